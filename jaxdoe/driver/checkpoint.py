@@ -13,7 +13,7 @@ from jaxdoe.driver.jobs import Job, JobId, Phase
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.exchange.anneal import Chunk
 
-FORMAT, VERSION = "jaxdoe checkpoint", 1
+FORMAT, VERSION = "jaxdoe checkpoint", 2
 
 
 class Checkpoint(NamedTuple):
@@ -32,6 +32,7 @@ def to_bytes(checkpoint: Checkpoint) -> bytes:
         "seconds": checkpoint.seconds,
         "history": checkpoint.history,
         "jobs": [[*name, job.phase, job.annealed, job.descent_ends] for name, job in checkpoint.jobs.items()],
+        "kinds": [job.kinds for job in jobs],
     }
     arrays: dict[str, Any] = {name: np.array([getattr(job.chunk, name) for job in jobs]) for name in Chunk._fields}
     arrays["values"] = np.array([job.values for job in jobs if job.phase == Phase.DONE])
@@ -47,11 +48,12 @@ def from_bytes(content: bytes) -> Checkpoint:
             raise DesignError("it comes from a newer jaxdoe")
         chunks = zip(*(archive[name] for name in Chunk._fields), strict=True)
         values = iter(archive["values"])
+    kinds = header["kinds"] if header["version"] > 1 else [()] * len(header["jobs"])  # 1 had random starts only
     jobs = {
         JobId(goal, number): Job(
-            Phase(phase), Chunk(*chunk), annealed, ends, next(values) if phase == Phase.DONE else None
+            Phase(phase), Chunk(*chunk), annealed, ends, next(values) if phase == Phase.DONE else None, tuple(own)
         )
-        for (goal, number, phase, annealed, ends), chunk in zip(header["jobs"], chunks, strict=True)
+        for (goal, number, phase, annealed, ends), chunk, own in zip(header["jobs"], chunks, kinds, strict=True)
     }
     return Checkpoint(header["identity"], header["seconds"], [tuple(each) for each in header["history"]], jobs)
 

@@ -10,8 +10,18 @@ from jaxtyping import Float, Int
 from jaxdoe.exchange.anneal import Chunk, Stretch
 
 FIRST_TEMPERATURE = {"point": 0.03, "coordinate": 0.008}  # over p. Only a first guess: the chains steer it
-FIRST_RATE, LAST_RATE = 0.3, 0.04  # the share of visits that climb, as annealing begins and ends
-MOST_DESCENT_SWEEPS = {"quench": 30, "polish": 200}  # rounding could make a descent cycle
+
+
+class Course(NamedTuple):
+    """What a kind of start goes through."""
+
+    first_rate: float  # the share of visits that climb, as annealing begins
+    last_rate: float
+    most_sweeps: dict[str, int]  # of each descent, which rounding could make cycle
+
+
+RANDOM = Course(0.3, 0.04, {"quench": 30, "polish": 200})
+STRUCTURED = Course(0.06, 0.01, {"quench": 20, "polish": 4})  # it must not melt, and has less far to go
 
 
 class Phase(IntEnum):
@@ -23,7 +33,12 @@ class Phase(IntEnum):
 
 class JobId(NamedTuple):
     goal: int
-    chunk: int
+    chunk: int  # 0, 1, ... for random starts, and -1, -2, ... for structured ones
+
+    @property
+    def turn(self) -> tuple[bool, int]:
+        """Sorts a goal's jobs in the order in which they are taken."""
+        return self.chunk >= 0, abs(self.chunk)
 
 
 class Job(NamedTuple):
@@ -32,6 +47,11 @@ class Job(NamedTuple):
     annealed: float  # the share of the schedule that is behind it
     descent_ends: int  # the sweep at which this descent gives up
     values: Float[np.ndarray, "chains criteria"] | None  # from scratch, once it is done
+    kinds: tuple[str, ...] = ()  # of each chain's structured start
+
+    @property
+    def course(self) -> Course:
+        return STRUCTURED if self.kinds else RANDOM
 
 
 def new_job(designs: Int[np.ndarray, "chains n *setting"], rng: np.random.Generator, temperature: float) -> Job:
@@ -44,7 +64,7 @@ def new_job(designs: Int[np.ndarray, "chains n *setting"], rng: np.random.Genera
         sweeps=np.int32(0),
         idle_sweeps=np.int32(0),
     )
-    return Job(Phase.ANNEAL if temperature else Phase.QUENCH, chunk, 0.0, MOST_DESCENT_SWEEPS["quench"], None)
+    return Job(Phase.ANNEAL if temperature else Phase.QUENCH, chunk, 0.0, RANDOM.most_sweeps["quench"], None)
 
 
 def next_stretch(job: Job, count: int, sweeps: int, sweeps_in_time: float, plain: bool) -> tuple[Stretch, float]:
@@ -52,16 +72,17 @@ def next_stretch(job: Job, count: int, sweeps: int, sweeps_in_time: float, plain
 
     The schedule takes `sweeps` in all, and hurries if only `sweeps_in_time` more can be afforded.
     """
-    done, fall = int(job.chunk.sweeps), math.log(LAST_RATE / FIRST_RATE)
+    first_rate, last_rate, _ = job.course
+    done, fall = int(job.chunk.sweeps), math.log(last_rate / first_rate)
     log_rate, slope, origin, until, annealed = 0.0, 0.0, 0, min(done + count, job.descent_ends), 1.0
     if job.phase == Phase.ANNEAL and math.isinf(sweeps_in_time):
         # A function of the sweep's number alone, so that it does not matter how the sweeps are split into calls.
         until = min(done + count, sweeps)
-        log_rate, slope, annealed = math.log(FIRST_RATE), fall / sweeps, until / sweeps
+        log_rate, slope, annealed = math.log(first_rate), fall / sweeps, until / sweeps
     elif job.phase == Phase.ANNEAL:
         left = max(int(min(sweeps - done, sweeps_in_time)), 1)
         until, share = done + min(count, left), (1 - job.annealed) / left
-        log_rate, slope, origin = math.log(FIRST_RATE) + fall * job.annealed, fall * share, done
+        log_rate, slope, origin = math.log(first_rate) + fall * job.annealed, fall * share, done
         annealed = 1.0 if count >= left else job.annealed + count * share
     stretch = Stretch(np.int32(until), np.float64(log_rate), np.float64(slope), np.int32(origin), np.bool_(plain))
     return stretch, annealed
@@ -76,5 +97,5 @@ def after_stretch(job: Job, chunk: Chunk, annealed: float) -> Job:
     chunk = chunk._replace(temperature=np.float64(0), idle_sweeps=np.int32(0))
     if phase == Phase.POLISH:
         chunk = chunk._replace(designs=chunk.best_designs, best_scores=np.full_like(chunk.best_scores, math.inf))
-    descent_ends = int(chunk.sweeps) + MOST_DESCENT_SWEEPS.get(phase.name.lower(), 0)
+    descent_ends = int(chunk.sweeps) + job.course.most_sweeps.get(phase.name.lower(), 0)
     return job._replace(phase=phase, chunk=chunk, descent_ends=descent_ends)

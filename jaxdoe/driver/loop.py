@@ -16,10 +16,12 @@ from jaxdoe.driver import checkpoint, devices
 from jaxdoe.driver.checkpoint import Checkpoint
 from jaxdoe.driver.jobs import Job, JobId, Phase, after_stretch, next_stretch
 from jaxdoe.driver.progress import ProgressBar
+from jaxdoe.driver.proposing import Proposer
 from jaxdoe.driver.task import Task
 from jaxdoe.errors import DesignError
 from jaxdoe.exchange.objective import UNUSABLE
 from jaxdoe.files.writing import check_writable, write_atomically
+from jaxdoe.starts.generators import ROUNDS
 
 STRETCH_SECONDS = 0.1  # between two looks at the clock
 CHECKPOINT_SECONDS = 1.0
@@ -35,12 +37,22 @@ class Driver:
         self.path = self._checkpoint_path()
         self.saved = checkpoint.resume(self.path, task.identity()) if self.path else Checkpoint({}, 0.0, [], {})
         self.jobs, self.history = dict(self.saved.jobs), list(self.saved.history)
-        self.waiting = [name for name, job in self.jobs.items() if job.phase != Phase.DONE and self.wanted_chains(name)]
+        self.settled: dict[int, JobId] = {}  # by goal, the first job that reached a proven optimum
+        for name, job in self.jobs.items():
+            self._note_proof(name, job)
+        self.waiting = [name for name, job in self.jobs.items() if job.phase != Phase.DONE]
+        # Hosts take the chunks in turn. The plain exchange has no structured ones.
+        count = len(ROUNDS) * task.plan.structured_chunks * task.options.anneal
+        numbers = range(-1 - jax.process_index(), -1 - count, -jax.process_count())
+        self.structured = [
+            [name for number in numbers if (name := JobId(goal, number)) not in self.jobs]
+            for goal in range(len(task.goals))
+        ]
+        self.proposer = Proposer(task, self._may_propose)
         self.lock, self.stopping = threading.Lock(), threading.Event()
         self.interrupted = False
         self.sweep_seconds = math.inf  # the latest measure of one sweep of a chunk
-        self.compile_seconds = self.ready = self.deadline = 0.0
-        # Hosts take the chunks in turn.
+        self.compile_seconds, self.ready, self.deadline = 0.0, time.perf_counter(), math.inf
         self.next_chunks = [jax.process_index()] * len(task.goals)
         for name in self.jobs:
             self.next_chunks[name.goal] = max(self.next_chunks[name.goal], name.chunk + jax.process_count())
@@ -60,7 +72,7 @@ class Driver:
         """Search, and return every job, from every host."""
         task = self.task
         with ProgressBar(task.options.progress if jax.process_index() == 0 else False) as bar:
-            self._compile()
+            self._prepare()
             threads = devices.thread_count(task.devices, task.plan.chunk_bytes)
             with ThreadPoolExecutor(threads, "jaxdoe") as pool:
                 try:
@@ -73,12 +85,33 @@ class Driver:
         self._save()
         if jax.process_count() > 1:
             for content in devices.from_all_hosts(checkpoint.to_bytes(Checkpoint({}, 0.0, [], self.jobs))):
-                self.jobs.update(checkpoint.from_bytes(content).jobs)
+                for name, job in checkpoint.from_bytes(content).jobs.items():
+                    self.jobs[name] = job
+                    self._note_proof(name, job)
         return self.jobs
+
+    def _prepare(self) -> None:
+        """Compile what the search needs, and set its clock. A proven optimum needs the scoring alone."""
+        task, self.ready = self.task, time.perf_counter()
+        if task.options.seconds is not None:
+            self.deadline = self.began + task.options.seconds - self.saved.seconds
+        is_settled = task.options.anneal and self.proposer.settles_every_goal()
+        before = time.perf_counter()
+        if is_settled:
+            task.scorer.compile()
+        else:
+            self._compile()
+        self.compile_seconds = time.perf_counter() - before
+        self.ready += self.compile_seconds
+        if task.options.seconds is not None:
+            # Compiling counts towards the time, but cannot take all of it.
+            self.deadline = max(self.deadline, self.ready + max(task.options.seconds - self.saved.seconds, 0) / 4)
+        for goal in range(len(task.goals) * is_settled):
+            self._propose(JobId(goal, -1))
 
     def _compile(self) -> None:
         """Call each program once, side by side, with no sweeps to make."""
-        task, name, before = self.task, JobId(0, 0), time.perf_counter()
+        task, name = self.task, JobId(0, 0)
         job = task.start(name)
         stretch = next_stretch(job, 0, task.plan.sweeps, math.inf, False)[0]
         if any(criterion.is_custom for criterion in task.scorer.criteria):
@@ -90,13 +123,6 @@ class Driver:
         pool.shutdown(wait=False)  # so that Ctrl-C need not wait for the compiler
         for call in calls:
             call.result()
-        self.ready = time.perf_counter()
-        self.compile_seconds = self.ready - before
-        self.deadline = math.inf
-        if task.options.seconds is not None:
-            # Compiling counts towards the time, but cannot take all of it.
-            left = max(task.options.seconds - self.saved.seconds, 0)
-            self.deadline = max(self.began + left, self.ready + left / 4)
 
     def _watch(self, workers: list, bar: ProgressBar) -> None:
         save_due, running = 0.0, workers
@@ -129,7 +155,9 @@ class Driver:
         if plan.starts is None:
             return min(by_time, 1)
         with self.lock:
-            done = sum(job.annealed for job in self.jobs.values())
+            done = sum(job.annealed for job in self.jobs.values() if not job.kinds)
+        if len(self.settled) == len(self.task.goals):
+            return 1
         chunks = len(self.task.goals) * math.ceil(math.ceil(plan.starts / plan.chains) / jax.process_count())
         return min(max(by_time, done / chunks), 1)
 
@@ -139,19 +167,29 @@ class Driver:
         return origin + (self.deadline - origin) * (goal + 1) / len(self.task.goals)
 
     def _take(self) -> JobId | None:
-        """The next job that is due: first any that a checkpoint left unfinished."""
-        plan = self.task.plan
+        """The next job that is due: any that a checkpoint left unfinished, then structured starts, then random ones."""
         with self.lock:
-            if self.waiting:
-                return self.waiting.pop(0)
+            while self.waiting:
+                if self.wanted_chains(name := self.waiting.pop(0)):
+                    return name
             for goal, number in enumerate(self.next_chunks):
+                while self.structured[goal]:
+                    if self.wanted_chains(name := self.structured[goal].pop(0)):
+                        return name
                 has_time = number == jax.process_index() or self._affordable(goal) > 0
-                if has_time and (plan.starts is None or number * plan.chains < plan.starts):
+                if has_time and self.wanted_chains(name := JobId(goal, number)):
                     self.next_chunks[goal] += jax.process_count()
-                    name = JobId(goal, number)
                     self.jobs[name] = self.task.start(name)  # at once, so that a checkpoint has no gap
                     return name
         return None
+
+    def _may_propose(self) -> bool:
+        return not self.stopping.is_set() and time.perf_counter() < self.deadline
+
+    def _propose(self, name: JobId) -> None:
+        job = self.proposer.job(name)
+        if job is not None and not self.stopping.is_set():  # a round that was cut off is made again on resuming
+            self._publish(name, job, float(job.chunk.best_scores.min()))
 
     def _work(self) -> None:
         """Take a job for each device, see them through, and take more."""
@@ -159,25 +197,38 @@ class Driver:
             names = [name for _ in self.task.devices if (name := self._take()) is not None]
             if not names:
                 return
-            group = {name: self.jobs[name] for name in names}
-            while group and not self.stopping.is_set():
+            for name in names:
+                if name not in self.jobs:
+                    self._propose(name)
+            group = {name: self.jobs[name] for name in names if name in self.jobs}
+            while group := {name: job for name, job in group.items() if self._goes_on(name, job)}:
                 group.update(self._stretch(group))
-                group = {name: job for name, job in group.items() if self._goes_on(name, job)}
 
     def _goes_on(self, name: JobId, job: Job) -> bool:
-        """A descent may overrun the time a little, and longer while it has no usable design."""
-        grace = max(0.05 * (self.deadline - self.ready) / len(self.task.goals), 0.25)
+        """A descent may overrun the time a little, and longer while the goal has no usable design."""
+        if job.phase == Phase.DONE or self.stopping.is_set() or not self.wanted_chains(name):
+            return False
+        with self.lock:
+            rivals = [each for other, each in self.jobs.items() if other.goal == name.goal and each.kinds]
+        has_start = any(each.chunk.best_scores.min() < UNUSABLE for each in rivals)
+        grace = max(0.05 * (self.deadline - self.ready) / len(self.task.goals), 0 if has_start else 0.25)
         in_time = time.perf_counter() < self._deadline_of(name.goal) + grace
-        return job.phase != Phase.DONE and (in_time or not job.chunk.best_scores.min() < UNUSABLE)
+        return in_time or not (has_start or job.chunk.best_scores.min() < UNUSABLE)
 
     def _stretch(self, group: dict[JobId, Job]) -> dict[JobId, Job]:
         """A few sweeps for those jobs of a group that are in its earliest phase."""
         task, before = self.task, time.perf_counter()
         phase = min(job.phase for job in group.values())
         due = {name: job for name, job in group.items() if job.phase == phase}
-        count = max(1, int(STRETCH_SECONDS / self.sweep_seconds))
+        count = max(1, int(min(STRETCH_SECONDS, self.deadline - before) / self.sweep_seconds))
         planned = {
-            name: next_stretch(job, count, task.plan.sweeps, self._affordable(name.goal), not task.options.anneal)
+            name: next_stretch(
+                job,
+                count,
+                task.plan.cool_sweeps if job.kinds else task.plan.sweeps,
+                self._affordable(name.goal),
+                not task.options.anneal,
+            )
             for name, job in due.items()
         }
         chunks = task.advance(task.precision_of(phase), [(name, due[name].chunk, planned[name][0]) for name in due])
@@ -202,15 +253,25 @@ class Driver:
         return max(left / self.sweep_seconds - DESCENT_SWEEPS, 0)
 
     def wanted_chains(self, name: JobId) -> int:
-        """The last chunk may hold more chains than were asked for."""
+        """The last chunk may hold more chains than were asked for. None is wanted after a proven optimum."""
         plan = self.task.plan
-        return (
-            plan.chains if plan.starts is None else int(np.clip(plan.starts - name.chunk * plan.chains, 0, plan.chains))
-        )
+        if name.turn > self.settled.get(name.goal, name).turn:
+            return 0
+        if name.chunk < 0 or plan.starts is None:
+            return plan.chains
+        return int(np.clip(plan.starts - name.chunk * plan.chains, 0, plan.chains))
+
+    def _note_proof(self, name: JobId, job: Job) -> None:
+        """Earlier jobs still finish, so the design does not depend on which thread is first."""
+        if job.values is not None and (wanted := self.wanted_chains(name)):
+            best = self.task.scores(self.task.goals[name.goal], job.values[:wanted]).argmin()
+            if self.task.is_ideal(name.goal, job.chunk.designs[best]) and self.task.options.anneal:
+                self.settled[name.goal] = name
 
     def _publish(self, name: JobId, job: Job, score: float) -> None:
         with self.lock:
             self.jobs[name] = job
+            self._note_proof(name, job)
             is_news = len(self.task.goals) == 1 and score < math.log(self._best() or 1e300) - 1e-9
             if is_news:
                 self.history.append((self.seconds, math.exp(score)))

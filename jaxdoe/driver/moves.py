@@ -11,6 +11,7 @@ from jaxdoe.exchange.coordinate import CoordinateMove, Touched
 from jaxdoe.exchange.point import PointMove
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Points, treatment_labels
+from jaxdoe.starts.placing import nearest_rows, on_grid
 
 FEW_COLUMNS = 1 / 7  # of the primary ones. Looking up an entry of H costs about as much as 50 multiplications
 
@@ -27,6 +28,12 @@ class Setup(NamedTuple):
         # Different points make a start of full rank more likely. The search adds the replicates that pay.
         picks = [np.resize(rng.choice(len(self.pool), min(free, len(self.pool)), False), free) for _ in range(count)]
         return np.array([np.concatenate([self.pinned, self.pool[rng.permutation(each)]]) for each in picks], np.int32)
+
+    def nearest(self, problem: Problem, targets: Points) -> Int[np.ndarray, "points *setting"]:
+        """Feasible settings at or near these coded points."""
+        if isinstance(self.move, PointMove):
+            return self.pool[nearest_rows(targets, self.points(self.pool))]
+        return on_grid(targets, problem.space, self.pool)
 
     def points(self, design: Int[np.ndarray, "n *setting"]) -> Points:
         return np.asarray(self.move.points(design))  # type: ignore[arg-type]

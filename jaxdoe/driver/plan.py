@@ -22,6 +22,9 @@ from jaxdoe.problem.region import MAX_CANDIDATES
 DEFAULT_CORE_SECONDS = 8.0  # the default effort, in the cost model below
 TINY_CORE_SECONDS = 2.0
 MOST_DEFAULT_STARTS = 128
+COOL_SHARE = 0.15  # a structured start's sweeps, over a random one's
+STRUCTURED_SHARE = 0.25  # the sweeps of all structured starts with their descents, over those of the random ones
+STRUCTURE_SECONDS = 8.0  # of the whole search, for which the generators make their usual effort
 POINT_VISIT_WORTH = 3.0  # a visit that sees every candidate is worth this many that see one run's coordinates
 SMALL_BLOCK = 8  # runs. In larger blocks, swaps cost more time than they gain
 CHAINS = {"cpu": 16, "gpu": 256}  # in a chunk, when the problem is small
@@ -40,6 +43,9 @@ class Plan:
     compiles_quickly: bool  # at the price of slower sweeps
     starts: int | None  # None: as many as the time allows
     sweeps: int
+    cool_sweeps: int  # of annealing, for a structured start
+    structured_chunks: int  # the most that one round of generators may fill
+    structure_effort: float  # of the generators that search; 1 by default
     exchanges_per_sweep: int  # of one chain
     chunk_bytes: float
 
@@ -136,8 +142,12 @@ def make_plan(
     chunks = np.clip(affordable / (sweeps if options.anneal else 10) / chains, 1, None)
     most_starts = int(effort * MOST_DEFAULT_STARTS * (1 if options.anneal else 4))
     starts = min(2 * math.ceil(chunks / 2) * chains, max(most_starts, 2 * chains))
+    structure_effort = effort * DEFAULT_CORE_SECONDS / STRUCTURE_SECONDS * (options.sweeps or sweeps) / sweeps
+    is_small = starts >= most_starts  # random starts are then so many that structured ones only descend
+    structured_chunks = int(np.clip(STRUCTURED_SHARE * starts * sweeps / chains / (COOL_SHARE * sweeps + 30), 1, 4))
     if options.seconds is not None:
         sweeps = useful * (3 if method == "point" else k)
+        structure_effort = options.seconds / STRUCTURE_SECONDS
 
     well_conditioned = np.linalg.cond(objective.region_information) < FLOAT32_CONDITION
     # In a tiny problem, compiling is most of the wait, so the one program that every search needs does it all.
@@ -153,6 +163,9 @@ def make_plan(
         compiles_quickly=tiny,
         starts=options.starts or (None if options.seconds else starts),
         sweeps=options.sweeps or sweeps,
+        cool_sweeps=0 if is_small else int(COOL_SHARE * (options.sweeps or sweeps)),
+        structured_chunks=1 if is_small else structured_chunks,
+        structure_effort=structure_effort,
         exchanges_per_sweep=free * cost.options,
         chunk_bytes=cost.shared_bytes + chains * chain_bytes,
     )

@@ -19,8 +19,10 @@ from jaxdoe.driver.task import Task, Values
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.results.design import Design, SearchReport
+from jaxdoe.results.ideal import ideal_of
 
 SAME_VALUE = 1e-9  # relative
+RANDOM = "random"
 
 
 def search(
@@ -41,6 +43,9 @@ def search(
 ) -> Design:
     """Find the design that minimises a criterion. Ctrl-C returns the best design so far.
 
+    Structured starts, such as orthogonal arrays, compete with random ones. A design that is proven optimal ends the
+    search at once.
+
     Args:
         criterion: a name, a criterion object, a function, or a mapping of those to weights.
         seed: with the same effort it gives the same design on a given platform, unless `seconds` is set.
@@ -48,7 +53,7 @@ def search(
         sweeps: how many annealed passes over the runs each start makes, before it descends.
         seconds: spend this much wall time, compiling included.
         method: "point", "coordinate", or "auto" for whichever costs less.
-        anneal: False is the paper's plain exchange, where each start only descends.
+        anneal: False is the paper's plain exchange, where each start is random and only descends.
         draws: how many draws from the prior score MSE_D during the search.
         precision: of the proposals: "float32", "float64" or "auto". The last descent is always in float64.
         variance_cap: the largest L that is allowed. It keeps lack-of-fit criteria away from singular designs.
@@ -75,8 +80,10 @@ class Finalists(NamedTuple):
 
     designs: Int[np.ndarray, "starts n *setting"]
     values: Float[np.ndarray, "starts criteria"]
-    chain_sweeps: int
-    all_ended: bool
+    kinds: list[str]  # of start
+    random_sweeps: int  # of all chains together
+    structured_sweeps: int
+    is_finished: bool  # and not cut short by the time
 
 
 class Outcome(NamedTuple):
@@ -94,7 +101,7 @@ class Outcome(NamedTuple):
             raise self.failure(goal)
         values = [design.criteria.get(label, math.inf) for label in self.task.labels]  # any other has no weight
         score = self.task.scores(goal, np.array([values]))[0]
-        return replace(design, search=self.report(searched, score))
+        return replace(design, search=self.report(searched, settings, goal, score))
 
     def failure(self, goal: Goal) -> BaseException:
         if self.interrupted:
@@ -104,25 +111,36 @@ class Outcome(NamedTuple):
             "error. Add runs, use larger blocks or a smaller model, or search for longer."
         )
 
-    def report(self, goal: int, best_score: float | None = None) -> SearchReport | None:
-        task, finalists = self.task, self.finalists[goal]
+    def report(
+        self, searched: int, settings: Int[np.ndarray, "n *setting"], goal: Goal, best_score: float | None = None
+    ) -> SearchReport | None:
+        """Of the search whose number is `searched`, for a design that serves a goal."""
+        task, finalists = self.task, self.finalists[searched]
         if finalists is None:
             return None
-        scores = task.scores(task.goals[goal], finalists.values)
-        timed = not finalists.all_ended or len(scores) != task.plan.starts
+        scores = task.scores(task.goals[searched], finalists.values)
+        at_best = scores <= (scores.min() if best_score is None else best_score) + SAME_VALUE
+        starts, ideal = finalists.kinds.count(RANDOM), ideal_of(goal.problem, goal.compound)
         return SearchReport(
             seed=task.options.seed,
             method=task.plan.method,
             precision=task.proposal_precision,
-            starts=len(scores),
-            starts_at_best=int(np.sum(scores <= (scores.min() if best_score is None else best_score) + SAME_VALUE)),
-            sweeps=round(finalists.chain_sweeps / len(scores)),
-            exchanges=finalists.chain_sweeps * task.plan.exchanges_per_sweep,
+            starts=starts,
+            starts_at_best=int(np.sum(at_best[:starts])),
+            sweeps=round(finalists.random_sweeps / max(starts, 1)),
+            exchanges=(finalists.random_sweeps + finalists.structured_sweeps) * task.plan.exchanges_per_sweep,
             seconds=self.seconds,
             compile_seconds=self.compile_seconds,
-            status="interrupted" if self.interrupted else "time limit" if timed else "finished",
+            status="interrupted" if self.interrupted else "finished" if finalists.is_finished else "time limit",
             variance_cap=task.variance_cap if math.isfinite(task.variance_cap) else None,
             history=self.history,
+            start=next(
+                kind
+                for each in filter(None, [finalists, *self.finalists])
+                for kind, design in zip(each.kinds, each.designs, strict=True)
+                if np.array_equal(design, settings)
+            ),
+            proven_optimal=ideal is not None and ideal.is_met(task.runs(settings)),
         )
 
 
@@ -137,10 +155,10 @@ def search_goals(goals: Sequence[Goal], options: Options, effort: float = 1.0) -
     task = Task(goals, options, effort)
     if len(task.rules.free_runs) == 0:
         only = task.setup.pinned[None]
-        return Outcome(task, [Finalists(only, task.values(goal.problem, only), 0, True) for goal in goals])
+        return Outcome(task, [Finalists(only, task.values(goal.problem, only), [RANDOM], 0, 0, True) for goal in goals])
     driver = Driver(task, began)
-    names = sorted(name for name in driver.run() if driver.wanted_chains(name))
-    finalists = [_finalists(driver, [name for name in names if name.goal == goal]) for goal in range(len(goals))]
+    driver.run()
+    finalists = [_finalists(driver, goal) for goal in range(len(goals))]
     return Outcome(task, finalists, driver.seconds, driver.compile_seconds, driver.interrupted, tuple(driver.history))
 
 
@@ -152,15 +170,19 @@ def _cut_short(task: Task, name: JobId, job: Job, wanted: int) -> tuple[Int[np.n
     return both[kept], values[kept]
 
 
-def _finalists(driver: Driver, names: list[JobId]) -> Finalists | None:
+def _finalists(driver: Driver, goal: int) -> Finalists | None:
+    """The random starts come first, and so win a tie."""
+    names = [name for name in driver.jobs if name.goal == goal and driver.wanted_chains(name)]
     if not names:
         return None
-    designs, values, chain_sweeps = [], [], 0
-    for name in names:
+    designs, values, kinds, sweeps = [], [], list[str](), {True: 0, False: 0}
+    for name in sorted(names, key=lambda name: (name.chunk < 0, name.turn)):
         job, wanted = driver.jobs[name], driver.wanted_chains(name)
         ends = _cut_short(driver.task, name, job, wanted) if job.values is None else (job.chunk.designs, job.values)
         designs.append(ends[0][:wanted])
         values.append(ends[1][:wanted])
-        chain_sweeps += int(job.chunk.sweeps) * wanted
-    all_ended = all(driver.jobs[name].phase == Phase.DONE for name in names)
-    return Finalists(np.concatenate(designs), np.vstack(values), chain_sweeps, all_ended)
+        kinds += job.kinds or [RANDOM] * wanted
+        sweeps[bool(job.kinds)] += int(job.chunk.sweeps) * wanted
+    is_finished = all(driver.jobs[name].phase == Phase.DONE for name in names)
+    is_finished &= goal in driver.settled or kinds.count(RANDOM) == driver.task.plan.starts
+    return Finalists(np.concatenate(designs), np.vstack(values), kinds, sweeps[False], sweeps[True], is_finished)

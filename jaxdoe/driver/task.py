@@ -27,6 +27,7 @@ from jaxdoe.files.saved import criterion_record, problem_record
 from jaxdoe.problem.checks import check_enough_runs
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Runs
+from jaxdoe.results.ideal import ideal_of
 
 Values: TypeAlias = Float[np.ndarray, "designs criteria"]
 
@@ -53,6 +54,7 @@ class Task:
             build_objective(goal, searched, information, self.variance_cap, options.draws, options.seed)
             for goal in self.goals
         ]
+        self.ideals = [ideal_of(goal.problem, goal.compound) for goal in self.goals]
         self.devices = local_devices()
         device = self.devices[0]
         self.plan = make_plan(
@@ -70,12 +72,15 @@ class Task:
         suited = self.options.precision != "auto" or all(map(suits_float32, self.objectives))
         return self.plan.precision if suited else "float64"
 
+    @property
+    def first_temperature(self) -> float:
+        return FIRST_TEMPERATURE[self.plan.method] / self.problem.model.n_primary
+
     def start(self, name: JobId) -> Job:
         # Keyed by the chunk's number alone, so a goal in a batch gets the starts that it would get by itself.
         rng = np.random.default_rng([self.options.seed, 2, name.chunk])
         designs = self.setup.random_designs(self.problem, self.plan.chains, rng)
-        temperature = FIRST_TEMPERATURE[self.plan.method] / self.problem.model.n_primary
-        return new_job(designs, rng, temperature if self.options.anneal else 0)
+        return new_job(designs, rng, self.first_temperature if self.options.anneal else 0)
 
     def precision_of(self, phase: Phase) -> str:
         return "float64" if phase == Phase.POLISH else self.proposal_precision
@@ -87,6 +92,10 @@ class Task:
 
     def runs(self, design: Int[np.ndarray, "n *setting"]) -> Runs:
         return Runs(self.setup.points(design), run_blocks(self.problem))
+
+    def is_ideal(self, goal: int, design: Int[np.ndarray, "n *setting"]) -> bool:
+        """Whether the design is proven optimal for the goal of this number."""
+        return (ideal := self.ideals[goal]) is not None and ideal.is_met(self.runs(design))
 
     @property
     def labels(self) -> list[str]:

@@ -109,7 +109,7 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
         raise outcome.failure(evenly)
 
     designs = [
-        Design.from_runs(problem, source.task.runs(settings), evenly.compound, source.report(goal))
+        Design.from_runs(problem, source.task.runs(settings), evenly.compound, source.report(goal, settings, evenly))
         for source, goal, settings in found
     ]
     table = pd.DataFrame([{name: design.criteria[name] for name in (*COUNTS, *labels)} for design in designs])

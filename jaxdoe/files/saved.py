@@ -19,7 +19,7 @@ from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region import Sphere
 from jaxdoe.problem.terms import unnamed_columns
 
-FORMAT, VERSION = "jaxdoe design", 1
+FORMAT, VERSION = "jaxdoe design", 2
 FACTOR_KINDS = {"continuous": Continuous, "discrete": Discrete, "categorical": Categorical, "component": Component}
 
 

@@ -18,6 +18,7 @@ from jaxdoe.problem.runs import Runs, natural_table, treatment_labels
 from jaxdoe.results import display
 from jaxdoe.results.bounds import bound
 from jaxdoe.results.evaluation import evaluate
+from jaxdoe.results.ideal import ideal_of
 
 SUFFIXES = (".csv", ".xlsx", ".json")
 
@@ -29,15 +30,17 @@ class SearchReport:
     seed: int
     method: str  # "point" or "coordinate"
     precision: str  # of the proposals
-    starts: int
+    starts: int  # random ones; none if a structured start was proven optimal
     starts_at_best: int
-    sweeps: int  # of a start on average, with its descent
+    sweeps: int  # of a random start on average, with its descent
     exchanges: int  # how many were scored
     seconds: float  # without compiling
     compile_seconds: float
     status: str  # "finished", "time limit" or "interrupted"
     variance_cap: float | None
     history: tuple[tuple[float, float], ...]  # seconds, and the best value by the search's own score
+    start: str = "random"  # the kind of start that led to this design, such as "Hadamard matrix"
+    proven_optimal: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,6 +161,8 @@ class Design:
             raise DesignError(
                 f"The bound is for the problem's {self.problem.runs} runs, and this design has {len(self.table)}."
             )
+        if (ideal := ideal_of(self.problem, self.criterion)) and ideal.is_met(self.problem.code(self)):
+            return 100.0
         return min(100 * bound(self.problem, self.criterion) / self.value, 100)
 
     def __repr__(self) -> str:

@@ -86,9 +86,16 @@ def remarks(design: "Design") -> list[str]:
         lines.append(f"Refined off the grid from {number(design.refined_from)}.")
     if search is None:
         return lines
+    if search.proven_optimal:
+        lines.append("Proven optimal: the terms are orthogonal, and each has all the information that it can have.")
+    if search.start == "random":
+        origin = f"{search.starts_at_best} of {search.starts} starts reached the best value"
+    else:
+        origin = f"A structured start ({search.start}) gave the best value"
+        origin += f", and {search.starts_at_best} of {search.starts} random starts reached it" * (search.starts > 0)
     lines.append(
-        f"{search.starts_at_best} of {search.starts} starts reached the best value, by {search.method} exchange with "
-        f"seed {search.seed}, in {search.seconds:.1f} s after {search.compile_seconds:.1f} s of compiling."
+        f"{origin}, by {search.method} exchange with seed {search.seed}, "
+        f"in {search.seconds:.1f} s after {search.compile_seconds:.1f} s of compiling."
     )
     if search.status == "interrupted":
         lines.append("The search was interrupted, and this is its best design so far.")

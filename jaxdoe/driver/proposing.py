@@ -1,0 +1,142 @@
+"""The stage before the exchange: structured starts, fitted to the problem and ranked under the real criterion."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxdoe.driver.jobs import Job, JobId, Phase, new_job
+from jaxdoe.driver.objectives import run_blocks
+from jaxdoe.driver.task import Task
+from jaxdoe.problem.averages import with_intercept
+from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.runs import first_of_each
+from jaxdoe.starts.blocking import allotted
+from jaxdoe.starts.brief import Core, brief_of
+from jaxdoe.starts.fitting import Selection, filler_points
+from jaxdoe.starts.generators import ROUNDS
+
+COPY_SHARES = (0.3, 0.6)  # of the residual degrees of freedom, that a start may spend on replicates
+WITHIN_REACH = 0.1  # of the best log value. The exchange seldom makes up more
+
+
+class Proposal(NamedTuple):
+    kind: str
+    core_runs: int
+    design: Int[np.ndarray, "n *setting"]
+
+
+class Proposer:
+    """Each round's proposals are made once, and serve every goal."""
+
+    def __init__(self, task: Task, goes_on: Callable[[], bool]) -> None:
+        self.task = task
+        brief = brief_of(task.problem, task.objectives[0].needs_pure_error)
+        self.brief = brief._replace(effort=task.plan.structure_effort, goes_on=goes_on)
+        self.locks = [threading.Lock() for _ in ROUNDS]
+        self.proposals: dict[int, list[Proposal]] = {}
+        self.values: dict[tuple[Problem, bytes], Float[np.ndarray, " criteria"]] = {}
+
+    def _rng(self, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.task.options.seed, 4, *purpose])
+
+    def _is_ideal(self, goal: int, proposal: Proposal) -> bool:
+        return self.task.is_ideal(goal, proposal.design)
+
+    def of_round(self, number: int) -> list[Proposal]:
+        """All of its proposals, or those up to one that no goal could want bettered."""
+        if number not in self.proposals:
+            self.proposals[number] = []
+            for proposal in self._generated(number):
+                self.proposals[number].append(proposal)
+                if all(self._is_ideal(goal, proposal) for goal in range(len(self.task.goals))):
+                    break
+        return self.proposals[number]
+
+    def settles_every_goal(self) -> bool:
+        """Whether the first round, which compiles nothing, holds a proven optimum for each."""
+        return None not in self.task.ideals and all(
+            any(self._is_ideal(goal, proposal) for proposal in self.of_round(0)) for goal in range(len(self.task.goals))
+        )
+
+    def job(self, name: JobId) -> Job | None:
+        """The rounds take turns at the chunks, each from its best proposals down. A proven optimum is done at once."""
+        task, goal, chains = self.task, self.task.goals[name.goal], self.task.plan.chains
+        place, number = divmod(-1 - name.chunk, len(ROUNDS))
+        with self.locks[number]:
+            proposals = self.of_round(number)
+            ideal = [each for each in proposals if self._is_ideal(name.goal, each)][:1]
+            if len(proposals := ideal or proposals) <= place * chains:
+                return None
+            values = np.array([self._values_of(goal.problem, each) for each in proposals])
+        scores = task.scores(goal, values)
+        best = np.resize(_in_turns(proposals, scores)[place * chains :], chains)
+        designs = np.array([proposals[each].design for each in best], np.int32)
+        temperature = task.first_temperature / 4 if task.plan.cool_sweeps else 0
+        job = new_job(designs, self._rng(0, -name.chunk), temperature)
+        kinds = tuple(proposals[each].kind for each in best)
+        job = job._replace(chunk=job.chunk._replace(best_scores=scores[best]), kinds=kinds)
+        return job._replace(phase=Phase.DONE, annealed=1.0, values=values[best]) if ideal else job
+
+    def _values_of(self, problem: Problem, proposal: Proposal) -> Float[np.ndarray, " criteria"]:
+        if (key := (problem, proposal.design.tobytes())) not in self.values:
+            self.values[key] = self.task.values(problem, proposal.design[None])[0]
+        return self.values[key]
+
+    def _generated(self, number: int) -> Iterator[Proposal]:
+        for position, generator in enumerate(ROUNDS[number]):
+            rng = self._rng(1, number, position)
+            for core in generator(self.brief, rng):
+                yield from (Proposal(core.kind, len(core.points), design) for design in self._fitted(core, rng))
+                if not self.brief.goes_on():
+                    return
+
+    @cached_property
+    def _fillers(self) -> Int[np.ndarray, "fillers *setting"]:
+        problem, setup, rng = self.task.problem, self.task.setup, self._rng(2)
+        anywhere = setup.pool[rng.permutation(len(setup.pool))[: problem.runs]]
+        return np.concatenate([setup.nearest(problem, filler_points(self.brief, problem.pool, rng)), anywhere])
+
+    def _fitted(self, core: Core, rng: np.random.Generator) -> Iterator[Int[np.ndarray, "n *setting"]]:
+        """The core as whole designs, which differ in how many replicates they have."""
+        problem, setup, free = self.task.problem, self.task.setup, self.brief.runs
+        drawn = problem.pool[rng.integers(len(problem.pool), size=len(core.points))]
+        own = setup.nearest(problem, np.where(np.isnan(core.points), drawn, core.points))
+        offered, n_pinned = np.concatenate([setup.pinned, own, self._fillers]), len(setup.pinned)
+        kept = np.arange(len(offered)) if problem.replicates else first_of_each(setup.points(offered))
+        kept = kept[kept >= n_pinned] - n_pinned
+        if len(kept) < free:
+            return
+        pinned, rows = np.split(with_intercept(problem.model.primary(setup.points(offered))), [n_pinned])
+        whole = Selection(rows[kept], (kept < len(own)).astype(int), pinned, rng)
+        whole.complete_rank()
+
+        residual_df = problem.runs - len(problem.block_sizes) - problem.model.n_primary
+        copy_counts = [0]
+        if self.brief.wants_replicates:
+            room = free - int(whole.counts.sum())
+            copy_counts = [max(room, 0), *(round(share * residual_df) for share in COPY_SHARES)]
+        for copies in dict.fromkeys(min(each, free - 1) for each in copy_counts):
+            chosen = kept.repeat(whole.resized(free, copies, problem.replicates))
+            if problem.is_blocked:
+                spare = np.zeros((len(own), 0), int) if core.spare is None else core.spare
+                columns = np.vstack([pinned, rows[chosen]])[:, 1:]
+                chosen = chosen[allotted(columns, run_blocks(problem), spare[chosen % len(own)], rng)]
+            yield np.concatenate([setup.pinned, offered[n_pinned + chosen]])
+
+
+def _in_turns(proposals: list[Proposal], scores: Float[np.ndarray, " proposals"]) -> list[int]:
+    """The best of each structure, then each one's second best, and so on, of those that could still win.
+
+    A score before the exchange says little about which of two different structures will finish better.
+    """
+    seen, turns = Counter[tuple[str, int]](), {}
+    for index in np.argsort(scores.round(9), stable=True).tolist():
+        structure = proposals[index].kind, proposals[index].core_runs
+        turns[index] = not scores[index] <= scores.min() + WITHIN_REACH, seen[structure]
+        seen[structure] += 1
+    return sorted(turns, key=turns.__getitem__)

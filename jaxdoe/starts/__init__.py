@@ -1,0 +1,1 @@
+"""Structured starts: designs that algebra or symmetry gives, for the exchange to finish."""

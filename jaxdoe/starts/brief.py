@@ -1,0 +1,103 @@
+"""What a generator is told about a problem, and what it gives back."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import combinations
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.terms import Column
+
+MOST_DROPPED = 0.25  # of a core's runs. With fewer left, little of its structure is
+
+Term: TypeAlias = tuple[int, ...]  # the positions of different factors
+Signs: TypeAlias = Int[np.ndarray, "runs columns"]  # -1 and 1, and 0 for a middle level
+
+
+class Core(NamedTuple):
+    """A structure, before it is fitted to the run size, the blocks and the region."""
+
+    kind: str  # as a design reports it, such as "Hadamard matrix"
+    points: Float[np.ndarray, "runs factors"]  # coded; NaN where the structure leaves a setting open
+    spare: Int[np.ndarray, "runs columns"] | None = None  # balanced columns that no factor took, for the blocks
+
+
+class Brief(NamedTuple):
+    """The outline of a problem. A mixture's components are in no term, so every core leaves them open."""
+
+    runs: int  # that are free
+    labels: Int[np.ndarray, " factors"]  # how many each factor has; 0 for a number
+    has_middle: Bool[np.ndarray, " factors"]  # a number with more than two levels
+    is_curved: Bool[np.ndarray, " factors"]  # the primary model has a power of it
+    terms: tuple[Term, ...]  # the primary terms without powers, and with every main effect
+    has_potential: bool
+    wants_replicates: bool
+    fixed: Float[np.ndarray, "fixed factors"]  # coded
+    effort: float = 1.0  # scales the steps of a generator that searches
+    goes_on: Callable[[], bool] = lambda: True  # such a generator asks often, and stops when this is False
+
+    @property
+    def factors(self) -> list[int]:
+        """Those that a structure should set."""
+        return [term[0] for term in self.terms if len(term) == 1]
+
+    @property
+    def two_level(self) -> list[int]:
+        """Those that a column of signs can set."""
+        return [factor for factor in self.factors if self.labels[factor] <= 2]
+
+    def terms_in(self, factors: Iterable[int]) -> list[Term]:
+        """The terms that hold only these factors, by position among them."""
+        position = {factor: index for index, factor in enumerate(factors)}
+        return [tuple(map(position.__getitem__, term)) for term in self.terms if position.keys() >= set(term)]
+
+    def near_sizes(self, sizes: Iterable[int]) -> list[int]:
+        """Of the sizes at which a structure exists, those worth fitting to the runs, with the likeliest first."""
+        ordered = sorted(sizes)
+        below = [size for size in ordered if size <= self.runs]
+        above = [size for size in ordered if self.runs < size <= self.runs / (1 - MOST_DROPPED) + 2]
+        near = below[-1:] + above[:1] * (self.runs not in below)
+        if self.wants_replicates:  # a smaller structure leaves room for them
+            near += below[-2:-1] + below[len(below) // 2 :][:1] + below[:1]
+        return list(dict.fromkeys(near))
+
+    def from_signs(self, kind: str, signs: Signs, spare: Signs | None = None) -> Core:
+        """The core in which the two-level factors take these columns."""
+        points, factors = np.full((len(signs), len(self.labels)), np.nan), self.two_level
+        points[:, factors] = np.where(self.labels[factors] == 2, signs > 0, signs)
+        return Core(kind, points, spare)
+
+
+Generator: TypeAlias = Callable[[Brief, np.random.Generator], Iterator[Core]]
+
+
+def brief_of(problem: Problem, wants_replicates: bool) -> Brief:
+    space, position = problem.space, {name: index for index, name in enumerate(problem.factors)}
+    settable = np.flatnonzero(~space.in_mixture).tolist()
+    has_middle = space.is_process & (np.array(list(problem.n_levels.values())) > 2)
+
+    def factors_of(column: Column) -> Term:
+        return tuple(sorted(position[name] for name in column.factors))
+
+    terms, is_curved = dict.fromkeys((factor,) for factor in settable), np.zeros(len(position), bool)
+    for column in problem.primary_columns:
+        if column.parts and set(factors_of(column)) <= set(settable):
+            terms[factors_of(column)] = None
+            is_curved[list(factors_of(column))] |= len(column.parts) > len(column.factors)
+    if callable(problem.primary):  # only its size is known
+        k, p = len(settable), len(problem.primary_columns)
+        has_pairs = p >= k * (k + 1) // 2
+        terms.update(dict.fromkeys(combinations(settable, 2) if has_pairs else []))
+        is_curved[:] = p > len(terms)
+    return Brief(
+        runs=problem.runs - len(problem.pinned.points),
+        labels=np.where(space.is_categorical, space.grid.counts, 0),
+        has_middle=has_middle,
+        is_curved=is_curved & has_middle,
+        terms=tuple(terms),
+        has_potential=bool(problem.potential_columns),
+        wants_replicates=wants_replicates and problem.replicates,
+        fixed=problem.pinned.points[: 0 if problem.fixed is None else len(problem.fixed)],
+    )

@@ -1,0 +1,13 @@
+"""The generators of structured starts. Each is a `propose(brief, rng)` that yields cores, or nothing.
+
+The cores of one round compete for a few places in the exchange, and rounds run side by side. The first round compiles
+nothing and is quick, so it can settle a search before the exchange is compiled.
+"""
+
+from jaxdoe.starts.brief import Generator
+from jaxdoe.starts.generators import arrays, codes, foldover, hadamard, screening, symmetry
+
+ROUNDS: tuple[tuple[Generator, ...], ...] = (
+    (hadamard.propose, arrays.propose, screening.propose, foldover.propose, codes.propose),
+    (symmetry.propose,),
+)

@@ -1,0 +1,116 @@
+"""Two-level designs from quaternary codes (Xu and Wong, 2007), for models with all their interactions.
+
+The runs are all u in the group Z₄ᵃ × Z₂ᵇ, in which Z₂ counts as 0 or 2. Each g of the group gives a column, which is
+-1 where u·g mod 4 is 2 or 3. These columns are orthogonal, and a product of three lies on one of them or is shared
+equally among four. The model is orthogonal when no chosen column, the constant included, has a share in the product
+of three others. So the search counts shares, and never builds a design.
+
+An element is an integer. Its lowest 2a bits are the digits from Z₄, and `low` marks the lower bit of each.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxdoe.starts.brief import Brief, Core, Signs
+
+FEWEST_FACTORS = 7  # below, a regular fraction is as good
+FEWEST_RUNS = 0.8  # over the model's columns. Added runs complete a code that is a little too small
+CHAINS = 16
+PASSES = 12  # over the columns, in one try
+TRIES = 12  # at an effort of 1
+LARGE = 24  # factors, from which on the tries are fewer, so that they take no longer
+CLOSE, MOST_COMPARED = 1.3, 64  # shares are a rough guide, so codes up to this multiple of the least are compared
+KEPT = 3  # codes that score alike can finish some percent apart
+TEMPERATURE = 0.8
+WHOLE_SHARE = 5.0  # against 1 for a quarter. Above 4, since it makes the model singular
+MOST_SPARE = 64
+
+Elements: TypeAlias = Int[np.ndarray, "..."]
+
+
+class Code(NamedTuple):
+    low: int
+    chosen: Elements  # the constant, then one for each factor
+    shares: float
+
+
+def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
+    k = len(brief.two_level)
+    if k < FEWEST_FACTORS or len(brief.terms_in(brief.two_level)) < k * k / 4:
+        return
+    for size in brief.near_sizes(2**bits for bits in range(5, 13) if 2**bits >= FEWEST_RUNS * k * (k + 1) / 2):
+        codes: list[Code] = []
+        for _ in range(math.ceil(brief.effort * TRIES * min(1, (LARGE / k) ** 3))):
+            codes += _search(size, k, rng, brief.goes_on)
+            if (least := min(code.shares for code in codes)) == 0 or not brief.goes_on():
+                break
+        close = sorted((code for code in codes if code.shares <= CLOSE * least), key=lambda code: code.shares)
+        compared = close[: math.ceil(brief.effort * MOST_COMPARED) if brief.goes_on() else 1]
+        compared.sort(key=lambda code: -_promise(code_columns(size, code.low, code.chosen), brief.runs))
+        for code in compared[:KEPT]:
+            yield brief.from_signs("quaternary code", code_columns(size, code.low, code.chosen[1:]), _spare(size, code))
+
+
+def _promise(columns: Signs, runs: int) -> float:
+    """log det of the interaction model, with a ridge that stands for the runs still to be added."""
+    first, second = np.triu_indices(columns.shape[1], 1)
+    model = (columns[:, first] * columns[:, second]).astype(float)
+    ridge = max(runs - len(columns), 2) / 2
+    return round(np.linalg.slogdet(model.T @ model + ridge * np.eye(len(first)))[1], 6)
+
+
+def code_columns(size: int, low: int, elements: Elements) -> Signs:
+    u, g, count = np.arange(size)[:, None], elements, np.bitwise_count
+    twos = count((u >> 1) & g & low) + count(u & (g >> 1) & low) + count(u & g & ~(3 * low))
+    return np.where((count(u & g & low) + 2 * twos) & 2, -1, 1)
+
+
+def _spare(size: int, code: Code) -> Signs:
+    """The columns that have the least share in the interactions."""
+    (low, chosen, _), others = code, np.setdiff1d(np.arange(size), code.chosen)
+    first, second = np.triu_indices(len(chosen), 1)
+    shares = product_shares(size, np.array([[low]]), np.zeros((1, 1), int), chosen[None, first], chosen[None, second])
+    return code_columns(size, low, others[np.argsort(shares[0, others], stable=True)[:MOST_SPARE]])
+
+
+def product_shares(size: int, low: Elements, a: Elements, b: Elements, c: Elements) -> Float[np.ndarray, "chains size"]:
+    """For each chain, every column's shares in the products a b c, which run along the second axis."""
+    total = a ^ b ^ c ^ (((a & b) ^ (a & c) ^ (b & c)) & low) << 1
+    total += (size * np.arange(len(total))[:, None]).astype(total.dtype)  # each chain counts in bins of its own
+    twice_a, twice_b, twice_c = ((each & low) << 1 for each in (a, b, c))
+    on_first = (twice_c == twice_a) | (twice_c == twice_b)
+    is_whole, bins = on_first | (twice_a == twice_b), len(total) * size
+    four = np.stack([total ^ each for each in (twice_c, twice_b, twice_a, twice_a ^ twice_b ^ twice_c)])
+    whole = np.where(on_first, four[0], four[1])[is_whole]
+    quarters = np.bincount(four.ravel(), minlength=bins) - np.bincount(four[:, is_whole].ravel(), minlength=bins)
+    return (quarters + WHOLE_SHARE * np.bincount(whole, minlength=bins)).reshape(-1, size)
+
+
+def _search(size: int, k: int, rng: np.random.Generator, goes_on: Callable[[], bool]) -> list[Code]:
+    """Add columns one by one, then draw each again in turn. The chains take turns at the two largest a."""
+    most = (size.bit_length() - 1) // 2
+    low = ((4 ** np.resize([most, most - 1], CHAINS)[:, None] - 1) // 3).astype(np.uint16)  # for speed
+    chains, chosen, shares = np.arange(CHAINS), np.zeros((CHAINS, k + 1), np.uint16), np.zeros((CHAINS, size))
+    totals, best, least = np.zeros(CHAINS), chosen.copy(), np.full(CHAINS, np.inf)
+    earlier, later = np.tril_indices(k, -1)
+    for step in range(k * PASSES):
+        place, count = 1 + step % k, min(step + 1, k)
+        others = np.delete(chosen, place, axis=1)[:, :count]
+        pairs = [others[:, each[: count * (count - 1) // 2]] for each in (earlier, later)]
+        if step >= k:
+            shares -= product_shares(size, low, chosen[:, place, None], *pairs)
+            totals -= shares[chains, chosen[:, place]]
+        drawn = shares + TEMPERATURE * np.log(rng.standard_exponential(shares.shape))  # the Gumbel-max trick
+        drawn[chains[:, None], others] = np.inf
+        chosen[:, place] = drawn.argmin(axis=1)
+        totals += shares[chains, chosen[:, place]]
+        shares += product_shares(size, low, chosen[:, place, None], *pairs)
+        if count == k:
+            best[totals < least], least = chosen[totals < least], np.minimum(least, totals)
+            if least.min() == 0 or not goes_on():
+                break
+    return list(map(Code, low[:, 0].tolist(), best, least.tolist()))

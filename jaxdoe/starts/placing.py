@@ -1,0 +1,31 @@
+"""Moving a core's runs to points that the region allows."""
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxdoe.problem.region import Indices, Region
+from jaxdoe.problem.runs import Points, nearest_index
+
+PAIRS_AT_ONCE = 2**22
+
+
+def nearest_rows(targets: Points, points: Points) -> Int[np.ndarray, " targets"]:
+    """The first of those that tie."""
+    squares, pieces = (
+        np.sum(points**2, axis=1),
+        np.array_split(targets, 1 + len(targets) * len(points) // PAIRS_AT_ONCE),
+    )
+    return np.concatenate([np.round(squares - 2 * piece @ points.T, 9).argmin(axis=1) for piece in pieces])
+
+
+def on_grid(targets: Points, space: Region, pool: Indices) -> Indices:
+    """The nearest levels. A run that is not feasible there goes as far towards them as it can, from the pool."""
+    wanted = np.column_stack([nearest_index(*each) for each in zip(space.levels, targets.T, strict=True)])
+    outside = ~space.feasible(wanted)
+    if outside.any():
+        reached = pool[nearest_rows(targets[outside], space.grid.points(pool))]
+        for factor in 2 * np.flatnonzero(~space.in_mixture).tolist():
+            moved = np.where(np.arange(wanted.shape[1]) == factor, wanted[outside], reached)
+            reached = np.where(space.feasible(moved)[:, None], moved, reached)
+        wanted[outside] = reached
+    return wanted
