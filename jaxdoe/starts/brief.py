@@ -81,7 +81,8 @@ def brief_of(problem: Problem, wants_replicates: bool) -> Brief:
     def factors_of(column: Column) -> Term:
         return tuple(sorted(position[name] for name in column.factors))
 
-    terms, is_curved = dict.fromkeys((factor,) for factor in settable), np.zeros(len(position), bool)
+    terms: dict[Term, None] = dict.fromkeys((factor,) for factor in settable)
+    is_curved = np.zeros(len(position), bool)
     for column in problem.primary_columns:
         if column.parts and set(factors_of(column)) <= set(settable):
             terms[factors_of(column)] = None

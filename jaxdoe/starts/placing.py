@@ -11,10 +11,8 @@ PAIRS_AT_ONCE = 2**22
 
 def nearest_rows(targets: Points, points: Points) -> Int[np.ndarray, " targets"]:
     """The first of those that tie."""
-    squares, pieces = (
-        np.sum(points**2, axis=1),
-        np.array_split(targets, 1 + len(targets) * len(points) // PAIRS_AT_ONCE),
-    )
+    squares = np.sum(points**2, axis=1)
+    pieces = np.array_split(targets, 1 + len(targets) * len(points) // PAIRS_AT_ONCE)
     return np.concatenate([np.round(squares - 2 * piece @ points.T, 9).argmin(axis=1) for piece in pieces])
 
 

@@ -20,12 +20,12 @@ from jaxdoe.starts.brief import Brief, Core, Signs
 FEWEST_FACTORS = 7  # below, a regular fraction is as good
 FEWEST_RUNS = 0.8  # over the model's columns. Added runs complete a code that is a little too small
 CHAINS = 16
-PASSES = 12  # over the columns, in one try
+PASSES, LARGE_PASSES = 12, 4  # over the columns, in one try
 TRIES = 12  # at an effort of 1
-LARGE = 24  # factors, from which on the tries are fewer, so that they take no longer
+LARGE = 24  # factors. With more, no code is orthogonal, and many short, cool tries do better
 CLOSE, MOST_COMPARED = 1.3, 64  # shares are a rough guide, so codes up to this multiple of the least are compared
 KEPT = 3  # codes that score alike can finish some percent apart
-TEMPERATURE = 0.8
+TEMPERATURE, LARGE_TEMPERATURE = 0.8, 0.3
 WHOLE_SHARE = 5.0  # against 1 for a quarter. Above 4, since it makes the model singular
 MOST_SPARE = 64
 
@@ -44,7 +44,7 @@ def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
         return
     for size in brief.near_sizes(2**bits for bits in range(5, 13) if 2**bits >= FEWEST_RUNS * k * (k + 1) / 2):
         codes: list[Code] = []
-        for _ in range(math.ceil(brief.effort * TRIES * min(1, (LARGE / k) ** 3))):
+        for _ in range(math.ceil(brief.effort * TRIES * min(1, PASSES / LARGE_PASSES * (LARGE / k) ** 4))):
             codes += _search(size, k, rng, brief.goes_on)
             if (least := min(code.shares for code in codes)) == 0 or not brief.goes_on():
                 break
@@ -97,14 +97,15 @@ def _search(size: int, k: int, rng: np.random.Generator, goes_on: Callable[[], b
     chains, chosen, shares = np.arange(CHAINS), np.zeros((CHAINS, k + 1), np.uint16), np.zeros((CHAINS, size))
     totals, best, least = np.zeros(CHAINS), chosen.copy(), np.full(CHAINS, np.inf)
     earlier, later = np.tril_indices(k, -1)
-    for step in range(k * PASSES):
+    passes, temperature = (PASSES, TEMPERATURE) if k <= LARGE else (LARGE_PASSES, LARGE_TEMPERATURE)
+    for step in range(k * passes):
         place, count = 1 + step % k, min(step + 1, k)
         others = np.delete(chosen, place, axis=1)[:, :count]
         pairs = [others[:, each[: count * (count - 1) // 2]] for each in (earlier, later)]
         if step >= k:
             shares -= product_shares(size, low, chosen[:, place, None], *pairs)
             totals -= shares[chains, chosen[:, place]]
-        drawn = shares + TEMPERATURE * np.log(rng.standard_exponential(shares.shape))  # the Gumbel-max trick
+        drawn = shares + temperature * np.log(rng.standard_exponential(shares.shape))  # the Gumbel-max trick
         drawn[chains[:, None], others] = np.inf
         chosen[:, place] = drawn.argmin(axis=1)
         totals += shares[chains, chosen[:, place]]

@@ -51,12 +51,12 @@ def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
         return
     sweeps = brief.effort * VISIT_WORK / (runs * (OVERHEAD + classes * k * size**2))
     calls = max(int(sweeps / SWEEPS_IN_A_CALL), 1)
-    signs = rng.choice(np.float32([-1, 1]), (runs, k))
+    signs = rng.choice(np.array([-1, 1], np.float32), (runs, k))
     for temperatures in np.geomspace(FIRST_TEMPERATURE, LAST_TEMPERATURE, calls * SWEEPS_IN_A_CALL).reshape(calls, -1):
         if not brief.goes_on():
             break
         noise = temperatures[:, None, None] * classes * rng.gumbel(size=(len(temperatures), runs, k + 1))
-        arguments = blocks, signs, np.float32(noise).reshape(-1, REBUILD_EVERY, runs, k + 1)
+        arguments = blocks, signs, noise.astype(np.float32).reshape(-1, REBUILD_EVERY, runs, k + 1)
         with jax.enable_x64(True):
             signs = np.asarray(program(anneal, (), arguments, quick=False)(*arguments))
     yield brief.from_signs("design with sign symmetry", images(signs.astype(int), vectors, bits))
