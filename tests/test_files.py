@@ -101,15 +101,18 @@ def test_a_failed_write_leaves_the_old_file_whole(tmp_path, monkeypatch):
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("runs.csv", "old")]
 
 
-def test_the_samples_of_format_1_open_whole(tmp_path):
-    design, spec = jd.load(SAMPLES / "design_v1.json"), jd.read_spec(SAMPLES / "problem_v1.toml")
+@pytest.mark.parametrize("sample", ["design_v1.json", "design_v2.json"])
+def test_the_samples_of_each_format_open_whole(tmp_path, sample):
+    design, spec = jd.load(SAMPLES / sample), jd.read_spec(SAMPLES / "problem_v1.toml")
     assert design.seed == 3
     assert design.criterion == spec.criterion
     assert design.problem.factors == spec.problem.factors
     for problem, table in [(design.problem, design.table), (spec.problem, SAMPLES / "run_sheet_v1.csv")]:
         assert jd.evaluate(problem, table, design.criterion) == pytest.approx(design.criteria)
     design.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads((SAMPLES / "design_v1.json").read_text())
+    original = json.loads((SAMPLES / sample).read_text())
+    migrated = {"format_version": 2, "search": {"start": "random", "proven_optimal": False} | original["search"]}
+    assert json.loads((tmp_path / "again.json").read_text()) == original | migrated
 
 
 def test_infinite_values_survive_strict_json(tmp_path):

@@ -91,9 +91,10 @@ def test_a_killed_search_resumes_to_the_design_of_an_unbroken_one(reference, tmp
     assert [design.table.to_numpy().tolist(), design.search.exchanges, design.search.starts] == reference
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
+@pytest.mark.parametrize("sample", ["checkpoint_v1.ckpt", "checkpoint_v2.ckpt"])
+def test_a_checkpoint_of_each_format_resumes(tmp_path, sample):
     path = tmp_path / "copy.ckpt"
-    path.write_bytes((SAMPLES / "checkpoint_v1.ckpt").read_bytes())
+    path.write_bytes((SAMPLES / sample).read_bytes())
     saved = checkpoint.from_bytes(path.read_bytes())
     assert {job.phase for job in saved.jobs.values()} == {Phase.DONE, Phase.ANNEAL}
     design = jd.search(small_problem(), COMPOUND, starts=32, sweeps=50, checkpoint=path)

@@ -2,12 +2,15 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 import psutil
 from jax.sharding import Mesh, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from jaxdoe.core.compiling import program
 from jaxdoe.errors import DesignError
@@ -30,6 +33,16 @@ def thread_count(devices: Sequence[Any], chunk_bytes: float) -> int:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, int(min(cores, psutil.virtual_memory().available / 2 / chunk_bytes)) // len(devices))
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def single_threaded_numpy() -> AbstractContextManager[Any]:
+    """The search fills the cores itself, and the idle threads of NumPy's BLAS would spin on them."""
+    return _blas().limit(limits=1)
 
 
 def sharded_advance(

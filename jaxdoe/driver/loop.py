@@ -25,6 +25,7 @@ from jaxdoe.starts.generators import ROUNDS
 
 STRETCH_SECONDS = 0.1  # between two looks at the clock
 CHECKPOINT_SECONDS = 1.0
+STRUCTURED_TIME = 0.4  # the share of a timed search by which structured starts must be annealed
 DESCENT_SWEEPS = 12  # the time that a timed search keeps back for the descent, in sweeps
 
 
@@ -119,7 +120,7 @@ class Driver:
         pool = ThreadPoolExecutor(3, "jaxdoe")
         precisions = dict.fromkeys([task.plan.precision, "float64"])
         calls: list = [pool.submit(task.advance, each, [(name, job.chunk, stretch)]) for each in precisions]
-        calls.append(pool.submit(task.scorer.compile))
+        calls += [pool.submit(each.compile) for each in [task.scorer, *[self.proposer] * task.options.anneal]]
         pool.shutdown(wait=False)  # so that Ctrl-C need not wait for the compiler
         for call in calls:
             call.result()
@@ -161,10 +162,10 @@ class Driver:
         chunks = len(self.task.goals) * math.ceil(math.ceil(plan.starts / plan.chains) / jax.process_count())
         return min(max(by_time, done / chunks), 1)
 
-    def _deadline_of(self, goal: int) -> float:
+    def _deadline_of(self, goal: int, share: float = 1) -> float:
         """The goals of a batch share the time equally, with the time before a checkpoint."""
         origin = self.ready - self.saved.seconds
-        return origin + (self.deadline - origin) * (goal + 1) / len(self.task.goals)
+        return origin + (self.deadline - origin) * (goal + share) / len(self.task.goals)
 
     def _take(self) -> JobId | None:
         """The next job that is due: any that a checkpoint left unfinished, then structured starts, then random ones."""
@@ -174,10 +175,11 @@ class Driver:
                     return name
             for goal, number in enumerate(self.next_chunks):
                 while self.structured[goal]:
-                    if self.wanted_chains(name := self.structured[goal].pop(0)):
+                    name = self.structured[goal].pop(0)
+                    if self.wanted_chains(name) and (-name.chunk <= len(ROUNDS) or self._affordable(name) > 0):
                         return name
-                has_time = number == jax.process_index() or self._affordable(goal) > 0
-                if has_time and self.wanted_chains(name := JobId(goal, number)):
+                name, is_needed = JobId(goal, number), number == jax.process_index() and not self._has_start(goal)
+                if self.wanted_chains(name) and (is_needed or self._affordable(name) > 0):
                     self.next_chunks[goal] += jax.process_count()
                     self.jobs[name] = self.task.start(name)  # at once, so that a checkpoint has no gap
                     return name
@@ -204,13 +206,17 @@ class Driver:
             while group := {name: job for name, job in group.items() if self._goes_on(name, job)}:
                 group.update(self._stretch(group))
 
+    def _has_start(self, goal: int) -> bool:
+        """Whether a structured start already gives the goal a usable design."""
+        jobs = [job for name, job in self.jobs.items() if name.goal == goal and job.kinds]
+        return any(job.chunk.best_scores.min() < UNUSABLE for job in jobs)
+
     def _goes_on(self, name: JobId, job: Job) -> bool:
         """A descent may overrun the time a little, and longer while the goal has no usable design."""
         if job.phase == Phase.DONE or self.stopping.is_set() or not self.wanted_chains(name):
             return False
         with self.lock:
-            rivals = [each for other, each in self.jobs.items() if other.goal == name.goal and each.kinds]
-        has_start = any(each.chunk.best_scores.min() < UNUSABLE for each in rivals)
+            has_start = self._has_start(name.goal)
         grace = max(0.05 * (self.deadline - self.ready) / len(self.task.goals), 0 if has_start else 0.25)
         in_time = time.perf_counter() < self._deadline_of(name.goal) + grace
         return in_time or not (has_start or job.chunk.best_scores.min() < UNUSABLE)
@@ -226,7 +232,7 @@ class Driver:
                 job,
                 count,
                 task.plan.cool_sweeps if job.kinds else task.plan.sweeps,
-                self._affordable(name.goal),
+                self._affordable(name),
                 not task.options.anneal,
             )
             for name, job in due.items()
@@ -243,9 +249,9 @@ class Driver:
             self._publish(name, due[name], float(chunk.best_scores[: self.wanted_chains(name)].min()))
         return due
 
-    def _affordable(self, goal: int) -> float:
+    def _affordable(self, name: JobId) -> float:
         """How many more sweeps of annealing the time allows."""
-        left = self._deadline_of(goal) - time.perf_counter()
+        left = self._deadline_of(name.goal, STRUCTURED_TIME if name.chunk < 0 else 1) - time.perf_counter()
         if math.isinf(left):
             return math.inf
         if math.isinf(self.sweep_seconds):

@@ -1,5 +1,6 @@
 """The stage before the exchange: structured starts, fitted to the problem and ranked under the real criterion."""
 
+import itertools
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -13,7 +14,6 @@ from jaxdoe.driver.jobs import Job, JobId, Phase, new_job
 from jaxdoe.driver.objectives import run_blocks
 from jaxdoe.driver.task import Task
 from jaxdoe.problem.averages import with_intercept
-from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import first_of_each
 from jaxdoe.starts.blocking import allotted
 from jaxdoe.starts.brief import Core, brief_of
@@ -39,7 +39,6 @@ class Proposer:
         self.brief = brief._replace(effort=task.plan.structure_effort, goes_on=goes_on)
         self.locks = [threading.Lock() for _ in ROUNDS]
         self.proposals: dict[int, list[Proposal]] = {}
-        self.values: dict[tuple[Problem, bytes], Float[np.ndarray, " criteria"]] = {}
 
     def _rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.task.options.seed, 4, *purpose])
@@ -57,6 +56,11 @@ class Proposer:
                     break
         return self.proposals[number]
 
+    def compile(self) -> None:
+        """Given no time, a generator compiles what it needs and does little more."""
+        for generator in itertools.chain(*ROUNDS[1:]):
+            next(generator(self.brief._replace(goes_on=lambda: False), self._rng(3)), None)
+
     def settles_every_goal(self) -> bool:
         """Whether the first round, which compiles nothing, holds a proven optimum for each."""
         return None not in self.task.ideals and all(
@@ -72,7 +76,7 @@ class Proposer:
             ideal = [each for each in proposals if self._is_ideal(name.goal, each)][:1]
             if len(proposals := ideal or proposals) <= place * chains:
                 return None
-            values = np.array([self._values_of(goal.problem, each) for each in proposals])
+            values = task.values(goal.problem, np.array([each.design for each in proposals], np.int32))
         scores = task.scores(goal, values)
         best = np.resize(_in_turns(proposals, scores)[place * chains :], chains)
         designs = np.array([proposals[each].design for each in best], np.int32)
@@ -81,11 +85,6 @@ class Proposer:
         kinds = tuple(proposals[each].kind for each in best)
         job = job._replace(chunk=job.chunk._replace(best_scores=scores[best]), kinds=kinds)
         return job._replace(phase=Phase.DONE, annealed=1.0, values=values[best]) if ideal else job
-
-    def _values_of(self, problem: Problem, proposal: Proposal) -> Float[np.ndarray, " criteria"]:
-        if (key := (problem, proposal.design.tobytes())) not in self.values:
-            self.values[key] = self.task.values(problem, proposal.design[None])[0]
-        return self.values[key]
 
     def _generated(self, number: int) -> Iterator[Proposal]:
         for position, generator in enumerate(ROUNDS[number]):

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdoe.criteria.compound import as_compound
+from jaxdoe.driver.devices import single_threaded_numpy
 from jaxdoe.driver.jobs import Job, JobId, Phase
 from jaxdoe.driver.loop import Driver
 from jaxdoe.driver.objectives import Goal
@@ -151,6 +152,11 @@ def first_best(scores: Float[np.ndarray, " designs"]) -> int:
 
 def search_goals(goals: Sequence[Goal], options: Options, effort: float = 1.0) -> Outcome:
     """Search for several goals in one batch. `effort` scales the default starts and sweeps."""
+    with single_threaded_numpy():
+        return _search_goals(goals, options, effort)
+
+
+def _search_goals(goals: Sequence[Goal], options: Options, effort: float) -> Outcome:
     began = time.perf_counter()
     task = Task(goals, options, effort)
     if len(task.rules.free_runs) == 0:

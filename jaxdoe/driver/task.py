@@ -43,6 +43,7 @@ class Task:
         self.is_guarded = options.variance_cap is not None or not all(each.shuns_singular for each in criteria)
         searched = Scorer(problem, criteria + (GUARD,) * self.is_guarded)
         self.scorer = Scorer.for_report(problem, criteria)
+        self._scored: dict[tuple[Problem, bytes], list[float]] = {}
         needing = [each.label for compound in compounds for each in compound.active if each.needs_pure_error]
         check_enough_runs(problem, needing[0] if needing else None)
 
@@ -103,7 +104,12 @@ class Task:
 
     def values(self, problem: Problem, designs: Int[np.ndarray, "designs n *setting"]) -> Values:
         """From scratch and in float64, in the order of `labels`. The problem gives τ²."""
-        return np.array([list(self.scorer.values(matrices_of(problem, self.runs(each))).values()) for each in designs])
+        return np.array([self._values_of(problem, design) for design in designs])
+
+    def _values_of(self, problem: Problem, design: Int[np.ndarray, "n *setting"]) -> list[float]:
+        if (key := (problem, hashlib.sha256(design.tobytes()).digest())) not in self._scored:
+            self._scored[key] = list(self.scorer.values(matrices_of(problem, self.runs(design))).values())
+        return self._scored[key]
 
     def scores(self, goal: Goal, values: Values) -> Float[np.ndarray, " designs"]:
         """What decides the winner: the log of the compound, and the penalty on any value above its cap."""

@@ -18,7 +18,6 @@ from jaxdoe.problem.runs import Runs, natural_table, treatment_labels
 from jaxdoe.results import display
 from jaxdoe.results.bounds import bound
 from jaxdoe.results.evaluation import evaluate
-from jaxdoe.results.ideal import ideal_of
 
 SUFFIXES = (".csv", ".xlsx", ".json")
 
@@ -161,7 +160,7 @@ class Design:
             raise DesignError(
                 f"The bound is for the problem's {self.problem.runs} runs, and this design has {len(self.table)}."
             )
-        if (ideal := ideal_of(self.problem, self.criterion)) and ideal.is_met(self.problem.code(self)):
+        if self.search is not None and self.search.proven_optimal:
             return 100.0
         return min(100 * bound(self.problem, self.criterion) / self.value, 100)
 

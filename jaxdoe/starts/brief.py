@@ -84,7 +84,7 @@ def brief_of(problem: Problem, wants_replicates: bool) -> Brief:
     terms: dict[Term, None] = dict.fromkeys((factor,) for factor in settable)
     is_curved = np.zeros(len(position), bool)
     for column in problem.primary_columns:
-        if column.parts and set(factors_of(column)) <= set(settable):
+        if column.parts and not any(space.in_mixture[position[name]] for name in column.factors):
             terms[factors_of(column)] = None
             is_curved[list(factors_of(column))] |= len(column.parts) > len(column.factors)
     if callable(problem.primary):  # only its size is known

@@ -42,10 +42,12 @@ def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
     k = len(brief.two_level)
     if k < FEWEST_FACTORS or len(brief.terms_in(brief.two_level)) < k * k / 4:
         return
+    passes, temperature = (PASSES, TEMPERATURE) if k <= LARGE else (LARGE_PASSES, LARGE_TEMPERATURE)
+    tries = brief.effort * TRIES * min(1, PASSES / passes * (LARGE / k) ** 4)
     for size in brief.near_sizes(2**bits for bits in range(5, 13) if 2**bits >= FEWEST_RUNS * k * (k + 1) / 2):
         codes: list[Code] = []
-        for _ in range(math.ceil(brief.effort * TRIES * min(1, PASSES / LARGE_PASSES * (LARGE / k) ** 4))):
-            codes += _search(size, k, rng, brief.goes_on)
+        for _ in range(math.ceil(tries)):
+            codes += _search(size, k, math.ceil(passes * min(tries, 1)), temperature, rng, brief.goes_on)
             if (least := min(code.shares for code in codes)) == 0 or not brief.goes_on():
                 break
         close = sorted((code for code in codes if code.shares <= CLOSE * least), key=lambda code: code.shares)
@@ -90,14 +92,15 @@ def product_shares(size: int, low: Elements, a: Elements, b: Elements, c: Elemen
     return (quarters + WHOLE_SHARE * np.bincount(whole, minlength=bins)).reshape(-1, size)
 
 
-def _search(size: int, k: int, rng: np.random.Generator, goes_on: Callable[[], bool]) -> list[Code]:
+def _search(
+    size: int, k: int, passes: int, temperature: float, rng: np.random.Generator, goes_on: Callable[[], bool]
+) -> list[Code]:
     """Add columns one by one, then draw each again in turn. The chains take turns at the two largest a."""
     most = (size.bit_length() - 1) // 2
     low = ((4 ** np.resize([most, most - 1], CHAINS)[:, None] - 1) // 3).astype(np.uint16)  # for speed
     chains, chosen, shares = np.arange(CHAINS), np.zeros((CHAINS, k + 1), np.uint16), np.zeros((CHAINS, size))
     totals, best, least = np.zeros(CHAINS), chosen.copy(), np.full(CHAINS, np.inf)
     earlier, later = np.tril_indices(k, -1)
-    passes, temperature = (PASSES, TEMPERATURE) if k <= LARGE else (LARGE_PASSES, LARGE_TEMPERATURE)
     for step in range(k * passes):
         place, count = 1 + step % k, min(step + 1, k)
         others = np.delete(chosen, place, axis=1)[:, :count]

@@ -27,7 +27,7 @@ def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
             points = core.points.copy()
             points[:, first] = 1
             if len(points) < half.runs and not brief.wants_replicates and not brief.is_curved.any():
-                points = np.vstack([points, _shuffled_columns(points, rng)[: half.runs - len(points)]])
+                points = np.vstack([points, rng.permuted(points, axis=0)[: half.runs - len(points)]])
             pairs = np.stack([points, _mirrored(brief, points)], axis=1)[: half.runs].reshape(-1, points.shape[1])
             center = np.where(brief.has_middle, 0, pairs[:1])[: int(len(pairs) < brief.runs and brief.has_middle.any())]
             spare = None if core.spare is None else np.resize(core.spare, (len(points), core.spare.shape[1]))
@@ -41,8 +41,4 @@ def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
 def _mirrored(brief: Brief, points: Float[np.ndarray, "runs factors"]) -> Float[np.ndarray, "runs factors"]:
     """Two labels change places. More have no mirror image, and stay."""
     mirrored = np.select([brief.labels == 0, brief.labels == 2], [-points, 1 - points], points)
-    return np.where(np.isin(np.arange(len(brief.labels)), [*brief.factors]), mirrored, points)
-
-
-def _shuffled_columns(points: Float[np.ndarray, "r k"], rng: np.random.Generator) -> Float[np.ndarray, "r k"]:
-    return rng.permuted(points, axis=0)
+    return np.where(np.isin(np.arange(len(brief.labels)), brief.factors), mirrored, points)

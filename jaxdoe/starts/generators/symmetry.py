@@ -6,7 +6,8 @@ information matrix splits into 2ᵇ small blocks, each made from the r runs alon
 far cheaper than in the whole design, and there is far less left to freeze in the wrong way.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jaxdoe.core.model import AnyArray
 from jaxdoe.exchange.inverse import invert, less_rank_two, update_kernel
 from jaxdoe.starts.brief import Brief, Core, Signs, Term
 
-FEWEST_COLUMNS = 50  # a smaller model anneals well without symmetry
+FEWEST_COLUMNS = 64  # a smaller model anneals well without symmetry
 FIRST_TEMPERATURE, LAST_TEMPERATURE = 0.05, 0.008  # on the mean log det of a block
 RIDGE = 0.05
 FEWEST_ORBITS = 20  # the group grows until no more than twice as many runs are left to choose
@@ -43,7 +44,7 @@ def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
     wanted = brief.runs - int(brief.is_curved.sum())
     wanted -= brief.wants_replicates * max(wanted - len(terms), 0) // 3
     bits = int(np.clip(np.log2(max(wanted, 1) / FEWEST_ORBITS), 2, 4))
-    vectors = _balanced_vectors(terms, k, bits, int(k * np.clip(100 * brief.effort, 10, 100)), rng)
+    vectors = _balanced_vectors(tuple(terms), k, bits)
     blocks = _blocks(terms, vectors, bits)
     classes, _, size = blocks.holds.shape
     runs = max(round(wanted / classes), size)
@@ -52,13 +53,14 @@ def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
     sweeps = brief.effort * VISIT_WORK / (runs * (OVERHEAD + classes * k * size**2))
     calls = max(int(sweeps / SWEEPS_IN_A_CALL), 1)
     signs = rng.choice(np.array([-1, 1], np.float32), (runs, k))
+    noise = np.zeros((SWEEPS_IN_A_CALL // REBUILD_EVERY, REBUILD_EVERY, runs, k + 1), np.float32)
+    with jax.enable_x64(True):
+        compiled = program(anneal, (), (blocks, signs, noise), quick=False).lower(blocks, signs, noise).compile()
     for temperatures in np.geomspace(FIRST_TEMPERATURE, LAST_TEMPERATURE, calls * SWEEPS_IN_A_CALL).reshape(calls, -1):
         if not brief.goes_on():
             break
-        noise = temperatures[:, None, None] * classes * rng.gumbel(size=(len(temperatures), runs, k + 1))
-        arguments = blocks, signs, noise.astype(np.float32).reshape(-1, REBUILD_EVERY, runs, k + 1)
-        with jax.enable_x64(True):
-            signs = np.asarray(program(anneal, (), arguments, quick=False)(*arguments))
+        scales = classes * temperatures.reshape(-1, REBUILD_EVERY, 1, 1)
+        signs = np.asarray(compiled(blocks, signs, (scales * rng.gumbel(size=noise.shape)).astype(np.float32)))
     yield brief.from_signs("design with sign symmetry", images(signs.astype(int), vectors, bits))
 
 
@@ -68,22 +70,22 @@ def images(signs: Signs, vectors: Int[np.ndarray, " factors"], bits: int) -> Sig
     return (signs[:, None] * flips).reshape(-1, len(vectors))
 
 
-def _memberships(terms: list[Term], k: int) -> Int[np.ndarray, "terms factors"]:
+def _memberships(terms: Sequence[Term], k: int) -> Int[np.ndarray, "terms factors"]:
     holds = np.zeros((len(terms), k), int)
     for row, term in zip(holds, terms, strict=True):
         row[list(term)] = 1
     return holds
 
 
-def _balanced_vectors(
-    terms: list[Term], k: int, bits: int, steps: int, rng: np.random.Generator
-) -> Int[np.ndarray, " factors"]:
+@lru_cache(maxsize=16)
+def _balanced_vectors(terms: tuple[Term, ...], k: int, bits: int) -> Int[np.ndarray, " factors"]:
     """Vectors that make the classes about equal in size, by annealing the sum of the sizes' squares."""
+    rng = np.random.default_rng(0)  # the sizes shape the program, which another seed should not have to compile
     holds, options = _memberships(terms, k).astype(bool), np.arange(2**bits)
     vectors = rng.integers(2**bits, size=k)
     classes = np.bitwise_xor.reduce(holds * vectors, axis=1)
     best, least = vectors.copy(), np.inf
-    for step, temperature in enumerate(np.geomspace(k / 2, 0.5, steps)):
+    for step, temperature in enumerate(np.geomspace(k / 2, 0.5, 100 * k)):
         own = holds[:, step % k]
         classes[own] ^= vectors[step % k]
         moving, staying = (np.bincount(classes[each], minlength=2**bits) for each in (own, ~own))
