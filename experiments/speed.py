@@ -18,11 +18,11 @@ import jaxdoe as jd
 from experiments.common import CASE_STUDY, EXAMPLE, HERE, POINT_COMPOUND, search_alone, timed
 from experiments.paper import published_weights
 from experiments.plain_search import PlainSearch
-from jaxdoe.core import compiling
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.searching import search_goals
+from jaxdoe.runtime import compiling
 
 PUBLISHED = 0.2379498343  # the example under POINT_COMPOUND, from Egorova and Gilmour's supplement
 

@@ -4,6 +4,11 @@ import atexit
 import gc
 import os
 import sys
+import tempfile
+import uuid
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -46,7 +51,8 @@ def main() -> None:
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a console may lack τ and °
+            stream.reconfigure(errors="replace")  # a console may lack a name's letters
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
         app(prog_name="jaxdoe")
     except DesignError as error:
@@ -91,26 +97,28 @@ def search(
 ) -> None:
     """Find the best design. Ctrl-C keeps the best so far."""
     from jaxdoe.driver.devices import join_cluster
+    from jaxdoe.files.writing import check_writable
     from jaxdoe.results.design import SUFFIXES
 
     is_first_host = not distributed or join_cluster() == 0
     read = _read(spec)
     for path in output or []:
-        _check_output(path, SUFFIXES, [*read.table_paths, *([checkpoint] if checkpoint else [])])
+        check_writable(path, SUFFIXES, [spec, *read.table_paths, *([checkpoint] if checkpoint else [])])
     design = jd.search(read.problem, _criterion(read, spec), **_search_options(context))
     if is_first_host:
         try:
-            for path in output or []:
-                design.save(path)
-        finally:  # the search is not lost with a failed write
+            _save_all([(design.save, path) for path in output or []])
+        finally:
             _print(design, design.to_dict(), as_json)
 
 
 @app.command()
 def evaluate(spec: SpecPath, runs: RunsPath, as_json: Json = False) -> None:
     """Score a table of runs under every criterion."""
+    from jaxdoe.criteria.scoring import plainest_criterion
+
     read = _read(spec)
-    design = jd.Design.from_table(read.problem, _runs(runs), read.criterion or "D")
+    design = jd.Design.from_table(read.problem, _runs(runs), read.criterion or plainest_criterion(read.problem))
     _print(design, {"value": read.criterion and design.value, "criteria": design.criteria}, as_json)
 
 
@@ -193,12 +201,13 @@ def analyze(
     response: Annotated[str, Option(help="The column of responses.")] = "y",
     predict: Annotated[Path | None, Option(help="A table of settings at which to predict.")] = None,
     alpha: Alpha = 0.05,
+    error: Annotated[str, Option(help="The source of the error variance: auto, 'pure error' or residual.")] = "auto",
     as_json: Json = False,
 ) -> None:
     """Fit the model to a filled-in run sheet, with intervals from pure error."""
     from jaxdoe.results.display import Section
 
-    analysis = jd.analyze(_read(spec).problem, runs, response, alpha=alpha)
+    analysis = jd.analyze(_read(spec).problem, runs, response, alpha=alpha, error=error)
     text, record = str(analysis), analysis.to_dict()
     if predict is not None:
         predictions = analysis.predict(predict)
@@ -208,12 +217,13 @@ def analyze(
 
 
 def _read(spec: Path, folder: Path | None = None) -> Any:
-    from jaxdoe.files.writing import make_folder
+    from jaxdoe.files.writing import check_writable, make_folder
 
     _use_compilation_cache()
     read = jd.read_spec(spec)
     if folder is not None:
-        make_folder(folder)
+        for path in [*make_folder(folder).glob("table.*"), *folder.glob("design_*")]:
+            check_writable(path, inputs=[spec, *read.table_paths])
     return read
 
 
@@ -221,7 +231,7 @@ def _use_compilation_cache() -> None:
     import jax
     import platformdirs
 
-    from jaxdoe.core import traces
+    from jaxdoe.runtime import traces
 
     if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = platformdirs.user_cache_path("jaxdoe")
@@ -251,21 +261,34 @@ def _search_options(context: typer.Context) -> dict[str, Any]:
     return {name: context.params[name] for name in Options.__dataclass_fields__}
 
 
-def _check_output(path: Path, suffixes: tuple[str, ...], inputs: list[Path]) -> None:
-    from jaxdoe.files.writing import check_writable
-
-    if check_writable(path, suffixes).resolve() in [each.resolve() for each in inputs]:
-        raise DesignError(f"{str(path)!r} is an input of this search, and would be overwritten. Choose another name.")
+def _save_all(saves: list[tuple[Callable[[Path], None], Path]]) -> None:
+    """A file may have been locked or a disk filled during the search. Its result then goes elsewhere."""
+    failures = []
+    for save, path in saves:
+        try:
+            save(path)
+        except DesignError as error:
+            name = f"{path.stem}-{uuid.uuid4().hex[:6]}{path.suffix}"
+            failures.append(str(error))
+            for folder in (path.parent, Path(), Path.home(), Path(tempfile.gettempdir())):
+                with suppress(DesignError):
+                    save(folder / name)
+                    failures[-1] += f" The result is saved as {str(folder / name)!r} instead."
+                    break
+    if failures:
+        raise DesignError("\n".join(failures))
 
 
 def _finish_table(result: Any, folder: Path | None, as_json: bool, plot: str, size: tuple[float, float]) -> None:
-    _print(result, {"table": result.table.to_dict("records")}, as_json)
-    if folder is not None:
+    def save(folder: Path) -> None:
         from jaxdoe.files.writing import write_atomically
         from jaxdoe.plots.common import as_png
 
         result.save(folder)
         write_atomically(folder / f"{plot}.png", as_png(getattr(jd.plots, plot), result, size))
+
+    _print(result, {"table": result.table.to_dict("records")}, as_json)
+    _save_all([] if folder is None else [(save, folder)])
 
 
 def _print(text: Any, record: dict[str, Any], as_json: bool) -> None:

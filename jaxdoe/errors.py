@@ -16,9 +16,15 @@ class DesignError(ValueError):
 def unknown(kind: str, name: object, known: Iterable[object]) -> DesignError:
     """An error for a misspelt name, which suggests the nearest one."""
     choices = {str(choice).casefold(): str(choice) for choice in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), choices, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name)[:200].casefold(), choices, n=1, cutoff=0.5)
     hint = f" Did you mean {choices[nearest[0]]!r}?" if nearest else ""
-    return DesignError(f"Unknown {kind} {name!r}.{hint} Choose from: {listing(choices.values())}.")
+    return DesignError(f"Unknown {kind} {shortened(name)}.{hint} Choose from: {listing(choices.values())}.")
+
+
+def shortened(given: object, most: int = 120) -> str:
+    """As an error quotes it."""
+    text = repr(given)
+    return text if len(text) <= most else f"{text[: most * 2 // 3]} ... {text[-most // 4 :]}"
 
 
 def listing(names: Iterable[object], most: int = 24) -> str:
@@ -44,25 +50,25 @@ def by_name(given: Any) -> Any:
 
 def finite_number(name: str, value: Any) -> float:
     if not is_number(value) or not math.isfinite(value):
-        raise DesignError(f"{name} must be a finite number; you gave {value!r}.")
+        raise DesignError(f"{name} must be a finite number; you gave {shortened(value)}.")
     return float(value)
 
 
 def positive_number(name: str, value: Any) -> float:
     if finite_number(name, value) <= 0:
-        raise DesignError(f"{name} must be greater than 0; you gave {value!r}.")
+        raise DesignError(f"{name} must be greater than 0; you gave {shortened(value)}.")
     return float(value)
 
 
 def probability(name: str, value: Any) -> float:
     if not 0 < finite_number(name, value) < 1:
-        raise DesignError(f"{name} must lie between 0 and 1, such as 0.05; you gave {value!r}.")
+        raise DesignError(f"{name} must lie between 0 and 1, such as 0.05; you gave {shortened(value)}.")
     return float(value)
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if not is_number(value) or not math.isfinite(value) or value != int(value) or value < least:
-        raise DesignError(f"{name} must be a whole number, at least {least}; you gave {value!r}.")
+        raise DesignError(f"{name} must be a whole number, at least {least}; you gave {shortened(value)}.")
     if value > most:
         raise DesignError(f"{name} can be at most {most:,}; you gave {value:,}. Ask for fewer.")
     return int(value)
@@ -75,5 +81,5 @@ def check_matrix_fits(purpose: str, rows: int, columns: int, advice: str) -> Non
 
 def true_or_false(name: str, value: Any) -> bool:
     if value not in (True, False):
-        raise DesignError(f"{name} must be true or false; you gave {value!r}.")
+        raise DesignError(f"{name} must be true or false; you gave {shortened(value)}.")
     return bool(value)

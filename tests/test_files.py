@@ -126,7 +126,7 @@ def test_infinite_values_survive_strict_json(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 99'), "Upgrade"),
         (lambda text: text[:500], "damaged"),
         (lambda text: text.replace('"DP(alpha=0.1)"', '"DP2"'), "damaged"),
         (lambda text: text.replace('"temp (\\u00b0C)": [', '"temp": ['), "no column"),

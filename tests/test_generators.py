@@ -114,7 +114,7 @@ def test_a_code_holds_more_factors_than_any_regular_fraction():
 
 def test_sign_symmetry_makes_most_terms_orthogonal_and_annealing_pays():
     short, unannealed = (
-        list(symmetry.propose(brief._replace(effort=0.1, goes_on=goes_on), np.random.default_rng(0)))[0].points
+        next(iter(symmetry.propose(brief._replace(effort=0.1, goes_on=goes_on), np.random.default_rng(0)))).points
         for brief in [brief_of(jd.Problem(jd.cube(12, 2), 96, primary="interactions"), False)]
         for goes_on in (lambda: True, lambda: False)
     )

@@ -79,7 +79,7 @@ def test_proposals_never_make_a_result_worse(seed, monkeypatch):
     ("factors", "runs", "options", "criterion", "kind"),
     [
         ({f"x{i}": [100, 180] for i in range(27)}, 28, {}, "A", "Hadamard matrix"),
-        (dict.fromkeys("uvwxyz", list("abcde")), 25, {}, "D", "orthogonal array"),
+        ({name: list("abcde") for name in "uvwxyz"}, 25, {}, "D", "orthogonal array"),
         (jd.cube(12, 2), 16, {"blocks": 4}, "D", "Hadamard matrix"),
         (jd.cube(12, 2), 24, {"potential": "interactions"}, "MSE_L", "foldover of a Hadamard matrix"),
     ],

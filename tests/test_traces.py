@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import jaxdoe as jd
-from jaxdoe.core import traces
-from jaxdoe.core.compiling import program
 from jaxdoe.driver import devices
 from jaxdoe.exchange.coordinate import CoordinateMove
+from jaxdoe.runtime import traces
+from jaxdoe.runtime.compiling import program
 from tests.helpers import COMPOUND, small_problem
 
 traced = []

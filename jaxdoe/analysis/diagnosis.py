@@ -8,11 +8,11 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import stats
 
-from jaxdoe.analysis.fit import Fit, by_term
+from jaxdoe.analysis.fit import Fit, by_term, label_contrasts
 from jaxdoe.errors import positive_number, probability
 from jaxdoe.problem.averages import region_sample
 from jaxdoe.problem.problem import Problem, checked_problem
-from jaxdoe.results.display import Section, Sections
+from jaxdoe.results.display import Section, Sections, left_out_terms
 
 PRIOR_DRAWS = 2**14
 
@@ -31,6 +31,7 @@ class Diagnosis(Sections):
         alias: how much of each potential coefficient leaks into each primary estimate.
         correlations: between all model columns, within blocks.
         design_space: the prediction variance that each fraction of the region stays below.
+        problem: as it was given, with any further terms of its presets that these runs can estimate.
     """
 
     alpha: float
@@ -43,13 +44,21 @@ class Diagnosis(Sections):
     alias: pd.DataFrame
     correlations: pd.DataFrame
     design_space: pd.DataFrame
+    problem: Problem
 
     def sections(self) -> list[Section]:
-        at = f"a coefficient of {self.effect:g} σ in coded units, at α = {self.alpha:g}"
+        at = f"a coefficient of {self.effect:g} sigma in coded units, at alpha = {self.alpha:g}"
         sections = [
             Section("Degrees of freedom", "", pd.DataFrame([self.degrees_of_freedom])),
-            Section("Precision", "Standard errors are in units of σ.", self.coefficients),
-            Section("Power for each term", f"The chance to detect {at}. It is 0 without an estimate of σ.", self.power),
+            Section(
+                "Precision",
+                f"Standard errors are in units of sigma, the error's standard deviation. {left_out_terms(self.problem)}",
+                self.coefficients,
+            ),
+            Section(
+                "Power for each term", f"The chance to detect {at}. It is 0 without an estimate of sigma.", self.power
+            ),
+            *label_contrasts(self.problem),
         ]
         if len(self.potential_power):
             text = (
@@ -64,7 +73,7 @@ def diagnose(problem: Problem, table: Any, *, effect: float = 1.0, alpha: float 
     """Precision, power and aliasing of any table of runs. `effect` is a coded coefficient over σ."""
     effect, alpha = positive_number("effect", effect), probability("alpha", alpha)
     fit = Fit(problem, checked_problem(problem).code(table))
-    design, covariance = fit.matrices, fit.root[1:] @ fit.root[1:].T
+    problem, design, covariance = fit.problem, fit.matrices, fit.root[1:] @ fit.root[1:].T
     centered = np.asarray(design.centered(np.hstack([design.primary, design.potential])))  # type: ignore[arg-type]
     lengths, p = np.linalg.norm(centered, axis=0), problem.model.n_primary
     unit = centered / np.where(lengths > 1e-9, lengths, np.nan)
@@ -76,6 +85,7 @@ def diagnose(problem: Problem, table: Any, *, effect: float = 1.0, alpha: float 
         return f_test_power(noncentrality, fit.lack_of_fit_df, fit.pure_error_df, alpha)
 
     return Diagnosis(
+        problem=problem,
         alpha=alpha,
         effect=effect,
         degrees_of_freedom={
@@ -125,7 +135,7 @@ def _term_power(fit: Fit, covariance: Float[np.ndarray, "p p"], effect: float, a
             float(f_test_power(noncentrality, len(own), df, alpha)) for df in (fit.pure_error_df, fit.residual_df)
         )
         rows[term] = (len(own), *powers)
-    return by_term(rows, dict(zip(("df", "pure error", "residual"), zip(*rows.values(), strict=True), strict=True)))
+    return pd.DataFrame.from_dict(rows, "index", columns=["df", "pure error", "residual"]).rename_axis("term")
 
 
 def _prior_noncentralities(unexplained: Float[np.ndarray, "n q"]) -> Float[np.ndarray, " draws"]:

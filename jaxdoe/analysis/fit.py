@@ -1,5 +1,6 @@
 """The least-squares fit of the blocks and the primary model, which diagnosis and analysis share."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,17 +9,20 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxdoe.criteria.scoring import matrices_of
-from jaxdoe.errors import DesignError, check_matrix_fits
+from jaxdoe.errors import DesignError, check_matrix_fits, listing
 from jaxdoe.problem.averages import with_intercept
 from jaxdoe.problem.checks import first_dependent_column
+from jaxdoe.problem.factors import Categorical
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Points, Runs
+from jaxdoe.results.display import Section
 
 
 class Fit:
     """Coefficients are in coded units. They begin with the intercept, which is the mean of the block effects."""
 
     def __init__(self, problem: Problem, runs: Runs) -> None:
+        problem = problem.for_runs(runs)
         count = problem.model.n_primary + problem.model.n_potential
         check_matrix_fits("Relating every pair of terms", count, count, "Use fewer potential terms.")
         self.problem, self.runs, self.matrices = problem, runs, matrices_of(problem, runs)
@@ -47,6 +51,24 @@ class Fit:
 
     def prediction_variances(self, points: Points) -> Float[np.ndarray, " points"]:
         return np.sum((self.rows(points) @ self.root) ** 2, axis=1)
+
+
+def label_contrasts(problem: Problem) -> list[Section]:
+    """What the coefficient of each label's column compares."""
+    rows = {
+        f"{name}[{label}]": f"{math.sqrt(level / (level + 1) / len(factor.labels)):.4g} * ({label} - "
+        + (f"mean of {listing(factor.labels[:level], 6)})" if level > 1 else f"{factor.labels[0]})")
+        for name, factor in problem.factors.items()
+        if isinstance(factor, Categorical) and any(name in column.factors for column in problem.primary_columns)
+        for level, label in enumerate(factor.labels[1:], 1)
+    }
+    if not rows or problem.orthonormalize:
+        return []
+    text = (
+        "Each coefficient is a Helmert contrast of the labels' mean responses. An effect of 1 means that those means "
+        "lie 1 sigma from their average, as a root mean square. So two labels differ by 2 sigma."
+    )
+    return [Section("What the labels' terms compare", text, by_term(rows, {"coefficient": list(rows.values())}))]
 
 
 def by_term(terms: Iterable[str], columns: dict[str, Any]) -> pd.DataFrame:

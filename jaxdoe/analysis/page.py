@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxdoe import plots
 from jaxdoe.analysis.diagnosis import diagnose
+from jaxdoe.criteria.scoring import plainest_criterion
 from jaxdoe.files.writing import check_writable, write_atomically
 from jaxdoe.plots.common import as_png
 from jaxdoe.problem.problem import Problem
@@ -38,11 +39,12 @@ def report(
     """Write what `evaluate` and `diagnose` find for a table of runs, with plots, to one HTML file."""
     check_writable(path, (".html", ".htm"))
     diagnosis = diagnose(problem, table, effect=effect, alpha=alpha)
-    design = Design.from_table(problem, table, criterion or "D")
+    problem = problem.for_runs(problem.code(table))
+    design = Design.from_table(problem, table, criterion or plainest_criterion(problem))
     p, q = problem.model.n_primary, problem.model.n_potential
     about = f"{len(design.table)} runs, {len(problem.factors)} factors, {p} primary terms and {q} potential terms."
     parts = [section.as_html() for section in diagnosis.sections()]
-    if q:
+    if p and q:
         text = "How much of each potential term's coefficient leaks into each primary estimate."
         shown = diagnosis.alias.round(3) + 0.0 if q <= MOST_ALIAS_COLUMNS else None
         parts.append(Section("Alias matrix", text, shown).as_html(_picture(plots.alias, diagnosis)))

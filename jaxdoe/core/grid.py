@@ -17,9 +17,25 @@ class Grid:
     in_mixture: Bool[AnyArray, " factors"] | None  # the components, whose proportions sum to 1
     on_sphere: Bool[AnyArray, " factors"] | None  # the factors that are moved out to the radius
     radius: Float[AnyArray, ""] | None
+    widths: Float[AnyArray, " factors"] | None = None  # of the components, if their last level is "the rest"
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a factor's setting follows from its own index alone."""
+        return self.on_sphere is None and self.widths is None
 
     def _coded(self, indices: Int[AnyArray, "points factors"]) -> Float[AnyArray, "points factors"]:
-        return self.levels[indices.__array_namespace__().arange(len(self.levels)), indices]
+        xp = indices.__array_namespace__()
+        points = self.levels[xp.arange(len(self.levels)), indices]
+        if self.widths is None:
+            return points
+        # Components at "the rest" hold their lower bounds so far. Each goes equally far through what is open to it.
+        widths = self.widths * (indices == self.counts - 1)
+        left = xp.maximum(1 - xp.sum(points * self.in_mixture, axis=1, keepdims=True), 0)
+        most = xp.minimum(widths, left)
+        least = xp.clip(left - xp.sum(widths, axis=1, keepdims=True) + widths, 0, most)
+        spare, room = left - xp.sum(least, axis=1, keepdims=True), xp.sum(most - least, axis=1, keepdims=True)
+        return points + least + (most - least) * xp.clip(spare / xp.maximum(room, SAME_SETTING**2), 0, 1)
 
     def points(self, indices: Int[AnyArray, "points factors"]) -> Float[AnyArray, "points factors"]:
         xp, points = indices.__array_namespace__(), self._coded(indices)
@@ -39,7 +55,7 @@ class Grid:
         return within & (xp.abs(total - 1) < SAME_SETTING)
 
     def canonical(self, indices: Int[AnyArray, "points factors"]) -> Int[AnyArray, "points factors"]:
-        """Integers that are equal when the points are. On a sphere, several indices can lead to one point."""
-        if self.on_sphere is None:
+        """Integers that are equal when the points are. Several indices can lead to one point."""
+        if self.is_plain:
             return indices
         return indices.__array_namespace__().round(self.points(indices) * 100_003).astype("int32")

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdoe.core.pytree import pytree, static
+from jaxdoe.runtime.settings import own_settings
 
 AnyArray: TypeAlias = Any  # a NumPy or a JAX array
 
@@ -57,10 +58,10 @@ class FunctionColumns:
     function: Callable[..., Any] = static()
 
     def __call__(self, points: Float[AnyArray, "points factors"]) -> Float[AnyArray, "points columns"]:
-        with jax.enable_x64(True):
+        with own_settings():
             columns = jax.vmap(lambda point: jax.numpy.atleast_1d(jax.numpy.asarray(self.function(point))))(points)
             columns = columns.astype(points.dtype)
-        return np.array(columns) if isinstance(points, np.ndarray) else columns
+            return np.array(columns) if isinstance(points, np.ndarray) else columns
 
 
 @pytree

@@ -24,6 +24,7 @@ class Criterion:
 
     name: str | None = field(default=None, kw_only=True)  # its label in results, in place of the automatic one
 
+    needs_primary: ClassVar[bool] = True  # terms besides the intercept
     needs_potential: ClassVar[bool] = False
     needs_pure_error: ClassVar[bool] = False
     is_custom: ClassVar[bool] = False

@@ -10,7 +10,7 @@ from jaxdoe.criteria.custom import Custom
 from jaxdoe.criteria.paper import PAPER_CRITERIA
 from jaxdoe.criteria.prediction import IP, G, I
 from jaxdoe.criteria.robust import GD, GL, Bayes_D, Bayes_DP, Bias_D, Bias_L, LoF_D, LoF_L
-from jaxdoe.errors import DesignError, by_name, finite_number, unknown
+from jaxdoe.errors import DesignError, by_name, finite_number, shortened, unknown
 
 BUILT_IN: dict[str, type[Criterion]] = {
     kind.__name__: kind for kind in (*PAPER_CRITERIA, I, IP, G, Bayes_D, Bayes_DP, GD, GL, LoF_D, LoF_L, Bias_D, Bias_L)
@@ -41,7 +41,7 @@ class Compound:
 
     def __str__(self) -> str:
         active = {label: weight for label, weight in self.by_label.items() if weight > 0}
-        return " × ".join(label + f"^{weight:.3g}" * (len(active) > 1) for label, weight in active.items())
+        return " * ".join(label + f"^{weight:.3g}" * (len(active) > 1) for label, weight in active.items())
 
 
 def as_compound(given: Any) -> Compound:
@@ -78,7 +78,7 @@ def as_criterion(given: Any) -> Criterion:
         return Custom(given)
     raise DesignError(
         f"A criterion is a name such as 'DP', an object such as jd.criteria.DP(alpha=0.1), a function, "
-        f"or a mapping of those to weights; you gave {given!r}."
+        f"or a mapping of those to weights; you gave {shortened(given)}."
     )
 
 

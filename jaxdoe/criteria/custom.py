@@ -15,6 +15,7 @@ from jaxdoe.errors import DesignError
 class Custom(Criterion):
     """A pure JAX function of `DesignMatrices`, or of a `Summary`, that returns a positive number."""
 
+    needs_primary = False
     function: Callable[[Any], Any]
     of_summary: bool = False
     is_custom = True

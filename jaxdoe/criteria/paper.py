@@ -88,7 +88,7 @@ class LoF_DP(Criterion):
 
     alpha: float = 0.05
     needs_potential = needs_pure_error = True
-    shuns_singular = False
+    needs_primary = shuns_singular = False
 
     def log_value(self, summary: Summary) -> Scalar:
         q = summary.n_potential
@@ -106,7 +106,7 @@ class LoF_LP(Criterion):
     correction: str | None = "sidak"
     PP: Any = None
     needs_potential = needs_pure_error = True
-    shuns_singular = False
+    needs_primary = shuns_singular = False
 
     def log_value(self, summary: Summary) -> Scalar:
         q = summary.n_potential

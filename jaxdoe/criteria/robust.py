@@ -13,6 +13,7 @@ from jaxdoe.criteria.paper import D, L
 class Bayes_D(Criterion):
     """(det M · det S)^(-1/(p+q)): D for the posterior of the primary and the potential terms together."""
 
+    needs_primary = False
     needs_potential = True
 
     def log_value(self, summary: Summary) -> Scalar:
@@ -33,6 +34,7 @@ class Bayes_DP(Bayes_D):
 class LoF_D(Criterion):
     """det(S)^(-1/q): the lack-of-fit component of GD."""
 
+    needs_primary = False
     needs_potential = True
     shuns_singular = False
 
@@ -43,6 +45,7 @@ class LoF_D(Criterion):
 class LoF_L(Criterion):
     """q / tr S: the lack-of-fit component of GL."""
 
+    needs_primary = False
     needs_potential = True
     shuns_singular = False
 
@@ -55,6 +58,7 @@ class LoF_L(Criterion):
 class Bias_D(Criterion):
     """det(A'A + I)^(1/q): the bias component of GD. Here A has a row for the intercept too."""
 
+    needs_primary = False
     needs_potential = True
     shuns_singular = False
 
@@ -68,6 +72,7 @@ class Bias_D(Criterion):
 class Bias_L(Criterion):
     """tr(A'A + I) / q: the bias component of GL. Here A has a row for the intercept too."""
 
+    needs_primary = False
     needs_potential = True
     shuns_singular = False
 

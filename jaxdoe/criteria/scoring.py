@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdoe.core.compiling import program
 from jaxdoe.core.summary import DesignMatrices, Summary, TermWeights, summarize_each
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.custom import Custom
@@ -20,6 +19,8 @@ from jaxdoe.errors import DesignError, first_line
 from jaxdoe.problem.checks import first_dependent_column
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Runs
+from jaxdoe.runtime.compiling import program
+from jaxdoe.runtime.settings import own_settings
 
 
 def matrices_of(problem: Problem, runs: Runs) -> DesignMatrices:
@@ -40,7 +41,13 @@ def is_singular(design: DesignMatrices) -> bool:
 
 
 def paper_criteria(problem: Problem) -> list[Criterion]:
-    return [kind() for kind in PAPER_CRITERIA if problem.potential_columns or not kind.needs_potential]
+    kinds = [kind for kind in PAPER_CRITERIA if problem.primary_columns or not kind.needs_primary]
+    return [kind() for kind in kinds if problem.potential_columns or not kind.needs_potential]
+
+
+def plainest_criterion(problem: Problem) -> str:
+    """For a table that is scored without one."""
+    return "D" if problem.primary_columns else "Bayes_D"
 
 
 def criterion_values(
@@ -57,6 +64,11 @@ class Scorer:
         # In the order of their labels, so that the order in which they were given compiles nothing.
         self.problem, self.criteria = problem, tuple(sorted(criteria, key=lambda criterion: criterion.label))
         for criterion in self.criteria:
+            if criterion.needs_primary and not problem.primary_columns:
+                raise DesignError(
+                    f"{criterion.label} needs primary terms, and the model has only the intercept. "
+                    "Use a criterion such as Bayes_D, or primary='linear'."
+                )
             if criterion.needs_potential and not problem.potential_columns:
                 why = "has none" if problem.potential is None else "has none beyond the primary terms at these levels"
                 raise DesignError(
@@ -80,14 +92,14 @@ class Scorer:
         problem = self.problem
         blocks = np.repeat(np.arange(len(problem.block_sizes)), problem.block_sizes)
         design = matrices_of(problem, Runs(problem.pool[np.arange(problem.runs) % len(problem.pool)], blocks))
-        with jax.enable_x64(True):
+        with own_settings():
             self._program(design).lower(self.term_weights, design).compile()
 
     def values(self, design: DesignMatrices) -> dict[str, float]:
         """Each criterion by its label. All are infinite for a design that cannot fit the model."""
         if is_singular(design):
             return {criterion.label: math.inf for criterion in self.criteria}
-        with jax.enable_x64(True):
+        with own_settings():
             values = np.asarray(self._program(design)(self.term_weights, design)).tolist()
         if design.pure_error_df == 0:  # a user's formula may well come to 0/0 there
             values = [math.inf if math.isnan(value) else value for value in values]
@@ -131,7 +143,7 @@ def _fields_read(criterion: Criterion, n: int, b: int, p: int, q: int) -> frozen
 
     shapes = [jax.ShapeDtypeStruct(shape, np.float64) for shape in [(), (n, p), (n, q), (n, b), (q,)]]
     try:
-        with jax.enable_x64(True):
+        with own_settings():
             value = jax.eval_shape(traced, shapes[0], jax.ShapeDtypeStruct((), np.int32), *shapes[1:])
     except DesignError:
         raise

@@ -1,22 +1,23 @@
 """Where chunks run: one on each local device by sharding, on CPU cores by threads, and on other hosts."""
 
-import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
-import psutil
 from jax.sharding import Mesh, PartitionSpec
 from threadpoolctl import ThreadpoolController
 
-from jaxdoe.core.compiling import program
 from jaxdoe.errors import DesignError
 from jaxdoe.exchange.anneal import Chunk, Stretch, advance
 from jaxdoe.exchange.objective import Objective
 from jaxdoe.exchange.sweep import Rules
+from jaxdoe.runtime import machine
+from jaxdoe.runtime.compiling import program
+from jaxdoe.runtime.settings import own_settings
 
 CHUNK_BYTES_ON_CPU = 4e9  # fixed, since the size of a chunk must not depend on how busy the machine is
 
@@ -24,15 +25,14 @@ CHUNK_BYTES_ON_CPU = 4e9  # fixed, since the size of a chunk must not depend on 
 def chunk_memory(device: Any) -> float:
     """How many bytes one chunk may take."""
     limit = (device.memory_stats() or {}).get("bytes_limit")
-    return limit / 2 if limit else min(CHUNK_BYTES_ON_CPU, psutil.virtual_memory().total / 2)
+    return limit / 2 if limit else min(CHUNK_BYTES_ON_CPU, machine.total_memory() / 2)
 
 
 def thread_count(devices: Sequence[Any], chunk_bytes: float) -> int:
     """XLA keeps about one core busy for each CPU device, so threads feed the other cores."""
     if devices[0].platform != "cpu":
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, int(min(cores, psutil.virtual_memory().available / 2 / chunk_bytes)) // len(devices))
+    return max(1, int(min(machine.cores(), machine.available_memory() / 2 / chunk_bytes)) // len(devices))
 
 
 @cache
@@ -43,6 +43,17 @@ def _blas() -> ThreadpoolController:
 def single_threaded_numpy() -> AbstractContextManager[Any]:
     """The search fills the cores itself, and the idle threads of NumPy's BLAS would spin on them."""
     return _blas().limit(limits=1)
+
+
+def workers(count: int) -> ThreadPoolExecutor:
+    """Threads that compute where the calling one does. Its choice of device would not reach them otherwise."""
+    chosen, entered = jax.config.values["jax_default_device"], list[Any]()
+
+    def choose_device() -> None:
+        entered.append(choice := jax.default_device(chosen))  # it ends with the thread
+        choice.__enter__()
+
+    return ThreadPoolExecutor(count, "jaxdoe", choose_device)
 
 
 def sharded_advance(
@@ -66,7 +77,7 @@ def advance_chunks(
     objective, chunk, stretch = work[0]
     idle = [(objective, chunk, stretch._replace(until=np.int32(0)))] * (len(devices) - len(work))
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *work, *idle)
-    with jax.enable_x64(True):
+    with own_settings():
         fields = jax.device_get(program(sharded_advance, (devices, dtype), (rules, stacked), quick)(rules, stacked))
     return [Chunk(*(field[index] for field in fields)) for index in range(len(work))]
 
@@ -88,8 +99,9 @@ def from_all_hosts(content: bytes) -> list[bytes]:
         return [content]
     from jax.experimental.multihost_utils import process_allgather
 
-    lengths = process_allgather(np.int32(len(content)))
-    gathered = process_allgather(np.frombuffer(content.ljust(lengths.max()), np.uint8))
+    with own_settings():
+        lengths = process_allgather(np.int32(len(content)))
+        gathered = process_allgather(np.frombuffer(content.ljust(lengths.max()), np.uint8))
     return [row[:length].tobytes() for row, length in zip(gathered, lengths, strict=True)]
 
 

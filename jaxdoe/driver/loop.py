@@ -6,7 +6,7 @@ import math
 import threading
 import time
 import warnings
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, wait
 from pathlib import Path
 
 import jax
@@ -20,6 +20,7 @@ from jaxdoe.driver.proposing import Proposer
 from jaxdoe.driver.task import Task
 from jaxdoe.errors import DesignError
 from jaxdoe.exchange.objective import UNUSABLE
+from jaxdoe.files.sheets import as_path
 from jaxdoe.files.writing import check_writable, write_atomically
 from jaxdoe.starts.generators import ROUNDS
 
@@ -62,7 +63,7 @@ class Driver:
         if self.task.options.checkpoint is None:
             return None
         host = f".host{jax.process_index()}" * (jax.process_index() > 0)
-        return check_writable(f"{Path(self.task.options.checkpoint)}{host}")
+        return check_writable(f"{as_path(self.task.options.checkpoint, 'checkpoint')}{host}")
 
     @property
     def seconds(self) -> float:
@@ -75,7 +76,7 @@ class Driver:
         with ProgressBar(task.options.progress if jax.process_index() == 0 else False) as bar:
             self._prepare()
             threads = devices.thread_count(task.devices, task.plan.chunk_bytes)
-            with ThreadPoolExecutor(threads, "jaxdoe") as pool:
+            with devices.workers(threads) as pool:
                 try:
                     self._watch([pool.submit(self._work) for _ in range(threads)], bar)
                 except KeyboardInterrupt:
@@ -117,10 +118,12 @@ class Driver:
         stretch = next_stretch(job, 0, task.plan.sweeps, math.inf, False)[0]
         if any(criterion.is_custom for criterion in task.scorer.criteria):
             task.values(task.problem, job.chunk.designs)  # wrong values should fail now, and not after the search
-        pool = ThreadPoolExecutor(3, "jaxdoe")
+        pool = devices.workers(3)
         precisions = dict.fromkeys([task.plan.precision, "float64"])
         calls: list = [pool.submit(task.advance, each, [(name, job.chunk, stretch)]) for each in precisions]
-        calls += [pool.submit(each.compile) for each in [task.scorer, *[self.proposer] * task.options.anneal]]
+        calls.append(pool.submit(task.scorer.compile))
+        if task.options.anneal:
+            calls.append(pool.submit(self.proposer.compile))
         pool.shutdown(wait=False)  # so that Ctrl-C need not wait for the compiler
         for call in calls:
             call.result()

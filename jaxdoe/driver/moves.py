@@ -67,7 +67,7 @@ def coordinate_setup(problem: Problem) -> Setup:
 def _touched(problem: Problem) -> Touched | None:
     """None where the whole product is as quick, or where it is not known which columns a step changes."""
     model, space = problem.model, problem.space
-    one_at_a_time = not space.in_mixture.any() and space.grid.on_sphere is None
+    one_at_a_time = model.n_primary > 0 and not space.in_mixture.any() and space.grid.on_sphere is None
     if not one_at_a_time or not isinstance(model.primary_columns, Polynomial) or model.orthonormalizer is not None:
         return None
     depends = model.primary_columns.depends_on(len(problem.factors))

@@ -149,7 +149,7 @@ def make_plan(
         sweeps = useful * (3 if method == "point" else k)
         structure_effort = options.seconds / STRUCTURE_SECONDS
 
-    well_conditioned = np.linalg.cond(objective.region_information) < FLOAT32_CONDITION
+    well_conditioned = not objective.model.n_primary or np.linalg.cond(objective.region_information) < FLOAT32_CONDITION
     # In a tiny problem, compiling is most of the wait, so the one program that every search needs does it all.
     tiny = free * cost.visit_microseconds * useful * MOST_DEFAULT_STARTS < TINY_CORE_SECONDS * 1e6
     automatic = "float32" if well_conditioned and not tiny and not objective.readers("matrices") else "float64"

@@ -122,6 +122,12 @@ class Outcome(NamedTuple):
         scores = task.scores(task.goals[searched], finalists.values)
         at_best = scores <= (scores.min() if best_score is None else best_score) + SAME_VALUE
         starts, ideal = finalists.kinds.count(RANDOM), ideal_of(goal.problem, goal.compound)
+        kinds = (
+            kind
+            for each in filter(None, [finalists, *self.finalists])
+            for kind, design in zip(each.kinds, each.designs, strict=True)
+            if np.array_equal(design, settings)
+        )
         return SearchReport(
             seed=task.options.seed,
             method=task.plan.method,
@@ -135,12 +141,7 @@ class Outcome(NamedTuple):
             status="interrupted" if self.interrupted else "finished" if finalists.is_finished else "time limit",
             variance_cap=task.variance_cap if math.isfinite(task.variance_cap) else None,
             history=self.history,
-            start=next(
-                kind
-                for each in filter(None, [finalists, *self.finalists])
-                for kind, design in zip(each.kinds, each.designs, strict=True)
-                if np.array_equal(design, settings)
-            ),
+            start=next(kinds, RANDOM),
             proven_optimal=ideal is not None and ideal.is_met(task.runs(settings)),
         )
 

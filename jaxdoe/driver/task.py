@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdoe.core.compiling import local_devices
 from jaxdoe.criteria.compound import shared_criteria
 from jaxdoe.criteria.scoring import Scorer, matrices_of
 from jaxdoe.driver import devices
@@ -28,6 +27,7 @@ from jaxdoe.problem.checks import check_enough_runs
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Runs
 from jaxdoe.results.ideal import ideal_of
+from jaxdoe.runtime.settings import local_devices
 
 Values: TypeAlias = Float[np.ndarray, "designs criteria"]
 
@@ -41,6 +41,7 @@ class Task:
 
         # Lack of fit alone drives a design towards singular, and so may a user's function. A cap on L stops that.
         self.is_guarded = options.variance_cap is not None or not all(each.shuns_singular for each in criteria)
+        self.is_guarded &= bool(problem.primary_columns)
         searched = Scorer(problem, criteria + (GUARD,) * self.is_guarded)
         self.scorer = Scorer.for_report(problem, criteria)
         self._scored: dict[tuple[Problem, bytes], list[float]] = {}
@@ -75,7 +76,7 @@ class Task:
 
     @property
     def first_temperature(self) -> float:
-        return FIRST_TEMPERATURE[self.plan.method] / self.problem.model.n_primary
+        return FIRST_TEMPERATURE[self.plan.method] / self.objectives[0].n_terms
 
     def start(self, name: JobId) -> Job:
         # Keyed by the chunk's number alone, so a goal in a batch gets the starts that it would get by itself.
@@ -115,10 +116,14 @@ class Task:
         """What decides the winner: the log of the compound, and the penalty on any value above its cap."""
         weights = np.array([goal.compound.by_label.get(label, 0) for label in self.labels])
         caps = np.array([goal.caps.get(label, math.inf) for label in self.labels])
-        caps[self.labels.index("L")] = min(caps[self.labels.index("L")], self.variance_cap)
+        caps = np.where(np.array(self.labels) == "L", np.minimum(caps, self.variance_cap), caps)
         with np.errstate(invalid="ignore"):
             scores = weighted_and_capped(np.log(values), weights, np.log(caps)).sum(axis=1)
-        return np.where(np.isfinite(values[:, self.labels.index("D")]), scores, math.inf)
+        return np.where(np.isfinite(self.variances(values)), scores, math.inf)
+
+    def variances(self, values: Values) -> Float[np.ndarray, " designs"]:
+        """L, which is infinite for a singular design, and 0 where there are no primary terms."""
+        return values[:, self.labels.index("L")] if "L" in self.labels else np.zeros(len(values))
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this search. More starts or more seconds may be added on resuming."""

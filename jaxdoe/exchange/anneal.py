@@ -73,10 +73,9 @@ def advance(rules: Rules, objective: Objective, chunk: Chunk, stretch: Stretch, 
             designs=walks.design,
             best_designs=jnp.where(better, chunk.designs.T, chunk.best_designs.T).T,
             best_scores=jnp.minimum(scores, chunk.best_scores),
-            temperature=jnp.clip(temperature, COLDEST * (chunk.temperature > 0), HOTTEST / objective.model.n_primary),
+            temperature=jnp.clip(temperature, COLDEST * (chunk.temperature > 0), HOTTEST / objective.n_terms),
             sweeps=chunk.sweeps + 1,
             idle_sweeps=jnp.where(jnp.any(walks.moves > 0) | (chunk.temperature > 0), 0, chunk.idle_sweeps + 1),
         )
 
-    with jax.default_matmul_precision("highest"):  # a GPU would otherwise round float32 products to TF32
-        return jax.lax.while_loop(unfinished, sweep_chains, chunk)
+    return jax.lax.while_loop(unfinished, sweep_chains, chunk)

@@ -115,7 +115,7 @@ class Inverse(NamedTuple):
 
     def trailing_trace(self, weight: Array) -> Scalar:
         """tr(W H) over as many trailing columns as W has."""
-        block = self.matrix[-len(weight) :, -len(weight) :]
+        block = self.matrix[len(self.matrix) - len(weight) :, len(self.matrix) - len(weight) :]
         return jnp.sum(weight * (block if weight.ndim == 2 else jnp.diagonal(block)))
 
     def updated(self, runs: Runs, total: Vector, change: Vector, kernel: Symmetric2) -> "Inverse":

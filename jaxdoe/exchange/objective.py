@@ -66,6 +66,11 @@ class Objective:
         return bool(self.readers("pure_error_df", "matrices"))
 
     @property
+    def n_terms(self) -> int:
+        """By which a log determinant is divided, and so the scale of the scores."""
+        return self.model.n_primary or self.model.n_potential
+
+    @property
     def n_blocks(self) -> int:
         return self.blocks.shape[1]
 

@@ -4,7 +4,7 @@ import itertools
 import math
 import time
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -17,7 +17,9 @@ from jaxdoe.driver.devices import on_any_host
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.searching import SAME_VALUE, Outcome, first_best, search_goals
-from jaxdoe.errors import DesignError, finite_number, listing, unknown, whole_number
+from jaxdoe.driver.task import Task
+from jaxdoe.errors import DesignError, finite_number, listing, shortened, unknown, whole_number
+from jaxdoe.explore.enumerating import Designs, affordable, bulk_scorer, every_design, neighbours
 from jaxdoe.explore.tabled import DesignTable, efficiency, efficiency_column
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.results.design import Design
@@ -25,6 +27,8 @@ from jaxdoe.results.design import Design
 EFFORT = 0.15  # of one search's default, for each of the many searches
 BOXES_IN_A_ROUND = 8
 MARGIN = {"float32": 1e-3, "float64": 1e-7}  # by which a new design must beat the front, for the search to see it
+
+SINGULAR = 1e14  # a value of L that only rounding keeps finite
 
 Logs: TypeAlias = Float[np.ndarray, "designs criteria"]
 
@@ -40,7 +44,9 @@ class Front(DesignTable):
         with DP at least 90%.
         """
         if not isinstance(floors, Mapping | None):
-            raise DesignError(f"floors maps criteria to percentages, such as {{'DP': 90}}; you gave {floors!r}.")
+            raise DesignError(
+                f"floors maps criteria to percentages, such as {{'DP': 90}}; you gave {shortened(floors)}."
+            )
         allowed = np.ones(len(self.designs), bool)
         for label, floor in (floors or {}).items():
             if not 1 < finite_number(f"The floor of {label}", floor) <= 100:
@@ -68,7 +74,8 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
     """Find the non-dominated designs for two or more criteria.
 
     Weighted searches find the front's convex hull. Further searches then look into each gap, under caps on every
-    criterion, and so reach the designs that no weighting favours.
+    criterion, and so reach the designs that no weighting favours. Last, the front's neighbours are scored. Where a
+    problem has few enough designs, all are scored instead, and the front is whole.
 
     Args:
         criteria: a list of names, criterion objects or functions.
@@ -86,6 +93,7 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
 
     found: list[tuple[Outcome, int, Any]] = []
     logs, tried, left = np.zeros((0, count)), set[tuple[float, ...]](), count + searches
+    everything = None
     path, deadline = checked.checkpoint, began + (checked.seconds or math.inf)
     try:
         while True:
@@ -93,6 +101,10 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
             outcome = search_goals(goals, replace(checked, seconds=seconds, checkpoint=path), EFFORT)
             found, logs = _merged(found, logs, outcome, labels)
             left, interrupted = left - len(goals), outcome.interrupted
+            if not interrupted and found and (everything := every_design(outcome.task)) is not None:
+                found, logs, is_whole = _completed(found, logs, labels, lambda _: everything, deadline)
+                if is_whole:
+                    break
             boxes = [box for box in _open_boxes(logs) if box not in tried][: min(BOXES_IN_A_ROUND, left)]
             if on_any_host(not boxes or interrupted or time.perf_counter() > deadline):
                 break
@@ -101,6 +113,8 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
             goals = [evenly._replace(caps=dict(zip(labels, each, strict=True))) for each in caps]
             # Named by its caps, since a resumed call may find another front, and so look into other gaps.
             path = checked.checkpoint and f"{checked.checkpoint}.gaps-{zlib.crc32(caps.tobytes()):08x}"
+        if found and not interrupted and everything is None:
+            found, logs, _ = _completed(found, logs, labels, _unseen_neighbours(outcome.task), deadline)
     except KeyboardInterrupt:
         if not found:
             raise
@@ -132,12 +146,54 @@ def _merged(found: list[Any], logs: Logs, outcome: Outcome, labels: list[str]) -
     columns = [task.labels.index(label) for label in labels]
     for goal, finalists in enumerate(outcome.finalists):
         if finalists is not None:
-            variances = finalists.values[:, task.labels.index("L")]
+            variances = task.variances(finalists.values)
             usable = np.isfinite(variances) & (variances <= task.variance_cap)
             found = found + [(outcome, goal, design) for design in finalists.designs[usable]]
             logs = np.vstack([logs, np.log(finalists.values[usable][:, columns])])
     kept = non_dominated(logs)
     return [found[index] for index in kept], logs[kept]
+
+
+def _unseen_neighbours(task: Task) -> Callable[[list[Any]], Designs]:
+    """Offers the neighbours of each design on the front once, for as long as they can be afforded."""
+    seen, each_has = set[bytes](), len(task.rules.free_runs) * len(task.setup.pool)
+
+    def offer(designs: list[Any]) -> Designs:
+        unseen = [design for design in designs if design.tobytes() not in seen]
+        unseen = unseen[: affordable(task) // 4 // max(each_has, 1) - len(seen)]
+        seen.update(design.tobytes() for design in unseen)
+        return np.vstack([neighbours(task, design) for design in unseen]) if unseen else np.zeros((0, 0), int)
+
+    return offer
+
+
+def _completed(
+    found: list[Any], logs: Logs, labels: list[str], offer: Callable[[list[Any]], Designs], deadline: float
+) -> tuple[list[Any], Logs, bool]:
+    """The front with every offered design that adds to it, and whether there was time to score them all."""
+    outcome, scored = found[0][0], None
+    task, columns = outcome.task, [outcome.task.labels.index(label) for label in labels]
+    while len(offered := offer([design for _, _, design in found])) and offered is not scored:
+        scorer, scored = bulk_scorer(task, [*labels, *["L"] * ("L" in task.labels)]), offered
+        for designs in np.array_split(offered, 1 + len(offered) // 2**14):
+            if time.perf_counter() > deadline:
+                return found, logs, False
+            values = scorer(designs)
+            variances = values[:, len(labels) :].sum(axis=1)
+            with np.errstate(all="ignore"):
+                rough = np.nan_to_num(np.log(values[:, : len(labels)]), nan=math.inf, posinf=math.inf)
+            is_new = (variances <= min(task.variance_cap, SINGULAR)) & (variances >= 0)
+            for row in logs:
+                is_new &= ~(row <= rough + SAME_VALUE).all(axis=1)
+            designs = designs[is_new][non_dominated(rough[is_new])]
+            if len(designs):
+                values = task.values(task.problem, designs)
+                usable = np.isfinite(task.variances(values))
+                found = found + [(outcome, 0, design) for design in designs[usable]]
+                logs = np.vstack([logs, np.log(values[usable][:, columns])])
+                kept = non_dominated(logs)
+                found, logs = [found[index] for index in kept], logs[kept]
+    return found, logs, True
 
 
 def non_dominated(logs: Logs) -> list[int]:

@@ -21,6 +21,7 @@ from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Points, Runs, first_of_each, treatment_labels
 from jaxdoe.results.design import Design
 from jaxdoe.results.evaluation import evaluate
+from jaxdoe.runtime.settings import own_settings
 
 JITTER = (0.02, 0.4)  # the smallest and the largest spread of a restart, in coded units
 ROUNDINGS = 16  # tried for a run whose nearest rounding is infeasible
@@ -75,12 +76,12 @@ def _refine_batch(designs: list[Design], restarts: int, steps: int, step: Any, s
         )
         return designs
     criteria, compounds = shared_criteria(each.criterion for each in designs)
-    scorer = Scorer(problem, (*criteria, GUARD))
+    scorer = Scorer(problem, (*criteria, *[GUARD] * bool(problem.primary_columns)))
     starts = [
         _starts(each, compound, scorer, restarts, seed) for each, compound in zip(designs, compounds, strict=True)
     ]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(start for own in starts for start in own))
-    with jax.enable_x64(True):
+    with own_settings():
         ends = np.asarray(
             descend(scorer.criteria, scorer.term_weights, problem.model, projection, stacked, np.int64(steps))
         )
@@ -153,7 +154,7 @@ def _rounded(
         for j in np.flatnonzero(rounds):
             whole = np.floor(factors[j].decode(points[:, j]) / multiples[j] + offsets[:, j])
             trial[:, j] = factors[j].code(whole * multiples[j])
-        with jax.enable_x64(True):
+        with own_settings():
             inside = np.abs(np.asarray(projection.within_bounds(jax.numpy.asarray(trial))) - trial).max(axis=1) < 1e-12
         accepted = ~settled & inside & problem.space.constraints(trial)
         result[accepted], settled = trial[accepted], settled | accepted
@@ -168,7 +169,7 @@ def _best(design: Design, start: Start, results: list[Points]) -> Design:
     for points in results:
         values = scorer.values(matrices_of(problem, Runs(points, blocks)))
         same_replicates = len(first_of_each(points)) == len(first_of_each(start.points))
-        if same_replicates and values["L"] <= cap and design.criterion.value(values) < best_value:
+        if same_replicates and values.get("L", 0) <= cap and design.criterion.value(values) < best_value:
             best_value, best_points = design.criterion.value(values), points
     if best_points is None:
         return design

@@ -11,7 +11,7 @@ from jaxdoe.criteria.compound import COUNTS, Compound, as_compound, shared_crite
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.searching import Outcome, first_best, search_goals
-from jaxdoe.errors import DesignError, is_number
+from jaxdoe.errors import DesignError, is_number, shortened
 from jaxdoe.explore.tabled import DesignTable, efficiency, efficiency_column
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.results.design import Design
@@ -44,7 +44,7 @@ def sweep(problem: Problem, criteria: Iterable[Any], tau2: Any = None, **options
         raise DesignError("A sweep takes a list of criteria, such as [{'DP': 1, 'MSE_D': 1}, {'DP': 3, 'MSE_D': 1}].")
     priors = [problem.tau2] if tau2 is None else [tau2] if is_number(tau2) or isinstance(tau2, str | Mapping) else tau2
     if not isinstance(priors, Iterable) or not (problems := [problem.replace(tau2=each) for each in priors]):
-        raise DesignError(f'tau2 takes a list of values, such as [1, "1/q"]; you gave {tau2!r}.')
+        raise DesignError(f'tau2 takes a list of values, such as [1, "1/q"]; you gave {shortened(tau2)}.')
     components, asked = shared_criteria(as_compound(each) for each in criteria)
     compounds = [*asked, *(Compound((each,), (1.0,)) for each in components)]
 

@@ -3,7 +3,6 @@
 import os
 import re
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 
 from jaxdoe.files.writing import csv_text, make_folder, write_atomically, write_table
 from jaxdoe.results.design import Design
+from jaxdoe.results.display import printable
 
 INTERRUPTED = "The searches were interrupted, so 100% is only the best that was found by then."
 LATEX_ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -62,7 +62,7 @@ class DesignTable:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """The table as CSV, Markdown and LaTeX, and each design as a run sheet and as JSON, by its number."""
-        folder = make_folder(Path(folder))
+        folder = make_folder(folder)
         write_table(folder / "table.csv", self.table)
         write_atomically(folder / "table.md", self.to_markdown())
         write_atomically(folder / "table.tex", self.to_latex())
@@ -71,7 +71,7 @@ class DesignTable:
             design.save(folder / f"design_{number}.json")
 
     def __repr__(self) -> str:
-        return self._formatted().to_string(index=False) + f"\n{INTERRUPTED}" * self.interrupted
+        return printable(self._formatted().to_string(index=False) + f"\n{INTERRUPTED}" * self.interrupted)
 
     def _repr_html_(self) -> str:
         return (

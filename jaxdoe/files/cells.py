@@ -2,16 +2,18 @@
 
 import math
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdoe.errors import is_number, listing
-from jaxdoe.files.tables import Table, loose, matching
+from jaxdoe.errors import DesignError, is_number, listing, shortened
+from jaxdoe.files.sheets import Percent, Uncalculated
+from jaxdoe.files.tables import Table, loose, matching, unguarded
 
-NO_VALUE = ("na", "n/a", "nan", "#n/a", "-", ".", "null")
+NO_VALUE = ("na", "n/a", "nan", "#n/a", "#nv", "<na>", "null", "*", ".", "-", "--", "\N{EN DASH}", "\N{EM DASH}")
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand or just over one
 _NUMBER = {  # with thousands marks or with an exponent, but not with both: 1.000e3 is a thousand
     mark: re.compile(
@@ -22,24 +24,66 @@ _NUMBER = {  # with thousands marks or with an exponent, but not with both: 1.00
 
 
 def numbers(
-    table: Table, column: str, peers: Sequence[str] = (), may_be_missing: bool = False
+    table: Table, column: str, peers: Sequence[str] = (), may_be_missing: bool = False, levels: Any = None
 ) -> Float[np.ndarray, " rows"]:
-    """A column of finite numbers, with NaN for a missing one where that is allowed. `peers` hold numbers too."""
+    """A column of finite numbers, with NaN for a missing one where that is allowed.
+
+    `peers` are other columns of numbers, and `levels` are a factor's. Both help to read a doubtful cell.
+    """
     cells = table.cells[column]
-    is_unclear = any(isinstance(cell, str) and _EITHER_MARK.fullmatch(_plain(cell)) for cell in cells)
+    if {type(cell) for cell in cells.tolist()} <= {int, float} and np.isfinite(plain := cells.to_numpy(float)).all():
+        return plain + 0.0
+    keys: list[tuple[type, Any]] = [
+        (type(cell), cell if isinstance(cell, Hashable) else str(cell)) for cell in cells.tolist()
+    ]
+    first_rows = dict(zip(keys[::-1], cells.index.tolist()[::-1], strict=True))
+    is_unclear = any(isinstance(cell, str) and _EITHER_MARK.fullmatch(_plain(cell)) for _, cell in first_rows)
     proven = (_proven_marks(table, [column]), _proven_marks(table, peers)) if is_unclear else (set(), set())
-    values = []
-    for row, cell in cells.items():
-        if may_be_missing and (cell is None or loose(cell) in NO_VALUE):
-            values.append(math.nan)
+    values, percentages = {}, {}
+    for key in dict.fromkeys(keys):
+        row, cell = first_rows[key], key[1]
+        if isinstance(cell, Uncalculated):
+            raise _uncalculated(table, row, column)
+        if is_number(cell):
+            values[key] = float(cell)
+        elif may_be_missing and (cell is None or loose(cell) in NO_VALUE):
+            values[key] = math.nan
             continue
-        if cell is None:
+        elif cell is None:
             raise table.error(row, column, "the cell is empty. Fill it in, or delete the row")
-        value = float(cell) if is_number(cell) else _parse(table, row, column, _plain(cell), *proven)
-        if not math.isfinite(value):
-            raise table.error(row, column, f"{cell!r} is not a finite number")
-        values.append(value + 0.0)
-    return np.array(values)
+        elif isinstance(cell, Percent):
+            values[key] = percentages[key] = cell.fraction
+        elif levels is not None and (text := _plain(cell)).endswith("%"):
+            values[key] = percentages[key] = _parse(table, row, column, text[:-1].strip(), *proven) / 100
+        else:
+            values[key] = _parse(table, row, column, _plain(cell), *proven)
+        if not math.isfinite(values[key]):
+            raise table.error(row, column, f"{shortened(cell)} is not a finite number")
+    if percentages:
+        scale = _percent_scale(table, first_rows[next(iter(percentages))], column, [*percentages.values()], levels)
+        values |= {key: float(f"{scale * value:.15g}") for key, value in percentages.items()}
+    return np.array([values[key] for key in keys]) + 0.0
+
+
+def _percent_scale(table: Table, row: Any, column: str, fractions: list[float], levels: Any) -> int:
+    """1 if 20% means 0.2 in this column, and 100 if it means 20. A factor's levels tell which."""
+    if levels is None:
+        warnings.warn(f"In {table.source}, percentages in {column!r} are read as fractions: 20% is 0.2.", stacklevel=1)
+        return 1
+    low, high = min(levels), max(levels)
+    merits = {}
+    for scale in (1, 100):
+        values = scale * np.array(fractions)
+        outside = np.maximum(low - values, values - high).max() / (high - low or 1)
+        merits[scale] = int(np.isclose(values[:, None], levels).any(axis=1).sum()), outside < 1e-9, outside <= 1
+    if (merits[1] == merits[100] and any(fractions)) or not any(max(merits.values())):
+        reason = f"a percentage is unclear for a factor from {low:g} to {high:g}. Write the column as plain numbers"
+        raise table.error(row, column, reason)
+    return max(merits, key=merits.__getitem__)
+
+
+def _uncalculated(table: Table, row: Any, column: str) -> DesignError:
+    return table.error(row, column, "the formula has no saved value. Open the file in a spreadsheet, and save it again")
 
 
 def _plain(cell: Any) -> str:
@@ -60,7 +104,9 @@ def _proven_marks(table: Table, columns: Sequence[str]) -> set[str]:
 def _parse(table: Table, row: Any, column: str, text: str, own: set[str], peers: set[str]) -> float:
     marks = _marks_that_fit(text)
     if not marks:
-        raise table.error(row, column, f"{table.cells.loc[row, column]!r} is not a number. Write it without units")
+        raise table.error(
+            row, column, f"{shortened(table.cells.loc[row, column])} is not a number. Write it without units"
+        )
     if _EITHER_MARK.fullmatch(text):
         # Other columns may have been written by another hand, so they cannot make a thousand against the kind of file.
         usual, written = {"," if table.delimiter == ";" else "."}, set(text) & set(".,")
@@ -79,16 +125,19 @@ def label_positions(table: Table, column: str, labels: Sequence[str]) -> Int[np.
         if cell is None:
             raise table.error(row, column, f"the cell is empty. Fill in one of: {listing(labels)}")
         if str(cell) not in known:
+            if isinstance(cell, Uncalculated):
+                raise _uncalculated(table, row, column)
             label = matching(cell, labels) or _same_number(cell, labels)
             if label is None:
-                raise table.error(row, column, f"{cell!r} is not one of the labels: {listing(labels)}")
+                raise table.error(row, column, f"{shortened(cell)} is not one of the labels: {listing(labels)}")
             known[str(cell)] = labels.index(label)
     return np.array([known[str(cell)] for cell in table.cells[column]])
 
 
 def _same_number(cell: Any, labels: Sequence[str]) -> str | None:
     """The one label that a spreadsheet would have turned into this number, as it turns "01" into 1."""
-    same = [label for label in labels if as_number(label) == as_number(cell) is not None]
+    number = as_number(cell.fraction if isinstance(cell, Percent) else cell)
+    same = [label for label in labels if as_number(label) == number is not None]
     return same[0] if len(same) == 1 else None
 
 
@@ -103,6 +152,8 @@ def block_labels(table: Table) -> list[float | str]:
     for row, cell in table.cells["block"].items():
         if cell is None:
             raise table.error(row, "block", "the cell is empty. Give every run its block")
+        if isinstance(cell, Uncalculated):
+            raise _uncalculated(table, row, "block")
         number = as_number(cell)
         labels.append(loose(cell) if number is None else number)
     return labels
@@ -111,7 +162,8 @@ def block_labels(table: Table) -> list[float | str]:
 def typed_column(table: Table, column: str) -> list[Any]:
     """A column that jaxdoe only carries along: numbers if all of it is numbers, and otherwise text."""
     cells = table.cells[column].tolist()
+    cells = [cell.fraction if isinstance(cell, Percent) else cell for cell in cells]
     texts = [_plain(cell) for cell in cells if cell is not None and loose(cell) not in NO_VALUE]
     if texts and all(_marks_that_fit(text) and not re.match(r"0\d", text) for text in texts):
         return [None if math.isnan(value) else value for value in numbers(table, column, may_be_missing=True).tolist()]
-    return [None if cell is None else str(cell) for cell in cells]
+    return [None if cell is None else unguarded(str(cell)) for cell in cells]

@@ -13,11 +13,11 @@ import pandas as pd
 from jaxdoe.criteria.compound import BUILT_IN, Compound, with_options
 from jaxdoe.criteria.custom import Unavailable
 from jaxdoe.errors import DesignError
-from jaxdoe.files.tables import read_text
+from jaxdoe.files.sheets import read_text
 from jaxdoe.problem.factors import Categorical, Component, Continuous, Discrete
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region import Sphere
-from jaxdoe.problem.terms import unnamed_columns
+from jaxdoe.problem.terms import model_columns, unnamed_columns
 
 FORMAT, VERSION = "jaxdoe design", 2
 FACTOR_KINDS = {"continuous": Continuous, "discrete": Discrete, "categorical": Categorical, "component": Component}
@@ -39,7 +39,7 @@ def to_json(record: Any, indent: int | None = None) -> str:
 
 @contextmanager
 def reading_design(path: Path) -> Iterator[dict[str, Any]]:
-    text = read_text(path)
+    text = read_text(path, most_bytes=None)  # whatever was saved must open
     try:
         record = json.loads(text)
         if record["format"] != FORMAT:
@@ -114,6 +114,10 @@ def problem_from(record: dict[str, Any]) -> Problem:
             values[f"{name}_columns"] = unnamed_columns(name, record[name]["columns"])
     problem = object.__new__(Problem)
     problem.__dict__.update(values)
+    if any(isinstance(each, MissingFunction) for each in (problem.primary, *problem.constraints)):
+        problem.__dict__["_evidence"] = None  # which takes the region, and so the functions
+        if isinstance(problem.primary, MissingFunction) and isinstance(problem.potential, str):
+            problem.__dict__["potential_columns"] = model_columns(problem.potential, problem.factors, problem.n_levels)
     return problem
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxdoe.criteria.compound import Compound, as_compound
-from jaxdoe.errors import DesignError, unknown, whole_number
-from jaxdoe.files.tables import read_text
+from jaxdoe.errors import DesignError, shortened, unknown, whole_number
+from jaxdoe.files.sheets import as_path, read_text
 from jaxdoe.problem.factors import Categorical, Continuous, mixture
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region import Sphere
@@ -30,7 +30,7 @@ class Spec(NamedTuple):
 
 def read_spec(path: str | os.PathLike[str]) -> Spec:
     """Read a problem file. The paths of tables in it are relative to the file."""
-    path = Path(path)
+    path = as_path(path)
     try:
         content = tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -54,7 +54,7 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
     _check_keys(sweep, ["criteria", "tau2"], "key in [sweep]")
     for key, value in sweep.items():
         if not isinstance(value, list):
-            raise DesignError(f"In [sweep], {key} must be a list; you gave {value!r}.")
+            raise DesignError(f"In [sweep], {key} must be a list; you gave {shortened(value)}.")
     return Spec(
         problem=_call(Problem, arguments, path.name),
         criterion=as_compound(content["criterion"]) if "criterion" in content else None,

@@ -1,22 +1,27 @@
 """The one reader of tables: a DataFrame, or a CSV or xlsx file as people really save it."""
 
-import codecs
 import csv
-import io
+import itertools
 import os
+import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+import warnings
+from collections import deque
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxdoe.errors import DesignError, listing, unknown
+from jaxdoe.files.sheets import Sheet, as_path, filled, sheets_of
 
-DELIMITERS = ",;\t|"
 HEADER_SEARCH_ROWS = 200
-FORMULA_STARTS = ("=", "+", "-", "@")
+MOST_CELLS = 30_000_000
+FORMULA_START = r"(?=[\s\"]*[-=+@])"
+OTHER_HEADERS = {"blocks": "block", "blk": "block"}  # as other programs write them
+
+Row = tuple[int, list[Any]]
 
 
 class Table(NamedTuple):
@@ -38,163 +43,151 @@ def read_table(source: Any, required: Sequence[str], optional: Sequence[str] = (
     if isinstance(getattr(source, "table", None), pd.DataFrame):  # a design
         source = source.table
     if isinstance(source, str | os.PathLike):
-        what, readings = repr(os.fspath(source)), list(_file_readings(Path(source)))
+        what, (sheets, hidden) = repr(os.fspath(source)), sheets_of(as_path(source))
     else:
-        readings = [(_frame_rows(source, required, what), None)]
-
-    def quality(reading: tuple[list[list[Any]], str | None]) -> tuple[int, bool]:
-        start, found = _find_header(reading[0], required)
-        return found, _overflowing_row(reading[0], start) is None
-
-    rows, delimiter = max(readings, key=quality)
-    start, _ = _find_header(rows, required)
-    if not any(cell is not None for row in rows for cell in row):
-        raise DesignError(f"{what[0].upper()}{what[1:]} is empty. It needs the columns {listing(required)}.")
-    header = _named_columns(rows[start], names, what)
+        sheets, hidden = [_frame_sheet(source, required, what)], []
+    sheet, start = _best_sheet(sheets, required, what)
+    rows = itertools.islice(sheet.rows(), start, None)
+    skipped = f" Hidden sheets are not read: unhide {listing(hidden)} to use it." * bool(hidden)
+    if (first := next(rows, None)) is None:
+        raise DesignError(f"{what[0].upper()}{what[1:]} is empty. It needs the columns {listing(required)}.{skipped}")
+    header = _named_columns(first[1], names, what)
     for name in required:
         if name not in header:
             hint = unknown("column", name, [each for each in header if each]).args[0].split(".", 1)[1]
-            raise DesignError(f"There is no column {name!r} in {what}.{hint.replace('Choose from', 'It has')}")
-    first_number = int(isinstance(source, str | os.PathLike))  # a file counts its header; a DataFrame does not
-    if delimiter and (overflow := _overflowing_row(rows, start)) is not None:
-        raise DesignError(
-            f"In {what}, row {overflow + first_number} has more cells than the header has columns. "
-            "If its numbers have decimal commas, save the file with semicolons between the cells."
-        )
-    if delimiter and (swallowing := _row_with_open_quote(rows, start, delimiter)) is not None:
-        raise DesignError(
-            f"In {what}, row {swallowing + 1} opens a quote that takes in later rows. Close or remove it."
-        )
-    body = {
-        number + first_number: (row + [None] * len(header))[: len(header)]
-        for number, row in enumerate(rows)
-        if number > start and any(cell is not None for cell in row)
-    }
+            raise DesignError(f"There is no column {name!r} in {what}.{hint.replace('Choose from', 'It has')}{skipped}")
+    named = [position for position, name in enumerate(header) if name is not None]
+    body = list(itertools.islice(rows, MOST_CELLS // len(named) + 1))
+    if len(body) * len(named) > MOST_CELLS:
+        raise DesignError(f"There are over {MOST_CELLS:,} cells in {what}. Keep only those of the experiment.")
+    if sheet.delimiter:
+        _check_quotes(sheet, [first, *body], what)
+        if (overflow := _overflowing_row(body, len(header))) is not None:
+            raise DesignError(
+                f"In {what}, row {overflow} has more cells than the header has columns. "
+                "If its numbers have decimal commas, save the file with semicolons between the cells."
+            )
     if not body:
-        raise DesignError(f"There are no runs in {what}, only a header.")
-    cells = pd.DataFrame(list(body.values()), index=list(body), columns=header, dtype=object)
-    return Table(cells.loc[:, [name is not None for name in header]], what, delimiter)
+        raise DesignError(f"There are no runs in {what}, only a header.{skipped}")
+    columns = {header[at]: [row[at] if at < len(row) else None for _, row in body] for at in named}
+    return Table(pd.DataFrame(columns, index=[number for number, _ in body], dtype=object), what, sheet.delimiter)
 
 
-def read_text(path: Path) -> str:
-    """A text file in any of the encodings in which Windows, spreadsheets and editors save one."""
-    data = _read_bytes(path)
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif data.count(0) > len(data) / 4:
-        encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            text = data.decode(encoding).rstrip("\x1a")
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise DesignError(f"{str(path)!r} is not text that jaxdoe can read. Save it as UTF-8, or a table as .xlsx.")
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except (OSError, ValueError) as error:
-        raise DesignError(f"Cannot read {str(path)!r}: {getattr(error, 'strerror', error)}. Check the path.") from None
-
-
-def _file_readings(path: Path) -> Iterator[tuple[list[list[Any]], str | None]]:
-    """Each way to see a file as rows: one for each sheet, or for each delimiter."""
-    data = _read_bytes(path)
-    if path.suffix.lower() == ".json":
-        raise DesignError(f"{str(path)!r} is no table. If it is a saved design, open it with jd.load first.")
-    if data.startswith(b"PK\x03\x04"):
-        import openpyxl  # slow to import, and most runs never need it
-
-        try:
-            book = openpyxl.load_workbook(io.BytesIO(data), data_only=True)
-        except Exception as error:
-            raise DesignError(f"Cannot read {str(path)!r} as a workbook ({error}). Save it as .xlsx or CSV.") from None
-        for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible"):
-            yield [[_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)], None
-        return
-    text = read_text(path)
-    for delimiter in DELIMITERS:
-        try:
-            rows = list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True))
-        except csv.Error as error:
-            raise DesignError(f"Cannot read {str(path)!r} as CSV: {error}.") from None
-        yield [[_cell(value) for value in row] for row in rows], delimiter
-
-
-def _frame_rows(source: Any, required: Sequence[str], what: str) -> list[list[Any]]:
+def _frame_sheet(source: Any, required: Sequence[str], what: str) -> Sheet:
     try:
         frame = pd.DataFrame(source)
     except (ValueError, TypeError) as error:
         raise DesignError(f"Give {what} as a DataFrame, or as the path of a CSV or xlsx file ({error}).") from None
     unnamed = isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] == len(required)
-    rows = [list(required if unnamed else map(str, frame.columns)), *frame.astype(object).to_numpy().tolist()]
-    return [[_cell(value) for value in row] for row in rows]
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    rows = [list(required if unnamed else map(str, frame.columns))]
+    rows += [[cell.item() if isinstance(cell, np.generic) else cell for cell in row] for row in cells]
+    return Sheet(lambda: filled(enumerate(rows)))
 
 
-def _cell(value: Any) -> Any:
-    if isinstance(value, str):
-        return value.strip() or None
-    if value is pd.NA or value is pd.NaT or (isinstance(value, float) and np.isnan(value)):
-        return None
-    return value.item() if isinstance(value, np.generic) else value
+def _best_sheet(sheets: list[Sheet], required: Sequence[str], what: str) -> tuple[Sheet, int]:
+    """The first that has the most of the required columns, and how many filled rows lie above its header."""
+    found = []
+    for sheet in sheets or [Sheet(lambda: iter(()))]:
+        rows = list(itertools.islice(sheet.rows(), HEADER_SEARCH_ROWS))
+        start, count = _find_header(rows, required)
+        fits = not (rows and sheet.delimiter) or _overflowing_row(rows[start:], len(rows[start][1])) is None
+        found.append((count, fits, sheet, start))
+    _, _, sheet, start = max(found, key=lambda each: each[:2])
+    if len(alike := [each.name for count, _, each, _ in found if count == len(required) and each.name]) > 1:
+        warnings.warn(f"The sheets {listing(alike)} of {what} all have the columns. The first is read.", stacklevel=1)
+    return sheet, start
+
+
+def guarded(text: str) -> str:
+    """With an apostrophe wherever a spreadsheet could begin a cell with a formula, whichever delimiter it splits at."""
+    return re.sub(rf"(^|[;\t|\r\n]){FORMULA_START}", r"\1'", text)
+
+
+def unguarded(text: str) -> str:
+    return re.sub(rf"(^|[;\t|\r\n])'{FORMULA_START}", r"\1", text)
 
 
 def loose(text: Any) -> str:
     """Text without what a spreadsheet or a typist may have changed: case, spacing and our guard against formulas."""
-    words = " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
-    return words[1:] if words.startswith(tuple("'" + start for start in FORMULA_STARTS)) else words
+    text = unguarded(str(text))
+    if not text.isascii():
+        # Wide digits and unbreakable spaces are plain ones, but 10³ is not 103.
+        tags = ("<wide>", "<narrow>", "<noBreak>", "<compat>")
+        is_variant = {each: unicodedata.decomposition(each).startswith(tags) for each in set(text)}
+        text = "".join(unicodedata.normalize("NFKC", each) if is_variant[each] else each for each in text)
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+
+
+def _loose_name(text: Any) -> str:
+    return unicodedata.normalize("NFKC", loose(text))  # a header "m2" can only mean m²
 
 
 def matching(text: Any, names: Sequence[str]) -> str | None:
     """The name that a cell means: the same text, or else the only one that is loosely the same."""
-    exact = [name for name in names if str(text) in (name.strip(), "'" + name.strip())]
+    exact = [name for name in names if str(text) in (name.strip(), guarded(name).strip())]
     near = exact or [name for name in names if loose(name) == loose(text)]
     return near[0] if len(near) == 1 else None
 
 
-def _find_header(rows: list[list[Any]], required: Sequence[str]) -> tuple[int, int]:
+def _find_header(rows: list[Row], required: Sequence[str]) -> tuple[int, int]:
     """The first row that holds the most required names, and how many. Rows above it are a title."""
-    wanted = {loose(name) for name in required}
-    found = []
-    for row in rows[:HEADER_SEARCH_ROWS]:
-        found.append(len(wanted & {loose(cell) for cell in row if cell is not None}))
+    wanted = {_loose_name(name) for name in required}
+    found = [0]
+    for _, row in rows:
+        cells = {_loose_name(cell) for cell in row if cell is not None}
+        found.append(len(wanted & {*cells, *map(OTHER_HEADERS.get, cells)}))
         if found[-1] == len(wanted):
             break
-    if not any(found):
-        return next((number for number, row in enumerate(rows) if any(cell is not None for cell in row)), 0), 0
-    return found.index(max(found)), max(found)
+    return max(found.index(max(found)) - 1, 0), max(found)
 
 
-def _overflowing_row(rows: list[list[Any]], start: int) -> int | None:
-    later = enumerate(rows[start + 1 :], start + 1)
-    return next((number for number, row in later if any(cell is not None for cell in row[len(rows[start]) :])), None)
+def _overflowing_row(rows: Iterable[Row], width: int) -> int | None:
+    return next((number for number, row in rows if len(row) > width and any(row[width:])), None)
 
 
-def _row_with_open_quote(rows: list[list[Any]], start: int, delimiter: str) -> int | None:
-    """A cell may span lines, but not lines that look like further runs."""
-    for number, row in enumerate(rows[start:], start):
-        for position, cell in enumerate(row):
-            later_lines = (cell or "").splitlines()[1:]
-            if any(line.count(delimiter) >= max(position, 1) and any(map(str.isdigit, line)) for line in later_lines):
-                return number
+def _check_quotes(sheet: Sheet, rows: list[Row], what: str) -> None:
+    """A quoted cell may span lines. A stray quote can take in whole runs, though, and those must not vanish."""
+    delimiter = str(sheet.delimiter)
+    spanning = [
+        (number, position, line.split(delimiter))
+        for number, row in rows
+        for position, cell in enumerate(row)
+        if cell and ("\n" in cell or "\r" in cell)
+        for line in cell.splitlines()[1:]
+        if line.count(delimiter) >= max(position, 1) and any(map(str.isdigit, line))
+    ]
+    if not spanning:
+        return None
+    try:
+        deque(sheet.rows(strict=True), maxlen=0)
+    except csv.Error:
+        raise DesignError(
+            f"In {what}, row {spanning[0][0]} opens a quote that takes in later rows. Close or remove it."
+        ) from None
+    for number, position, pieces in spanning:
+        if sum(bool(re.fullmatch(r"[-+\d., ]+", piece)) for piece in pieces) >= max(position / 2, 1):
+            message = f"In {what}, a quoted cell in row {number} holds lines that look like runs."
+            return warnings.warn(message + " They are read as text. If they are runs, remove the quotes.", stacklevel=1)
     return None
 
 
 def _named_columns(row: list[Any], names: Sequence[str], what: str) -> list[str | None]:
+    loose_names = {_loose_name(name): name for name in names}
+    present = {_loose_name(cell) for cell in row if cell is not None}
     header: list[str | None] = []
+    taken = set[str | None]()
     for cell in row:
-        name = None if cell is None else matching(cell, names)
+        key = None if cell is None else _loose_name(cell)
+        name = matching(cell, [each for each in names if _loose_name(each) == key]) if key in loose_names else None
+        name = name or (loose_names[key] if key in loose_names and len(loose_names) == len(names) else None)
+        if name is None and (other := OTHER_HEADERS.get(str(key))) in names and other not in present:
+            name = other
         # A column that is spelt exactly wins over one that differs in case, such as "T" beside a response "t".
         if name is not None and name.strip() != str(cell) and name.strip() in row:
             name = None
-        if name is not None and name in header:
+        if name is not None and name in taken:
             raise DesignError(f"There are two columns {name!r} in {what}. Remove or rename one.")
-        header.append(name or (None if cell is None or str(cell) in header else str(cell)))
+        header.append(name or (None if cell is None or str(cell) in taken else str(cell)))
+        taken.add(header[-1])
     return header

@@ -2,10 +2,11 @@
 
 import io
 import os
+import re
 import shutil
-import tempfile
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +14,50 @@ import pandas as pd
 
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.files.cells import as_number
-from jaxdoe.files.tables import FORMULA_STARTS
+from jaxdoe.files.sheets import as_path
+from jaxdoe.files.tables import guarded
 
 
-def check_writable(path: str | os.PathLike[str], suffixes: Sequence[str] = ()) -> Path:
-    """Find out now, and not after a search, that a result could not be written."""
-    path = Path(path)
+def check_writable(path: str | os.PathLike[str], suffixes: Sequence[str] = (), inputs: Iterable[Any] = ()) -> Path:
+    """Find out now, and not after a search, that a result could not be written, or would replace an input."""
+    path = as_path(path)
     if suffixes and path.suffix.lower() not in suffixes:
         raise DesignError(f"Cannot tell how to write {str(path)!r}. End its name with one of: {listing(suffixes)}.")
     try:
-        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
-            raise DesignError(f"Cannot write {str(path)!r}: it is a folder, or read-only. Choose another name.")
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+        if any(_is_same_file(path, Path(each)) for each in inputs):
+            raise DesignError(f"{str(path)!r} is an input as well, and would be overwritten. Choose another name.")
+        if path.exists():
+            if not (path.is_file() and os.access(path, os.W_OK)):
+                raise DesignError(f"Cannot write {str(path)!r}: it is a folder, or read-only. Choose another name.")
+            path.open("ab").close()  # only this shows that another program has locked it
+        _try_folder(path.resolve().parent)
     except OSError as error:
         raise _cannot_write(path, error) from None
     return path
 
 
-def make_folder(path: Path) -> Path:
+def _is_same_file(first: Path, second: Path) -> bool:
+    if first.exists() or second.exists():
+        return first.exists() and second.exists() and first.samefile(second)
+    return str(first.resolve()).casefold() == str(second.resolve()).casefold()  # many disks ignore the case
+
+
+def _draft_in(folder: Path) -> Path:
+    return folder / f".jaxdoe-{uuid.uuid4().hex}.tmp"
+
+
+def _try_folder(folder: Path) -> None:
+    """In one try. On Windows, tempfile takes a denial for a name that is taken, and goes on trying."""
+    draft = _draft_in(folder)
+    draft.open("xb").close()
+    draft.unlink()
+
+
+def make_folder(path: str | os.PathLike[str]) -> Path:
+    path = as_path(path)
     try:
         path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
+        _try_folder(path)
     except OSError as error:
         raise DesignError(f"Cannot write to the folder {str(path)!r}: {error.strerror}. Choose another.") from None
     return path
@@ -41,7 +65,7 @@ def make_folder(path: Path) -> Path:
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
     target = check_writable(path).resolve()
-    draft = target.with_name(f".jaxdoe-{uuid.uuid4().hex}.tmp")
+    draft = _draft_in(target.parent)
     try:
         with draft.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
@@ -53,12 +77,14 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None
     except OSError as error:
         raise _cannot_write(Path(path), error) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink(missing_ok=True)
 
 
 def _cannot_write(path: Path, error: OSError) -> DesignError:
     return DesignError(
-        f"Cannot write {str(path)!r}: {error.strerror or error}. Check that its folder exists and can be written to."
+        f"Cannot write {str(path)!r}: {error.strerror or error}. Close it in any program that has it open, "
+        "and check that its folder exists and can be written to."
     )
 
 
@@ -68,11 +94,14 @@ def write_table(path: str | os.PathLike[str], table: pd.DataFrame) -> None:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    def guarded(cell: Any) -> Any:
-        is_formula = isinstance(cell, str) and len(cell) > 1 and cell.lstrip().startswith(FORMULA_STARTS)
-        return "'" + cell if is_formula and as_number(cell) is None else cell
+    def written(cell: Any) -> str:
+        if not isinstance(cell, str):
+            return "" if pd.isna(cell) else str(cell)
+        text = guarded(cell) if len(cell) > 1 and as_number(cell) is None else cell
+        return '"' + text.replace('"', '""') + '"' if re.search(r'[,;|"\t\r\n]', text) else text
 
-    return table.map(guarded).rename(columns=guarded).to_csv(index=False, lineterminator="\n")
+    rows = [list(table.columns), *table.astype(object).to_numpy().tolist()]
+    return "".join(",".join(map(written, row)) + "\n" for row in rows)
 
 
 def _encoded(text: str) -> bytes:

@@ -67,8 +67,8 @@ def region_sample(region: Region) -> Points:
     """
     from scipy.stats import qmc  # slow to import, and most runs never need it
 
-    filled = any(isinstance(factor, Continuous | Component) for factor in region.factors.values())
-    if region.table is not None or not (filled or region.grid.on_sphere is not None or region.size > SAMPLE_SIZE):
+    is_filled = region.fills_ranges or region.grid.on_sphere is not None
+    if region.table is not None or not (is_filled or region.size > SAMPLE_SIZE):
         return region.candidates
     sobol = qmc.Sobol(len(region.factors) + 1, rng=0)
     by_name = [*np.argsort(np.argsort(list(region.factors))), -1]  # so that the order of the factors changes nothing

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdoe.core.model import AnyArray
-from jaxdoe.errors import DesignError, unknown
+from jaxdoe.errors import DesignError, shortened, unknown
 from jaxdoe.problem.factors import Categorical, Factor
 from jaxdoe.problem.runs import natural_values
 from jaxdoe.problem.tokens import Tokens
@@ -43,19 +43,26 @@ class Constraints:
     def of(cls, given: tuple[Any, ...], factors: Mapping[str, Factor]) -> "Constraints":
         for each in given:
             if not isinstance(each, str) and not callable(each):
-                raise DesignError(f"A constraint is text such as 'a + b <= 1', or a function; you gave {each!r}.")
+                raise DesignError(
+                    f"A constraint is text such as 'a + b <= 1', or a function; you gave {shortened(each)}."
+                )
         expressions = tuple(_Parser(each, factors).parse() for each in given if isinstance(each, str))
         return cls(tuple(factors.items()) if given else (), expressions, tuple(filter(callable, given)))
 
     def __bool__(self) -> bool:
         return bool(self.expressions or self.functions)
 
+    @property
+    def has_equality(self) -> bool:
+        """Whether a constraint is, as a whole, an equation between numbers."""
+        return any(each.operation == "==" and each.arguments[0].kind == "number" for each in self.expressions)
+
     def __call__(self, points: Float[AnyArray, "points factors"]) -> Bool[AnyArray, " points"]:
         xp = points.__array_namespace__()
         feasible = xp.ones(len(points), bool)
         with np.errstate(all="ignore"):
             for expression in self.expressions:
-                feasible &= self._evaluate(expression, points)[0]
+                feasible &= self.evaluate(expression, points)[0]
         if self.functions and xp is np:
             feasible[feasible] = self._call_functions(points[feasible])
         elif self.functions:
@@ -82,12 +89,12 @@ class Constraints:
                 *(self._excess(each, points, wanted) for each in node.arguments)
             )
         if first.kind == "categorical" or name == ("!=" if wanted else "=="):  # no small step changes these
-            return jnp.where(self._evaluate(node, points)[0] == wanted, -jnp.inf, jnp.inf)
-        gap = self._evaluate(first, points)[0] - self._evaluate(node.arguments[1], points)[0]
+            return jnp.where(self.evaluate(node, points)[0] == wanted, -jnp.inf, jnp.inf)
+        gap = self.evaluate(first, points)[0] - self.evaluate(node.arguments[1], points)[0]
         if name in ("==", "!="):
             return jnp.abs(gap)
         strict = (name in "<>") == wanted
-        margin = 100 * ROUNDING * sum(self._evaluate(each, points)[1] for each in node.arguments)
+        margin = 100 * ROUNDING * sum(self.evaluate(each, points)[1] for each in node.arguments)
         return (gap if (name[0] == "<") == wanted else -gap) + strict * margin
 
     def _call_on_bits(self, bits: AnyArray) -> Bool[np.ndarray, " points"]:
@@ -99,7 +106,7 @@ class Constraints:
         runs = (dict(zip(names, values, strict=True)) for values in zip(*columns, strict=True))
         return np.array([all(_call(function, run) for function in self.functions) for run in runs], bool)
 
-    def _evaluate(self, node: Node, points: Float[AnyArray, "points factors"]) -> tuple[Any, Any]:
+    def evaluate(self, node: Node, points: Float[AnyArray, "points factors"]) -> tuple[Any, Any]:
         """The node's value, and the size of the numbers that went into it, which sets the rounding error."""
         xp, name = points.__array_namespace__(), node.operation
         if name == "constant":
@@ -109,9 +116,11 @@ class Constraints:
             value = factor.decode(points[:, node.arguments[0]])
             size = xp.abs(value) + 1e-4 * float(np.abs(factor.settings).max())  # decoding blurs a 0 too
             return _exact_zero(value, size), size
-        values, sizes = zip(*(self._evaluate(each, points) for each in node.arguments), strict=True)
+        values, sizes = zip(*(self.evaluate(each, points) for each in node.arguments), strict=True)
         if name in ("and", "or", "not"):
             return getattr(xp, f"logical_{name}")(*values), 0
+        if name == "count":
+            return xp.where(values[0], 1.0, 0.0), 0
         if name in COMPARISONS:
             gap, slack = values[0] - values[1], ROUNDING * (sizes[0] + sizes[1])
             below, above = gap < -slack, gap > slack
@@ -168,6 +177,8 @@ class _Parser:
     def _expect(self, kind: str, node: Node) -> Node:
         if node.kind == kind:
             return node
+        if (kind, node.kind) == ("number", "truth"):  # a comparison counts as 1 where it holds
+            return Node("number", "count", (node,))
         if node.kind in ("label", "categorical"):
             raise self.tokens.error("a categorical factor can only be compared with a quoted label, by ==, != or in")
         wanted = "a comparison, such as a + b <= 1" if kind == "truth" else "a number"
@@ -231,7 +242,7 @@ class _Parser:
             labels = self.factors[factor.arguments[0]].labels  # type: ignore[union-attr]
             if label.arguments[0] not in labels:
                 raise DesignError(
-                    f"In the constraint {self.tokens.text!r}: {unknown('label', label.arguments[0], labels)}"
+                    f"In the constraint {shortened(self.tokens.text)}: {unknown('label', label.arguments[0], labels)}"
                 )
             return Node("truth", comparison, (factor, _constant(labels.index(label.arguments[0]))))
         return Node("truth", comparison, (self._expect("number", left), self._expect("number", right)))

@@ -1,14 +1,23 @@
 """Kinds of factor, and their coding."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxdoe.core.grid import SAME_SETTING
-from jaxdoe.errors import DesignError, by_name, finite_number, is_number, positive_number, unknown, whole_number
+from jaxdoe.errors import (
+    DesignError,
+    by_name,
+    finite_number,
+    is_number,
+    positive_number,
+    shortened,
+    unknown,
+    whole_number,
+)
 
 RESERVED_NAMES = ("block", "run")
 MAX_FACTORS = 500
@@ -92,7 +101,7 @@ class Categorical:
 
     def __post_init__(self) -> None:
         if isinstance(self.labels, str) or not isinstance(self.labels, Iterable):
-            raise DesignError(f"Labels come as a list, such as ['A', 'B']; you gave {self.labels!r}.")
+            raise DesignError(f"Labels come as a list, such as ['A', 'B']; you gave {shortened(self.labels)}.")
         labels = tuple(str(label) for label in self.labels)
         object.__setattr__(self, "labels", labels)
         if not 2 <= len(labels) <= MAX_LABELS:
@@ -128,8 +137,9 @@ class Component:
 
     @property
     def settings(self) -> Values:
-        first, last = np.ceil(self.low / self.step - 1e-9), np.floor(self.high / self.step + 1e-9)
-        return tidy(np.arange(first, last + 1) * self.step, self.total)
+        """Whole steps up from the lower bound, and the upper bound."""
+        steps = np.arange(np.ceil((self.high - self.low) / self.step - 1e-4))
+        return tidy(np.append(self.low + steps * self.step, self.high), self.total)
 
     @property
     def coded_range(self) -> tuple[float, float]:
@@ -142,6 +152,13 @@ class Component:
         return coded * self.total
 
 
+def is_lattice(components: Sequence[Component], parts: int = 1) -> bool:
+    """Whether the components share a step, and their ranges and the spare amount are multiples of `parts` steps."""
+    spare = components[0].total - sum(each.low for each in components)
+    counts = np.array([spare, *(each.high - each.low for each in components)]) / (parts * components[0].step)
+    return len({each.step for each in components}) == 1 and bool(np.abs(counts - counts.round()).max() < 1e-7)
+
+
 Factor: TypeAlias = Continuous | Discrete | Categorical | Component
 
 
@@ -151,22 +168,27 @@ def cube(k: int, levels: int = 3) -> dict[str, Continuous]:
 
 
 def mixture(
-    names: Sequence[str], total: float = 1, step: float = 0.1, lower: Any = None, upper: Any = None
+    names: Sequence[str], total: float = 1, step: float | None = None, lower: Any = None, upper: Any = None
 ) -> dict[str, Component]:
-    """Components that sum to `total`, in multiples of `step`. Merge the result with any other factors.
+    """Components that sum to `total`. Merge the result with any other factors.
+
+    Each rises in steps from its lower bound. By default its step is a round number that cuts its range into about ten.
+    Where whole steps cannot reach every bound, one or two components of a blend make up the total.
 
     `lower` and `upper` are one number for all, a list in the order of the names, or a mapping by name.
     """
     is_list = isinstance(names, Iterable) and not isinstance(names, str)
     if not is_list or not 2 <= len(names := list(names)) == len({each for each in names if isinstance(each, str)}):
-        raise DesignError(f"A mixture takes a list of at least two different names; you gave {names!r}.")
-    total, step = positive_number("total", total), positive_number("step", step)
-    if abs(total / step - round(total / step)) > 1e-6 or not 1 <= round(total / step) < MAX_LEVELS:
-        raise DesignError(
-            f"The step must divide the total into at most {MAX_LEVELS - 1:,} parts; "
-            f"you gave step={step:g} and total={total:g}."
-        )
-    step = total / round(total / step)
+        raise DesignError(f"A mixture takes a list of at least two different names; you gave {shortened(names)}.")
+    total = positive_number("total", total)
+    if step is not None:
+        parts = total / positive_number("step", step)
+        if not 0.5 < parts < MAX_LEVELS - 0.5 or abs(parts - round(parts)) > 1e-6:
+            raise DesignError(
+                f"The step must divide the total into at most {MAX_LEVELS - 1:,} parts; "
+                f"you gave step={step:g} and total={total:g}."
+            )
+        step = total / round(parts)
     low, high = _bounds("lower", lower, names, 0.0), _bounds("upper", upper, names, total)
     if low.sum() > total * (1 + 1e-9) or high.sum() < total * (1 - 1e-9) or (low > high).any():
         raise DesignError(
@@ -176,7 +198,20 @@ def mixture(
     # What the others need or can take also bounds a component.
     low, high = np.maximum(low, total - (high.sum() - high)), np.minimum(high, total - (low.sum() - low))
     bounds = zip(names, tidy(low, total).tolist(), tidy(high, total).tolist(), strict=True)
-    return {name: Component(least, most, total, step, len(names)) for name, least, most in bounds}
+    made = {
+        name: Component(least, most, total, step or _round_step(most - least, total), len(names))
+        for name, least, most in bounds
+    }
+    if step is None and is_lattice(list(made.values())) and not is_lattice(list(made.values()), parts=2):
+        return {name: replace(each, step=each.step / 2) for name, each in made.items()}  # for the edges' middles
+    return made
+
+
+def _round_step(width: float, total: float) -> float:
+    """1, 2 or 5 times a power of ten, that gives from 6 to 15 steps."""
+    most = max(width / 6, 10 * SAME_SETTING * total) * (1 + 1e-9)
+    steps = (float(f"{digit}e{int(np.floor(np.log10(most)))}") for digit in (5, 2, 1))
+    return next(each for each in steps if each <= most)
 
 
 def _bounds(kind: str, given: Any, names: Sequence[str], default: float) -> Values:
@@ -191,7 +226,7 @@ def _bounds(kind: str, given: Any, names: Sequence[str], default: float) -> Valu
         raise DesignError(f"{kind} takes one number, one for each of the {len(names)} components, or a mapping.")
     bounds = np.array([finite_number(f"A {kind} bound", bound) for bound in given])
     if (bounds < 0).any():
-        raise DesignError(f"A mixture's {kind} bounds cannot be negative; you gave {given!r}.")
+        raise DesignError(f"A mixture's {kind} bounds cannot be negative; you gave {shortened(given)}.")
     return bounds
 
 
@@ -222,22 +257,17 @@ def _as_factor(given: Any) -> Factor:
             return Discrete(levels)
         if all(isinstance(level, str) for level in levels):
             return Categorical(levels)
-    raise DesignError(f"Give a list of numbers, a list of labels, or jd.Continuous(low, high); you gave {given!r}.")
+    raise DesignError(
+        f"Give a list of numbers, a list of labels, or jd.Continuous(low, high); you gave {shortened(given)}."
+    )
 
 
 def _check_mixture(components: dict[str, Component]) -> None:
     if not components:
         return
-    mixtures = {(each.n_components, each.total, each.step) for each in components.values()}
+    mixtures = {(each.n_components, each.total) for each in components.values()}
     if len(mixtures) > 1 or min(mixtures)[0] != len(components):
         raise DesignError("A problem holds one mixture, with all its components. Make them in one call of mixture().")
     levels = [each.code(each.settings) for each in components.values()]
-    if (
-        min(map(len, levels)) == 0
-        or sum(each[0] for each in levels) > 1 + SAME_SETTING
-        or sum(each[-1] for each in levels) < 1 - SAME_SETTING
-    ):
-        raise DesignError(
-            "The mixture's region is empty: no blend in whole steps lies within the bounds. "
-            "Use a smaller step, or widen the bounds."
-        )
+    if sum(each[0] for each in levels) > 1 + SAME_SETTING or sum(each[-1] for each in levels) < 1 - SAME_SETTING:
+        raise DesignError("The mixture's region is empty: no blend lies within the bounds. Widen them.")

@@ -3,33 +3,45 @@
 General formula libraries read `a^2` as `a`, and need backticks around most real names, hence this small parser.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 from jaxdoe.problem.tokens import Tokens
 
 Term: TypeAlias = tuple[str, ...]  # sorted factor names, one for each power; () is the intercept
 
+NO_INTERCEPT: Term = ("",)  # no factor has that name
 MAX_TERMS = 50_000
 MAX_POWER = 20
 
 
-def parse_formula(text: str, names: Iterable[str]) -> list[Term]:
-    """The terms of a formula, without the intercept."""
+def parse_formula(text: str, names: Iterable[str], components: Sequence[str] = ()) -> list[Term]:
+    """The terms of a formula, without the intercept. It may be removed only where a mixture spans it anyway."""
     tokens = Tokens("formula", text, names, functions=["I"])
+    if tokens.peek().kind == "word" and tokens.tokens[1] == ("symbol", "~"):
+        tokens.take()  # the response
     tokens.accept("~")
     terms = _sum(tokens)
     tokens.finish()
-    return [term for term in terms if term]
+    if NO_INTERCEPT in terms and not (components and all((name,) in terms for name in components)):
+        raise tokens.error("the intercept is always fitted, so it cannot be removed. Leave out the 0 or the -1")
+    return [term for term in terms if term not in ((), NO_INTERCEPT)]
 
 
 def _sum(tokens: Tokens) -> list[Term]:
-    terms = _crossing(tokens)
-    while sign := tokens.accept("+", "-"):
-        others = _crossing(tokens)
-        if sign == "-" and () in others:
+    terms: list[Term] = []
+    sign = tokens.accept("+", "-") or "+"
+    while sign:
+        if tokens.depth == 0 and tokens.peek() == ("number", "0" if sign == "+" else "1"):
+            tokens.take()
+            terms.append(NO_INTERCEPT)
+        elif sign == "+":
+            terms = _distinct(tokens, terms + _crossing(tokens))
+        elif () in (removed := set(_crossing(tokens))):
             raise tokens.error("the intercept is always fitted, so it cannot be removed")
-        terms = _distinct(tokens, terms + others) if sign == "+" else [term for term in terms if term not in others]
+        else:
+            terms = [term for term in terms if term not in removed]
+        sign = tokens.accept("+", "-") or ""
     return terms
 
 
@@ -50,9 +62,9 @@ def _interaction(tokens: Tokens) -> list[Term]:
 
 def _power(tokens: Tokens) -> list[Term]:
     """A power of one term is that power. A power of a sum is its interactions up to that order."""
-    terms = _atom(tokens)
+    is_everything, terms = tokens.peek() == ("symbol", "."), _atom(tokens)
     power = _exponent(tokens)
-    if len(terms) == 1:
+    if len(terms) == 1 and not is_everything:
         return [_raised(tokens, terms[0], power)]
     crossed = terms
     for _ in range(power - 1):
@@ -68,6 +80,8 @@ def _atom(tokens: Tokens) -> list[Term]:
     if token == ("number", "1"):
         tokens.take()
         return [()]
+    if tokens.accept("."):
+        return [(name,) for name in tokens.names]
     literal = tokens.accept("I")
     if not tokens.accept("("):
         raise tokens.unexpected("a factor")

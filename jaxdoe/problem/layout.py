@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdoe.errors import DesignError, is_number, whole_number
+from jaxdoe.errors import DesignError, is_number, shortened, whole_number
 from jaxdoe.files import cells
 from jaxdoe.files.tables import read_table
 from jaxdoe.problem.factors import Factor
@@ -21,7 +21,7 @@ def block_sizes(blocks: Any, runs: int) -> tuple[int, ...]:
         count = 1 if blocks is None else whole_number("blocks", blocks, 1, runs)
         return tuple(runs // count + (block < runs % count) for block in range(count))
     if isinstance(blocks, str | Mapping) or not isinstance(blocks, Iterable):
-        raise DesignError(f"blocks is a count, or a list of sizes such as [6, 6, 8]; you gave {blocks!r}.")
+        raise DesignError(f"blocks is a count, or a list of sizes such as [6, 6, 8]; you gave {shortened(blocks)}.")
     sizes = tuple(whole_number("A block's size", size, 1) for size in blocks)
     if sum(sizes) != runs:
         raise DesignError(

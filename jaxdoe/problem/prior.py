@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxdoe.errors import DesignError, by_name, listing, positive_number
+from jaxdoe.errors import DesignError, by_name, listing, positive_number, shortened
 from jaxdoe.problem.factors import Factor
 from jaxdoe.problem.terms import Column, columns_named
 
@@ -25,11 +25,13 @@ def checked_tau2(tau2: Any) -> Any:
 def _variance(value: Any) -> float | str:
     if isinstance(value, str):
         if value.replace(" ", "") != "1/q":
-            raise DesignError(f'tau2 must be a positive number or "1/q"; you gave {value!r}.')
+            raise DesignError(f'tau2 must be a positive number or "1/q"; you gave {shortened(value)}.')
         return "1/q"
     variance = positive_number("tau2", value.item() if hasattr(value, "item") else value)
     if not SMALLEST <= variance <= LARGEST:
-        raise DesignError(f"tau2 must lie between {SMALLEST:g} and {LARGEST:g}; you gave {value!r}. Try 1, or '1/q'.")
+        raise DesignError(
+            f"tau2 must lie between {SMALLEST:g} and {LARGEST:g}; you gave {shortened(value)}. Try 1, or '1/q'."
+        )
     return variance
 
 

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -12,17 +13,18 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxdoe.core.model import FunctionColumns, Model, Polynomial
-from jaxdoe.errors import DesignError, check_matrix_fits, first_line, true_or_false, unknown, whole_number
+from jaxdoe.errors import DesignError, check_matrix_fits, shortened, true_or_false, unknown, whole_number
 from jaxdoe.files import cells
 from jaxdoe.files.tables import Table, read_table
 from jaxdoe.problem import checks, layout
 from jaxdoe.problem.averages import moment_matrix, with_intercept
 from jaxdoe.problem.constraints import Constraints
 from jaxdoe.problem.factors import Categorical, checked_factors
+from jaxdoe.problem.models import Evidence, beyond_function, function_columns, missing_powers
 from jaxdoe.problem.prior import checked_tau2, prior_variances
 from jaxdoe.problem.region import MAX_CANDIDATES, Region, Sphere
 from jaxdoe.problem.runs import Points, Runs, code_table, natural_table, natural_values
-from jaxdoe.problem.terms import Column, model_columns, polynomial, unnamed_columns
+from jaxdoe.problem.terms import Column, model_columns, polynomial
 
 MAX_RUNS = 5_000
 MAX_PRIMARY_COLUMNS = 2_000
@@ -81,7 +83,7 @@ class Problem:
         )
         whole_number("The number of blocks", len(self.blocks), 1, MAX_BLOCKS)
         if not isinstance(self.region, Sphere | None):
-            raise DesignError(f"region must be jd.Sphere(), or left out for a cube; you gave {self.region!r}.")
+            raise DesignError(f"region must be jd.Sphere(), or left out for a cube; you gave {shortened(self.region)}.")
         if self.fixed is not None:
             settle(fixed=layout.read_fixed(self.fixed, self.factors, self.blocks))
         if self.candidates is not None:
@@ -89,11 +91,16 @@ class Problem:
             whole_number("The number of candidates", len(table.cells), 1, MAX_CANDIDATES)
             settle(candidates=natural_table(table, self.factors))
 
-        if not self.primary_columns:
-            raise DesignError(f"The primary model {self.primary!r} has no terms. Try primary='linear'.")
-        whole_number("The number of primary columns", len(self.primary_columns), 1, MAX_PRIMARY_COLUMNS)
+        if not self.primary_columns and not self.potential_columns:
+            raise DesignError(
+                f"The primary model {shortened(self.primary)} has no terms. Try primary='linear', or set potential=."
+            )
+        whole_number("The number of primary columns", len(self.primary_columns), 0, MAX_PRIMARY_COLUMNS)
         _ = self.prior_variances
         checks.warn_of_wrong_units(self, np.vstack([self.pool, self.pinned.points]))
+        checks.warn_of_unlisted_centers(self)
+        if self.fixed is not None:
+            checks.warn_of_near_replicates(self, self.fixed.set_axis(self.fixed.index + 1), "the fixed runs")
         checks.check_estimable(self)
         checks.check_enough_runs(self)
         if not self.replicates:
@@ -146,36 +153,59 @@ class Problem:
         return {name: max(len(factor.settings), listed.get(name, 0)) for name, factor in self.factors.items()}
 
     @cached_property
+    def _evidence(self) -> Evidence | None:
+        """The orthonormal columns are those of the candidates alone."""
+        if self.orthonormalize or len(self.pinned.points) == 0:
+            return None
+        return Evidence(self.factors, self.n_levels, np.vstack([self.space.pool(2_000), self.pinned.points]))
+
+    @cached_property
     def primary_columns(self) -> list[Column]:
-        return self._columns("primary", self.primary, None)
+        if not isinstance(self.primary, str):
+            return function_columns("primary", self.primary, np.vstack([self.space.pool(1_000), self.pinned.points]))
+        columns = model_columns(self.primary, self.factors, self.n_levels)
+        return columns if self._evidence is None else self._evidence.completed(self.primary, columns)
 
     @cached_property
     def potential_columns(self) -> list[Column]:
+        if self.potential is None:
+            return []
+        if not isinstance(self.potential, str):
+            points = np.vstack([self.space.pool(1_000), self.pinned.points])
+            return function_columns("potential", self.potential, points)
         besides = self.primary if isinstance(self.primary, str) else None
-        return [] if self.potential is None else self._columns("potential", self.potential, besides)
-
-    def _columns(self, kind: str, model: Any, besides: str | None) -> list[Column]:
-        if isinstance(model, str):
-            return model_columns(model, self.factors, self.n_levels, besides)
-        if not callable(model):
-            raise DesignError(
-                f"{kind} must be a preset such as 'quadratic', a formula or a function; you gave {model!r}."
-            )
-        points = np.vstack([self.space.pool(1_000), self.pinned.points])
+        listed = columns = model_columns(self.potential, self.factors, self.n_levels, besides)
+        if self._evidence is not None:
+            columns = self._evidence.completed(self.potential, columns, self.primary_columns)
+            primary = set(self.primary_columns)
+            columns = [column for column in columns if column not in primary]
+        if besides is None and self.primary_columns:
+            columns = beyond_function(columns, self.primary, self.factors, self.space.pool(1_000))
         try:
-            values = FunctionColumns(model)(points)
-        except DesignError:
-            raise
-        except Exception as error:
-            raise DesignError(
-                f"The {kind} model's function failed: {first_line(error)}\n"
-                "It gets one point as an array of coded factors. Write it with jax.numpy, without `if` on the values."
-            ) from error
-        if values.ndim != 2:
-            raise DesignError(f"The {kind} model's function must return one vector, not shape {values.shape[1:]}.")
-        columns = unnamed_columns(kind, values.shape[1])
-        checks.check_finite(kind, values, [column.name for column in columns])
+            prior_variances(self.tau2, columns, self.factors)
+        except DesignError:  # variances that are given term by term say which terms are meant
+            with suppress(DesignError):
+                prior_variances(self.tau2, listed, self.factors)
+                return listed
         return columns
+
+    @property
+    def left_out_terms(self) -> list[str]:
+        """The powers that a preset names, and that the levels cannot show."""
+        primary = missing_powers(self.primary, self.primary_columns, self.factors, self.n_levels)
+        either = self.primary_columns + self.potential_columns
+        return list(dict.fromkeys(primary + missing_powers(self.potential, either, self.factors, self.n_levels)))
+
+    def for_runs(self, runs: Runs) -> "Problem":
+        """With the terms of the presets that these runs can estimate, where they have more levels than are listed."""
+        if self.orthonormalize or not self.left_out_terms:
+            return self
+        changed = copy.copy(self)
+        for name in ("primary_columns", "potential_columns", "prior_variances", "model", "moments"):
+            changed.__dict__.pop(name, None)
+        changed.__dict__["_evidence"] = Evidence(self.factors, self.n_levels, runs.points)
+        is_same = (changed.primary_columns, changed.potential_columns) == (self.primary_columns, self.potential_columns)
+        return self if is_same else changed
 
     @cached_property
     def prior_variances(self) -> Float[np.ndarray, " q"]:
@@ -197,7 +227,7 @@ class Problem:
         """Enough for a random sample to hold every combination of labels that a primary term has."""
         labels = {name: len(each.labels) for name, each in self.factors.items() if isinstance(each, Categorical)}
         by_term = {column.term: column for column in self.primary_columns}.values()
-        combinations = max(math.prod(labels.get(name, 1) for name in column.factors) for column in by_term)
+        combinations = max((math.prod(labels.get(name, 1) for name in column.factors) for column in by_term), default=1)
         return max(2_000, 4 * len(self.primary_columns), 2 * self.runs, 16 * min(combinations, MAX_PRIMARY_COLUMNS))
 
     @cached_property
@@ -244,9 +274,14 @@ class Problem:
         table = self.read(table)
         labels = cells.block_labels(table) if self.is_blocked else [1.0] * len(table.cells)
         order = sorted(set(labels), key=lambda label: (isinstance(label, str), label))
-        points = code_table(natural_table(table, self.factors), self.factors)
+        check_matrix_fits(
+            "Scoring", len(labels), len(order) + len(self.primary_columns), "Check the table and its blocks."
+        )
+        natural, position = natural_table(table, self.factors), {label: index for index, label in enumerate(order)}
+        points = code_table(natural, self.factors)
         checks.warn_of_wrong_units(self, points)
-        return Runs(points, np.array([order.index(label) for label in labels]))
+        checks.warn_of_near_replicates(self, natural.set_axis(table.cells.index), table.source)
+        return Runs(points, np.array([position[label] for label in labels]))
 
     def decode(self, runs: Runs) -> pd.DataFrame:
         """Coded runs as a table in natural units."""

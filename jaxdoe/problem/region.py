@@ -1,26 +1,29 @@
 """Where runs may lie: the feasible points, listed when they are few and sampled when they are not."""
 
-import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdoe.core.grid import SAME_SETTING, Grid
 from jaxdoe.errors import DesignError, positive_number
+from jaxdoe.problem.blends import Blends
 from jaxdoe.problem.constraints import Constraints
-from jaxdoe.problem.factors import Categorical, Component, Factor
-from jaxdoe.problem.runs import Points, first_of_each
+from jaxdoe.problem.factors import Categorical, Component, Continuous, Factor, Values
+from jaxdoe.problem.listing import Indices, grown
+from jaxdoe.problem.ranges import factors_in, may_be_feasible
+from jaxdoe.problem.runs import Points, first_of_each, nearest_index
 
 MAX_CANDIDATES = 1_000_000  # a larger grid is never listed
 ALWAYS_LISTED = 20_000  # checks and random starts use all of a grid up to this size, and a sample of a larger one
 MAX_DRAWS = 400_000
-
-Indices: TypeAlias = Int[np.ndarray, "points factors"]
+FEWEST_SAMPLED = 20  # with fewer feasible points among the draws, they are searched for
+PRUNING_WORK = 1e8  # settings that are looked at
+PIECES = 64  # of a range, in the proof that a region is empty
 
 
 @dataclass(frozen=True)
@@ -38,21 +41,25 @@ class Region:
     def __init__(
         self, factors: Mapping[str, Factor], constraints: Constraints, sphere: Sphere | None, table: Points | None
     ) -> None:
-        self.factors, self.constraints = factors, constraints
+        self.factors, self.constraints, self._pools = factors, constraints, dict[int, Indices]()
         self.table = None if table is None else self._not_empty(table[first_of_each(table)])
         self.in_mixture = np.array([isinstance(factor, Component) for factor in factors.values()])
         self.is_categorical = np.array([isinstance(factor, Categorical) for factor in factors.values()])
         self.is_process = ~self.in_mixture & ~self.is_categorical
         if sphere is not None and (table is not None or not self.is_process.any()):
             raise DesignError("A spherical region moves the grid of numeric factors. Drop region=, or candidates=.")
+        self.blends = Blends([factor for factor in factors.values() if isinstance(factor, Component)])
         self.levels = [factor.code(factor.settings) for factor in factors.values()]
         self.coded_ranges = np.array([factor.coded_range for factor in factors.values()])
+        with_rest = self.in_mixture & self.blends.has_rest
+        self._grid_levels = [np.append(own, own[:rest]) for own, rest in zip(self.levels, with_rest * 1, strict=True)]
         self.grid = Grid(
-            levels=_padded(self.levels),
-            counts=np.array([len(each) for each in self.levels], np.int32),
+            levels=_padded(self._grid_levels),
+            counts=np.array([len(each) for each in self._grid_levels], np.int32),
             in_mixture=self.in_mixture if self.in_mixture.any() else None,
             on_sphere=None if sphere is None else self.is_process,
             radius=None if sphere is None else np.array(sphere.radius or math.sqrt(self.is_process.sum())),
+            widths=np.ptp(self.coded_ranges, axis=1) * with_rest if with_rest.any() else None,
         )
 
     def _not_empty(self, points: Points) -> Points:
@@ -62,25 +69,55 @@ class Region:
         return points
 
     @cached_property
-    def size(self) -> int:
-        """How many points a listing has to go through: the candidates, or the grid before constraints."""
-        if self.table is not None:
-            return len(self.table)
-        return math.prod(self.grid.counts[~self.in_mixture].tolist()) * int(self._blend_counts[0, -1])
+    def grid_size(self) -> int:
+        """Before the constraints."""
+        return math.prod(self.grid.counts[~self.in_mixture].tolist()) * self.blends.size
 
     @cached_property
-    def _blend_counts(self) -> Float[np.ndarray, "components+1 spare+1"]:
-        """In how many ways the components from each one on can share a number of spare steps."""
-        components = [factor for factor in self.factors.values() if isinstance(factor, Component)]
-        spare = (
-            round((components[0].total - sum(c.settings[0] for c in components)) / components[0].step)
-            if components
-            else 0
-        )
-        ways = [np.eye(1, spare + 1)[0]]
-        for count in self.grid.counts[self.in_mixture][::-1]:
-            ways.insert(0, np.convolve(ways[0], np.ones(count))[: spare + 1])
-        return np.array(ways)
+    def size(self) -> int:
+        """How many points a listing has to go through."""
+        if self.table is not None:
+            return len(self.table)
+        return self.grid_size if self._thin_listing is None else len(self._thin_listing)
+
+    @cached_property
+    def _thin_listing(self) -> Indices | None:
+        """The feasible points of a grid that is too large to go through, if constraints leave only a few."""
+        if self.grid_size <= MAX_CANDIDATES or not self.constraints.expressions:
+            return None
+        if len(self._sampled(FEWEST_SAMPLED)) >= FEWEST_SAMPLED:
+            return None
+        found, is_whole = self._searched
+        return found if is_whole else None
+
+    @cached_property
+    def _searched(self) -> tuple[Indices, bool]:
+        """Feasible points by branching and pruning, and whether they are all."""
+        ends = [[each, each] for each in self._grid_levels]
+        for factor in np.flatnonzero(self.in_mixture & self.blends.has_rest):
+            ends[factor][1] = np.append(self.levels[factor], self.levels[factor][-1])
+        found, is_whole = self._pruned(ends, self.blends.may_hold)
+        return found[self.feasible(found)], is_whole
+
+    def _pruned(self, ends: list[list[Values]], may_blend: Callable[[Indices], Any] | None) -> tuple[Indices, bool]:
+        """Of the boxes that take one piece of each factor's range, those that may hold a feasible point."""
+
+        def may_hold(indices: Indices) -> Bool[np.ndarray, " points"]:
+            low, high = (np.tile(each, (len(indices), 1)) for each in self.coded_ranges.T)
+            for factor, own in enumerate(indices.T):
+                low[:, factor], high[:, factor] = (end[own] for end in ends[factor])
+            if self.grid.radius is not None:
+                low[:, self.is_process], high[:, self.is_process] = -self.grid.radius, self.grid.radius
+            possible = np.ones(len(indices), bool)
+            if may_blend is not None and self.in_mixture.any():
+                possible = may_blend(indices[:, np.flatnonzero(self.in_mixture[: indices.shape[1]])])
+            elif self.in_mixture.any():
+                possible = (low @ self.in_mixture < 1 + SAME_SETTING) & (high @ self.in_mixture > 1 - SAME_SETTING)
+            possible[possible] = may_be_feasible(self.constraints, low[possible], high[possible])
+            return possible
+
+        most = int(np.clip(PRUNING_WORK / (len(ends) * sum(len(low) for low, _ in ends)), 200, 100_000))
+        return grown([len(low) for low, _ in ends], may_hold, most)
 
     @cached_property
     def listed_indices(self) -> Indices:
@@ -90,22 +127,47 @@ class Region:
                 f"The grid has about 10^{math.log10(self.size):.0f} points, and at most {MAX_CANDIDATES:,} are listed. "
                 'Use method="coordinate", which needs no list, or fewer levels.'
             )
-        indices = np.zeros((1, 0), np.int32)
-        spare, component = np.array([self._blend_counts.shape[1] - 1]), 0
-        for count, in_mixture in zip(self.grid.counts, self.in_mixture, strict=True):
-            rows, levels = np.divmod(np.arange(len(indices) * count, dtype=np.int32), count)
-            spare = spare[rows]
-            if in_mixture:
-                spare, component = spare - levels, component + 1
-                possible = (spare >= 0) & (self._blend_counts[component, np.maximum(spare, 0)] > 0)
-                rows, levels, spare = rows[possible], levels[possible], spare[possible]
-            indices = np.column_stack([indices[rows], levels])
-        indices = indices[self.feasible(indices)]
+        indices = self._thin_listing
+        if indices is None:
+            counts, blends = self.grid.counts[~self.in_mixture].tolist(), self.blends.listed
+            every = np.indices([len(blends), *counts], np.int32).reshape(1 + len(counts), -1).T
+            indices = np.zeros((len(every), len(self.levels)), np.int32)
+            indices[:, self.in_mixture], indices[:, ~self.in_mixture] = blends[every[:, 0]], every[:, 1:]
+            indices = indices[np.lexsort(indices.T[::-1])] if self.in_mixture.any() else indices
+            indices = indices[self.feasible(indices)]
         if len(indices) == 0:
-            raise DesignError(
-                "The region is empty: no point of the grid satisfies the constraints. Loosen them, or add levels."
-            )
-        return indices if self.grid.on_sphere is None else indices[first_of_each(self.grid.points(indices))]
+            raise self._no_point()
+        return indices if self.grid.is_plain else indices[first_of_each(self.grid.points(indices))]
+
+    def _no_point(self) -> DesignError:
+        """The grid has none, which for a factor with a range does not yet make the region empty."""
+        bound = set[int]().union(*map(factors_in, self.constraints.expressions))
+        ends = []
+        for index, (factor, levels) in enumerate(zip(self.factors.values(), self.levels, strict=True)):
+            if index not in bound:
+                ends.append([levels[:1], levels[-1:]])
+            elif isinstance(factor, Continuous | Component):
+                cuts = np.linspace(levels[0], levels[-1], PIECES + 1)
+                ends.append([cuts[:-1], cuts[1:]])
+            else:
+                ends.append([levels, levels])
+        boxes, is_whole = self._pruned(ends, None)
+        if (is_whole and not len(boxes)) or not self.fills_ranges:
+            return DesignError("The region is empty: no setting satisfies the constraints. Loosen them.")
+        return DesignError(f"No point of the grid satisfies the constraints. {self.grid_advice}")
+
+    @property
+    def fills_ranges(self) -> bool:
+        """Whether there are settings between the levels."""
+        return self.table is None and any(isinstance(each, Continuous | Component) for each in self.factors.values())
+
+    @property
+    def grid_advice(self) -> str:
+        advice = "The search keeps to the grid, so settings between its levels do not count. "
+        advice += "Give the factors more levels or a smaller step, or list feasible runs in candidates=."
+        if self.constraints.has_equality:
+            advice += " Few grid points meet an equality. For factors with a fixed sum, use jd.mixture with bounds."
+        return advice
 
     @property
     def candidates(self) -> Points:
@@ -121,35 +183,43 @@ class Region:
         return self.grid.points(self.pool_indices(count)) if self.table is None else self.table
 
     def pool_indices(self, count: int) -> Indices:
-        if self.size <= max(ALWAYS_LISTED, count):
+        if self.size <= max(ALWAYS_LISTED, count) or self._thin_listing is not None:
             return self.listed_indices
+        if count not in self._pools:
+            self._pools[count] = self._sampled_pool(count)
+        return self._pools[count]
+
+    def _sampled_pool(self, count: int) -> Indices:
         rng = np.random.default_rng(0)
-        found = np.zeros((0, len(self.levels)), np.int32)
-        for attempt in range(max(MAX_DRAWS // count, 2)):
-            # Later attempts lean towards the corners, where a narrow region such as a budget often lies.
-            drawn = self._draw(count, rng, lean=attempt % 2 * 3.0)
-            found = np.vstack([found, drawn[self.feasible(drawn)]])
-            if len(found) >= count:
-                break
-        if len(found) == 0 and self.size <= MAX_CANDIDATES:
+        found = self._sampled(count, rng)
+        if len(found) < FEWEST_SAMPLED and self.size <= MAX_CANDIDATES:
             return self.listed_indices
+        if len(found) < FEWEST_SAMPLED:
+            searched = [self._searched[0]] if self.constraints.expressions else []
+            found = rng.permutation(np.vstack([found, *searched, self._sampled(count, rng, to_bounds=True)]))
         if len(found) == 0:
             raise DesignError(
-                f"The region seems empty: none of {MAX_DRAWS:,} random points satisfies the constraints. "
-                "Loosen them, or list feasible runs in candidates=."
+                "A search of the grid found no point that satisfies the constraints, and it is too large to list. "
+                "If the region is not empty, write the constraints as text, or list feasible runs in candidates=."
             )
         found = found[:count] if len(found) >= count else self._spread(found[rng.integers(len(found), size=count)], rng)
         return found[first_of_each(self.grid.points(found))]
 
-    def _draw(self, count: int, rng: np.random.Generator, lean: float) -> Indices:
+    def _sampled(self, count: int, rng: np.random.Generator | None = None, to_bounds: bool = False) -> Indices:
+        """At least `count` feasible points, if random draws find as many."""
+        rng, found, batch = rng or np.random.default_rng(0), np.zeros((0, len(self.levels)), np.int32), max(count, 2000)
+        for attempt in range(max(MAX_DRAWS // batch, 2)):
+            # Later attempts lean towards the corners, where a narrow region such as a budget often lies.
+            drawn = self._draw(batch, rng, 6.0 if to_bounds else attempt % 2 * 3.0, to_bounds)
+            found = np.vstack([found, drawn[self.feasible(drawn)]])
+            if len(found) >= count:
+                break
+        return found
+
+    def _draw(self, count: int, rng: np.random.Generator, lean: float, to_bounds: bool = False) -> Indices:
         shares = rng.random((count, len(self.levels))) ** np.exp(lean * rng.uniform(-1, 1, (count, 1)))
         indices = np.minimum(shares * self.grid.counts, self.grid.counts - 1).astype(np.int32)
-        spare = np.full(count, self._blend_counts.shape[1] - 1)
-        for component, factor in enumerate(np.flatnonzero(self.in_mixture), 1):
-            left = spare[:, None] - np.arange(self.grid.counts[factor])
-            ways = np.cumsum(np.where(left >= 0, self._blend_counts[component, np.maximum(left, 0)], 0), axis=1)
-            indices[:, factor] = np.argmax(ways > rng.random((count, 1)) * ways[:, -1:], axis=1)
-            spare -= indices[:, factor]
+        indices[:, self.in_mixture] = (self.blends.draw_towards_bounds if to_bounds else self.blends.draw)(count, rng)
         return indices
 
     def _spread(self, indices: Indices, rng: np.random.Generator) -> Indices:
@@ -164,21 +234,25 @@ class Region:
         """Changes of one coordinate, modulo its number of levels. In a mixture, one component gives to another."""
         unit, counts = np.eye(len(self.levels), dtype=np.int32), self.grid.counts.tolist()
         steps = [size * unit[j] for j in np.flatnonzero(~self.in_mixture) for size in range(1, counts[j])]
-        for taker, giver in itertools.permutations(np.flatnonzero(self.in_mixture), 2):
-            most = min(counts[taker], counts[giver]) - 1
-            sizes = {most, *(2**power for power in range(most.bit_length()))} - {0}
-            steps += [size * (unit[taker] - unit[giver]) for size in sorted(sizes)]
-        return np.array(steps, np.int32).reshape(-1, len(unit))
+        blending = np.zeros((len(self.blends.steps), len(unit)), np.int32)
+        blending[:, self.in_mixture] = self.blends.steps
+        return np.array([*steps, *blending], np.int32).reshape(-1, len(unit))
+
+    def nearest(self, points: Points) -> Indices:
+        """The nearest levels, which may not be feasible."""
+        indices = np.column_stack([nearest_index(*each) for each in zip(self.levels, points.T, strict=True)])
+        indices[:, self.in_mixture] = self.blends.nearest(points[:, self.in_mixture])
+        return indices.astype(np.int32)
 
     def grid_holding(self, points: Points) -> tuple[Grid, Indices]:
         """The grid with extra levels for these points, and their indices in it."""
         # On a sphere, a point of the grid comes from the indices of its image on the cube's surface.
         reach = np.abs(points[:, self.is_process]).max(axis=1, keepdims=True, initial=SAME_SETTING)
         sources = points if self.grid.on_sphere is None else np.where(self.is_process, points / reach, points)
-        indices = np.abs(sources[:, :, None] - self.grid.levels).argmin(axis=2).astype(np.int32)
+        indices = self.nearest(sources)
         off_grid = (np.abs(self.grid.points(indices) - points) >= SAME_SETTING).any(axis=1)
         levels = []
-        for factor, (own, settings) in enumerate(zip(self.levels, points[off_grid].T, strict=True)):
+        for factor, (own, settings) in enumerate(zip(self._grid_levels, points[off_grid].T, strict=True)):
             extra, positions = np.unique(settings.round(9), return_inverse=True)
             levels.append(np.concatenate([own, extra]))
             indices[off_grid, factor] = len(own) + positions

@@ -73,7 +73,7 @@ def natural_table(table: Table, factors: Mapping[str, Factor]) -> pd.DataFrame:
         if isinstance(factor, Categorical):
             columns[name] = [factor.labels[each] for each in cells.label_positions(table, name, factor.labels)]
         else:
-            columns[name] = cells.numbers(table, name, numeric_names(factors))
+            columns[name] = cells.numbers(table, name, numeric_names(factors), levels=factor.settings)
     components = {name: factor for name, factor in factors.items() if isinstance(factor, Component)}
     if components:
         shares = np.sum([factor.code(columns[name]) for name, factor in components.items()], axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdoe.core.model import Polynomial
-from jaxdoe.errors import DesignError, unknown
+from jaxdoe.errors import DesignError, shortened, unknown
 from jaxdoe.problem.factors import Categorical, Component, Factor
 from jaxdoe.problem.formula import MAX_TERMS, Term, parse_formula
 
@@ -81,10 +81,10 @@ def _terms(model: str, factors: Mapping[str, Factor], n_levels: Mapping[str, int
     elif model.replace(" ", "").isalpha() and not any(name in model.split() or name == model for name in factors):
         raise unknown("model or factor", model, [*PRESET_DEGREES, *factors])
     else:
-        terms = parse_formula(model, factors)
+        terms = parse_formula(model, factors, [name for name in factors if isinstance(factors[name], Component)])
     for name in {name for term in terms for name, power in Counter(term).items() if power > 1}:
         if isinstance(factors[name], Categorical):
-            raise DesignError(f"{name!r} is categorical, so it has no powers. Remove them from {model!r}.")
+            raise DesignError(f"{name!r} is categorical, so it has no powers. Remove them from {shortened(model)}.")
     position = {name: index for index, name in enumerate(factors)}
     return {tuple(sorted(term, key=position.__getitem__)) for term in terms}
 
@@ -104,7 +104,9 @@ def _preset_terms(preset: str, factors: Mapping[str, Factor], n_levels: Mapping[
 
 def _check_count(model: str, count: int) -> None:
     if count > MAX_TERMS:
-        raise DesignError(f"The model {model!r} has more than {MAX_TERMS:,} columns. Use a lower order, or a formula.")
+        raise DesignError(
+            f"The model {shortened(model)} has more than {MAX_TERMS:,} columns. Use a lower order, or a formula."
+        )
 
 
 def _term_parts(

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxdoe.errors import DesignError, unknown
+from jaxdoe.errors import DesignError, shortened, unknown
 
 MAX_DEPTH = 40
 _LEXEME = re.compile(
@@ -79,10 +79,12 @@ class Tokens:
         token = self.peek()
         if token.kind == "word":
             return self.unknown_factor(token.text)
-        return self.error(f"{wanted} should come {'at the end' if token.kind == 'end' else f'before {token.text!r}'}")
+        return self.error(
+            f"{wanted} should come {'at the end' if token.kind == 'end' else f'before {shortened(token.text)}'}"
+        )
 
     def unknown_factor(self, name: str) -> DesignError:
-        return DesignError(f"In the {self.what} {self.text!r}: {unknown('factor', name, self.names)}")
+        return DesignError(f"In the {self.what} {shortened(self.text)}: {unknown('factor', name, self.names)}")
 
     def error(self, reason: str) -> DesignError:
-        return DesignError(f"Cannot read the {self.what} {self.text!r}: {reason}.")
+        return DesignError(f"Cannot read the {self.what} {shortened(self.text)}: {reason}.")

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,13 @@ from jaxtyping import Bool
 from jaxdoe.criteria.compound import Compound, as_compound
 from jaxdoe.errors import DesignError, whole_number
 from jaxdoe.files import saved
+from jaxdoe.files.sheets import as_path
 from jaxdoe.files.writing import check_writable, write_atomically, write_table
 from jaxdoe.problem.problem import Problem, checked_problem
-from jaxdoe.problem.runs import Runs, natural_table, treatment_labels
+from jaxdoe.problem.runs import Runs, code_table, natural_table, treatment_labels
 from jaxdoe.results import display
 from jaxdoe.results.bounds import bound
-from jaxdoe.results.evaluation import evaluate
+from jaxdoe.results.evaluation import evaluate, values_of
 
 SUFFIXES = (".csv", ".xlsx", ".json")
 
@@ -79,7 +79,8 @@ class Design:
             table[fixed_mark(problem)] = position < n_fixed
         table = table.iloc[order].reset_index(drop=True)
         origins = tuple(np.where(order < len(problem.pinned.points), order, -1).tolist())
-        return cls(problem, table, criterion, evaluate(problem, table, criterion), origins, search)
+        values = values_of(problem, Runs(code_table(table, problem.factors), runs.blocks[order]), criterion)
+        return cls(problem, table, criterion, values, origins, search)
 
     @classmethod
     def from_table(cls, problem: Problem, table: Any, criterion: Any) -> "Design":
@@ -181,7 +182,7 @@ def fixed_mark(problem: Problem) -> str:
 
 def load(path: str | os.PathLike[str]) -> Design:
     """A design that was saved as .json. A user's function comes back as its name and its value only."""
-    with saved.reading_design(Path(path)) as record:
+    with saved.reading_design(as_path(path)) as record:
         search = record["search"]
         design = Design(
             problem=saved.problem_from(record["problem"]),

@@ -2,12 +2,15 @@
 
 import html
 import math
+import sys
 import textwrap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
 from jaxdoe.criteria.compound import COUNTS
+from jaxdoe.errors import listing
+from jaxdoe.problem.problem import Problem
 
 if TYPE_CHECKING:
     from jaxdoe.results.design import Design
@@ -15,6 +18,17 @@ if TYPE_CHECKING:
 
 def number(value: Any) -> str:
     return f"{value:.6g}"
+
+
+def printable(text: str) -> str:
+    """Our own words are ASCII. A name that the console cannot show is escaped, and does not stop the printing."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def left_out_terms(problem: Problem) -> str:
+    terms = problem.left_out_terms
+    return f"Left out of the model, since the levels cannot show them: {listing(terms, 12)}." if terms else ""
 
 
 def table_text(table: pd.DataFrame) -> str:
@@ -51,7 +65,7 @@ class Sections:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join(section.as_text() for section in self.sections())
+        return printable("\n\n".join(section.as_text() for section in self.sections()))
 
     def _repr_html_(self) -> str:
         return "".join(section.as_html() for section in self.sections())
@@ -82,6 +96,7 @@ def remarks(design: "Design") -> list[str]:
         lines.append("These runs cannot estimate every primary term.")
     if lack_of_fit == 0 and design.problem.potential_columns:
         lines.append("These runs cannot test for lack of fit.")
+    lines += filter(None, [left_out_terms(design.problem)])
     if design.refined_from is not None:
         lines.append(f"Refined off the grid from {number(design.refined_from)}.")
     if search is None:
@@ -100,9 +115,9 @@ def remarks(design: "Design") -> list[str]:
     if search.status == "interrupted":
         lines.append("The search was interrupted, and this is its best design so far.")
     cap = search.variance_cap or math.inf
-    if criteria["L"] > cap * (1 + 1e-9):
+    if criteria.get("L", 0) > cap * (1 + 1e-9):
         lines.append(f"No start met the cap on L: L is {criteria['L']:.3g}, and variance_cap is {cap:.3g}. Raise it.")
-    elif criteria["L"] > cap / 2:
+    elif criteria.get("L", 0) > cap / 2:
         lines.append(
             f"The cap on L binds: L is {criteria['L']:.3g}, and variance_cap is {cap:.3g}. "
             "The primary terms are poorly estimated, so give weight to a criterion such as DP."
@@ -112,7 +127,8 @@ def remarks(design: "Design") -> list[str]:
 
 def as_text(design: "Design") -> str:
     closing = "\n".join(textwrap.fill(line, 110) for line in remarks(design))
-    return "\n\n".join([headline(design), table_text(design.table), table_text(criteria_table(design)), closing])
+    parts = [headline(design), table_text(design.table), table_text(criteria_table(design)), closing]
+    return printable("\n\n".join(parts))
 
 
 def as_html(design: "Design") -> str:

@@ -1,6 +1,7 @@
 """Scoring any table of runs."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from jaxdoe.core.summary import DesignMatrices
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.criteria.paper import MSE_D, D
 from jaxdoe.criteria.scoring import Scorer, is_singular, matrices_of, paper_criteria
-from jaxdoe.errors import whole_number
+from jaxdoe.errors import listing, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem
+from jaxdoe.problem.runs import Runs
 
 
 def evaluate(problem: Problem, table: Any, criterion: Any = None) -> dict[str, float]:
@@ -24,9 +26,19 @@ def evaluate(problem: Problem, table: Any, criterion: Any = None) -> dict[str, f
     >>> values["D"], values["pure_error_df"]
     (0.25, 2)
     """
+    runs = checked_problem(problem).code(table)
+    if further := [each for each in problem.for_runs(runs).primary_terms if each not in problem.primary_terms]:
+        warnings.warn(
+            f"The values leave out {listing(further)}, which these runs could estimate. The problem lists too few "
+            "levels for them: list more, or write the primary model as a formula.",
+            stacklevel=2,
+        )
+    return values_of(problem, runs, criterion)
+
+
+def values_of(problem: Problem, runs: Runs, criterion: Any) -> dict[str, float]:
     added = () if criterion is None else as_compound(criterion).criteria
-    scorer = Scorer.for_report(checked_problem(problem), added)
-    design = design_matrices(problem, table)
+    scorer, design = Scorer.for_report(problem, added), matrices_of(problem, runs)
     values = scorer.values(design)
     n, pure_error = len(design.blocks), int(design.pure_error_df)
     columns = np.hstack([design.blocks, design.primary])

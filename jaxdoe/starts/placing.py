@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import Int
 
-from jaxdoe.problem.region import Indices, Region
-from jaxdoe.problem.runs import Points, nearest_index
+from jaxdoe.problem.listing import Indices
+from jaxdoe.problem.region import Region
+from jaxdoe.problem.runs import Points
 
 PAIRS_AT_ONCE = 2**22
 
@@ -18,7 +19,7 @@ def nearest_rows(targets: Points, points: Points) -> Int[np.ndarray, " targets"]
 
 def on_grid(targets: Points, space: Region, pool: Indices) -> Indices:
     """The nearest levels. A run that is not feasible there goes as far towards them as it can, from the pool."""
-    wanted = np.column_stack([nearest_index(*each) for each in zip(space.levels, targets.T, strict=True)])
+    wanted = space.nearest(targets)
     outside = ~space.feasible(wanted)
     if outside.any():
         reached = pool[nearest_rows(targets[outside], space.grid.points(pool))]

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdoe.core.compiling import program
 from jaxdoe.core.model import AnyArray
 from jaxdoe.exchange.inverse import invert, less_rank_two, update_kernel
+from jaxdoe.runtime.compiling import program
+from jaxdoe.runtime.settings import own_settings
 from jaxdoe.starts.brief import Brief, Core, Signs, Term
 
 FEWEST_COLUMNS = 64  # a smaller model anneals well without symmetry
@@ -54,13 +55,14 @@ def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
     calls = max(int(sweeps / SWEEPS_IN_A_CALL), 1)
     signs = rng.choice(np.array([-1, 1], np.float32), (runs, k))
     noise = np.zeros((SWEEPS_IN_A_CALL // REBUILD_EVERY, REBUILD_EVERY, runs, k + 1), np.float32)
-    with jax.enable_x64(True):
+    with own_settings():
         compiled = program(anneal, (), (blocks, signs, noise), quick=False).lower(blocks, signs, noise).compile()
     for temperatures in np.geomspace(FIRST_TEMPERATURE, LAST_TEMPERATURE, calls * SWEEPS_IN_A_CALL).reshape(calls, -1):
         if not brief.goes_on():
             break
         scales = classes * temperatures.reshape(-1, REBUILD_EVERY, 1, 1)
-        signs = np.asarray(compiled(blocks, signs, (scales * rng.gumbel(size=noise.shape)).astype(np.float32)))
+        with own_settings():
+            signs = np.asarray(compiled(blocks, signs, (scales * rng.gumbel(size=noise.shape)).astype(np.float32)))
     yield brief.from_signs("design with sign symmetry", images(signs.astype(int), vectors, bits))
 
 
@@ -139,5 +141,4 @@ def anneal(
         (_, (signs, _)), _ = jax.lax.scan(sweep, (jax.vmap(invert)(grams)[0], (signs, rows)), dice)
         return signs, None
 
-    with jax.default_matmul_precision("highest"):
-        return jax.lax.scan(sweeps_from_scratch, signs, noise)[0]
+    return jax.lax.scan(sweeps_from_scratch, signs, noise)[0]

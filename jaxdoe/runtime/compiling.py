@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdoe.core.traces import kept_trace
+from jaxdoe.runtime.settings import local_devices, own_settings
+from jaxdoe.runtime.traces import kept_trace
 
 # XLA's defaults for a CPU suit a few large operations. `python -m experiments.speed compiler_options` gives the gain.
 CPU_OPTIONS = {
@@ -16,13 +17,6 @@ CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
 }
 QUICK_CPU_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}  # half the compiling, and half the speed
-
-
-def local_devices() -> tuple[Any, ...]:
-    chosen = jax.config.values["jax_default_device"]
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.local_devices(backend=chosen))
-    return (chosen,)
 
 
 def program(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool) -> Any:
@@ -39,12 +33,16 @@ def jitted(function: Callable[..., Any], static: tuple, platform: str, quick: bo
     return jax.jit(partial(function, *static), compiler_options=_cpu_options(quick) if platform == "cpu" else None)
 
 
+def _cpu_options(quick: bool) -> dict[str, Any]:
+    """The options are XLA's own and not stable, so a version goes without those that it does not know."""
+    return dict(filter(_is_known, (QUICK_CPU_OPTIONS if quick else CPU_OPTIONS).items()))
+
+
 @cache
-def _cpu_options(quick: bool) -> dict[str, Any] | None:
-    """The options are XLA's own and not stable, so a version that does not know them goes without."""
-    options = QUICK_CPU_OPTIONS if quick else CPU_OPTIONS
+def _is_known(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+        with own_settings():
+            jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.float32(0)).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
-        return None
-    return options
+        return False
+    return True

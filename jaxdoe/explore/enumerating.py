@@ -1,0 +1,98 @@
+"""Completing a Pareto front by scoring designs in bulk: every design where they are few, and else its neighbours."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxdoe.core.replicates import pure_error_df
+from jaxdoe.core.summary import DesignMatrices, TermWeights
+from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.scoring import criterion_values
+from jaxdoe.driver.objectives import run_blocks
+from jaxdoe.driver.task import Task
+from jaxdoe.exchange.point import PointMove
+from jaxdoe.runtime.compiling import program
+from jaxdoe.runtime.settings import own_settings
+
+WORK = 2e9  # designs, times their runs, times the square of their columns
+MOST_DESIGNS = 1_500_000
+BATCH = 1024
+
+Designs: TypeAlias = Int[np.ndarray, "designs n"]  # indices of candidates
+
+
+def affordable(task: Task) -> int:
+    """How many designs may be scored. None if there is no list of candidates."""
+    model = task.problem.model
+    work = task.problem.runs * (1 + model.n_primary + model.n_potential) ** 2
+    return int(min(WORK / work, MOST_DESIGNS)) if isinstance(task.setup.move, PointMove) else 0
+
+
+def every_design(task: Task) -> Designs | None:
+    """None if they are too many."""
+    pool, pinned, repeats = task.setup.pool.tolist(), task.setup.pinned, task.problem.replicates
+    sizes = np.bincount(run_blocks(task.problem)[len(pinned) :]).tolist()
+    if math.prod(math.comb(len(pool) + (size - 1) * repeats, size) for size in sizes) > affordable(task):
+        return None
+    designs = pinned[None].astype(np.int32)
+    for size in filter(None, sizes):
+        choices = (itertools.combinations_with_replacement if repeats else itertools.combinations)(pool, size)
+        block = np.fromiter(itertools.chain.from_iterable(choices), np.int32).reshape(-1, size)
+        designs = np.hstack([designs.repeat(len(block), axis=0), np.tile(block, (len(designs), 1))])
+    return _allowed(task, designs)
+
+
+def neighbours(task: Task, design: Int[np.ndarray, " n"]) -> Designs:
+    """All that differ in one free run."""
+    runs, points = (each.ravel() for each in np.meshgrid(task.rules.free_runs, task.setup.pool))
+    designs = np.tile(design, (len(runs), 1))
+    designs[np.arange(len(runs)), runs] = points
+    return _allowed(task, designs)
+
+
+def _allowed(task: Task, designs: Designs) -> Designs:
+    if task.problem.replicates:
+        return designs
+    return designs[np.diff(np.sort(designs[:, len(task.setup.pinned) :]), axis=1).all(axis=1)]
+
+
+def bulk_scorer(task: Task, labels: list[str]) -> Callable[[Designs], Float[np.ndarray, "designs labels"]]:
+    """Values from scratch. Those of a singular design are huge or not finite."""
+    problem, scorer, positions = task.problem, task.scorer, [task.labels.index(label) for label in labels]
+    criteria = tuple(scorer.criteria[position] for position in positions)
+    weights = tuple(scorer.term_weights[position] for position in positions)
+    points, blocks = task.setup.points(np.arange(len(task.setup.move.candidates))), run_blocks(problem)  # type: ignore[union-attr]
+    table = (problem.model.primary(points), problem.model.potential(points), np.eye(blocks.max() + 1)[blocks])
+
+    def values(designs: Designs) -> Float[np.ndarray, "designs labels"]:
+        padded = np.resize(designs, (math.ceil(len(designs) / BATCH), BATCH, designs.shape[1]))
+        shared = (weights, *table, problem.prior_variances)
+        with own_settings():
+            compiled = program(_batch_values, (criteria,), (*shared, padded[0]), quick=False)
+            return np.vstack([np.asarray(compiled(*shared, batch)) for batch in padded])[: len(designs)]
+
+    return values
+
+
+def _batch_values(
+    criteria: tuple[Criterion, ...],
+    weights: tuple[TermWeights, ...],
+    primary: Float[Array, "candidates p"],
+    potential: Float[Array, "candidates q"],
+    blocks: Float[Array, "n b"],
+    tau2: Float[Array, " q"],
+    designs: Int[Array, "designs n"],
+) -> Float[Array, "designs criteria"]:
+    def one(design: Int[Array, " n"]) -> Float[Array, " criteria"]:
+        matrices = DesignMatrices(primary[design], potential[design], blocks, pure_error_df(design, blocks), tau2)
+        return jnp.asarray(criterion_values(criteria, weights, matrices))
+
+    # A user's function may call LAPACK, and batched LAPACK calls can deadlock XLA's CPU threads.
+    return (partial(jax.lax.map, one) if any(each.is_custom for each in criteria) else jax.vmap(one))(designs)
