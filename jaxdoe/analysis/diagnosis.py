@@ -52,7 +52,7 @@ class Diagnosis(Sections):
             Section("Degrees of freedom", "", pd.DataFrame([self.degrees_of_freedom])),
             Section(
                 "Precision",
-                f"Standard errors are in units of sigma, the error's standard deviation. {left_out_terms(self.problem)}",
+                f"Standard errors are in units of sigma, that of one run. {left_out_terms(self.problem)}",
                 self.coefficients,
             ),
             Section(

@@ -21,7 +21,7 @@ class Course(NamedTuple):
 
 
 RANDOM = Course(0.3, 0.04, {"quench": 30, "polish": 200})
-STRUCTURED = Course(0.06, 0.01, {"quench": 20, "polish": 4})  # it must not melt, and has less far to go
+STRUCTURED = Course(0.06, 0.01, {"quench": 12, "polish": 4})  # it must not melt, and has less far to go
 
 
 class Phase(IntEnum):

@@ -23,6 +23,7 @@ DEFAULT_CORE_SECONDS = 8.0  # the default effort, in the cost model below
 TINY_CORE_SECONDS = 2.0
 MOST_DEFAULT_STARTS = 128
 COOL_SHARE = 0.15  # a structured start's sweeps, over a random one's
+FEWEST_COOL_SWEEPS = 24
 STRUCTURED_SHARE = 0.25  # the sweeps of all structured starts with their descents, over those of the random ones
 STRUCTURE_SECONDS = 8.0  # of the whole search, for which the generators make their usual effort
 POINT_VISIT_WORTH = 3.0  # a visit that sees every candidate is worth this many that see one run's coordinates
@@ -149,6 +150,7 @@ def make_plan(
         sweeps = useful * (3 if method == "point" else k)
         structure_effort = options.seconds / STRUCTURE_SECONDS
 
+    cool_sweeps = max(int(COOL_SHARE * (options.sweeps or sweeps)), min(FEWEST_COOL_SWEEPS, options.sweeps or sweeps))
     well_conditioned = not objective.model.n_primary or np.linalg.cond(objective.region_information) < FLOAT32_CONDITION
     # In a tiny problem, compiling is most of the wait, so the one program that every search needs does it all.
     tiny = free * cost.visit_microseconds * useful * MOST_DEFAULT_STARTS < TINY_CORE_SECONDS * 1e6
@@ -163,7 +165,7 @@ def make_plan(
         compiles_quickly=tiny,
         starts=options.starts or (None if options.seconds else starts),
         sweeps=options.sweeps or sweeps,
-        cool_sweeps=0 if is_small else int(COOL_SHARE * (options.sweeps or sweeps)),
+        cool_sweeps=0 if is_small else cool_sweeps,
         structured_chunks=1 if is_small else structured_chunks,
         structure_effort=structure_effort,
         exchanges_per_sweep=free * cost.options,

@@ -101,7 +101,7 @@ def _starts(design: Design, compound: Compound, scorer: Scorer, restarts: int, s
     cap = math.inf
     if design.search is not None and design.search.variance_cap is not None:
         cap = design.search.variance_cap
-    elif not all(each.shuns_singular for each in compound.criteria):
+    elif problem.primary_columns and not all(each.shuns_singular for each in compound.criteria):
         cap = default_variance_cap(problem, region_information(problem))
     start = Start(
         points=runs.points,

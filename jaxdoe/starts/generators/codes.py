@@ -8,6 +8,7 @@ of three others. So the search counts shares, and never builds a design.
 An element is an integer. Its lowest 2a bits are the digits from Z₄, and `low` marks the lower bit of each.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
@@ -24,6 +25,7 @@ PASSES, LARGE_PASSES = 12, 4  # over the columns, in one try
 TRIES = 12  # at an effort of 1
 LARGE = 24  # factors. With more, no code is orthogonal, and many short, cool tries do better
 CLOSE, MOST_COMPARED = 1.3, 64  # shares are a rough guide, so codes up to this multiple of the least are compared
+POLISHED, POLISH_WORK, OFFERED = 6, 1.5e9, 16  # codes; their runs times their factors, squared; columns
 KEPT = 3  # codes that score alike can finish some percent apart
 TEMPERATURE, LARGE_TEMPERATURE = 0.8, 0.3
 WHOLE_SHARE = 5.0  # against 1 for a quarter. Above 4, since it makes the model singular
@@ -52,17 +54,51 @@ def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
                 break
         close = sorted((code for code in codes if code.shares <= CLOSE * least), key=lambda code: code.shares)
         compared = close[: math.ceil(brief.effort * MOST_COMPARED) if brief.goes_on() else 1]
-        compared.sort(key=lambda code: -_promise(code_columns(size, code.low, code.chosen), brief.runs))
+        compared.sort(key=lambda code: -_promise(size, code, brief.runs))
+        if count := int(brief.effort * min(POLISHED, POLISH_WORK / (size * k) ** 2)) * (least > 0):
+            compared = [_polished(size, code, brief) for code in compared[:count]] + compared[count:KEPT]
+            compared.sort(key=lambda code: -_promise(size, code, brief.runs))
         for code in compared[:KEPT]:
             yield brief.from_signs("quaternary code", code_columns(size, code.low, code.chosen[1:]), _spare(size, code))
 
 
-def _promise(columns: Signs, runs: int) -> float:
-    """log det of the interaction model, with a ridge that stands for the runs still to be added."""
-    first, second = np.triu_indices(columns.shape[1], 1)
-    model = (columns[:, first] * columns[:, second]).astype(float)
-    ridge = max(runs - len(columns), 2) / 2
-    return round(np.linalg.slogdet(model.T @ model + ridge * np.eye(len(first)))[1], 6)
+def _interactions(size: int, code: Code) -> Float[np.ndarray, "runs terms"]:
+    columns, (first, second) = code_columns(size, code.low, code.chosen), np.triu_indices(len(code.chosen), 1)
+    return (columns[:, first] * columns[:, second]).astype(float)
+
+
+def _ridge(size: int, runs: int) -> float:
+    """It stands for the runs that are still to be added."""
+    return max(runs - size, 2) / 2
+
+
+def _promise(size: int, code: Code, runs: int) -> float:
+    """log det of the interaction model."""
+    model = _interactions(size, code)
+    return round(np.linalg.slogdet(model.T @ model + _ridge(size, runs) * np.eye(model.shape[1]))[1], 6)
+
+
+def _polished(size: int, code: Code, brief: Brief) -> Code:
+    """One pass in which each factor takes the most promising of the columns with the least shares."""
+    chosen, k, model = code.chosen.astype(int), len(code.chosen) - 1, _interactions(size, code)
+    inverse = np.linalg.inv(model @ model.T + _ridge(size, brief.runs) * np.eye(size))
+    triples = np.array(list(itertools.combinations(range(k), 3))).T[:, None]
+
+    def updated(products: Float[np.ndarray, "k runs"], sign: int) -> Float[np.ndarray, "runs runs"]:
+        solved = products @ inverse
+        return inverse - solved.T @ np.linalg.solve(sign * np.eye(k) + solved @ products.T, solved)
+
+    for place in itertools.takewhile(lambda _: brief.goes_on(), range(1, k + 1)):
+        others = np.delete(chosen, place)
+        shares = product_shares(size, np.array([[code.low]]), *others[triples])[0]
+        shares[others], shares[chosen[place]] = np.inf, -1
+        offered = np.argsort(shares, stable=True)[:OFFERED]
+        products = code_columns(size, code.low, offered).T[:, None] * code_columns(size, code.low, others).T * 1.0
+        inverse = updated(products[0], -1)
+        solved = (products.reshape(-1, size) @ inverse).reshape(products.shape)
+        best = np.linalg.slogdet(np.eye(k) + solved @ products.mT)[1].round(6).argmax()
+        chosen[place], inverse = offered[best], updated(products[best], 1)
+    return code._replace(chosen=chosen)
 
 
 def code_columns(size: int, low: int, elements: Elements) -> Signs:
