@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: example test lint test-lowest
+.PHONY: example test lint test-lowest test-newest
 
 example: .venv/installed
 	mkdir -p out
@@ -22,6 +22,12 @@ test-lowest:
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/pins.txt --editable '.[test]'
 	.venv-lowest/bin/pytest -n 2 tests/test_analysis.py tests/test_cli.py tests/test_explore.py tests/test_files.py \
 		tests/test_problem.py tests/test_refine.py
+
+# The newest JAX, which takes a newer Python than the oldest that jaxdoe allows.
+test-newest:
+	.ci/newest-venv .venv-newest
+	.venv-newest/bin/pip install --quiet --upgrade --editable '.[test]' jax
+	.venv-newest/bin/pytest -n 2 tests/test_platforms.py tests/test_search.py tests/test_traces.py -k 'not published'
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

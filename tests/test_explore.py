@@ -68,6 +68,11 @@ def test_the_front_is_that_of_brute_force_with_designs_that_no_weighting_finds(f
     assert len(set((weights @ finite.T).argmin(axis=1))) < len(finite)
 
 
+def test_a_small_front_is_whole_however_little_is_searched(front):
+    again = jd.pareto(front.designs[0].problem, front.labels, searches=1, starts=1, sweeps=1)
+    np.testing.assert_allclose(again.table[front.labels], front.table[front.labels])
+
+
 def test_picking_from_a_front(front):
     table = front.table.filter(like="%").set_axis(front.labels, axis=1)
     assert front.pick() is front.designs[table.min(axis=1).idxmax()]

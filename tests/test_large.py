@@ -191,3 +191,13 @@ def test_a_search_outlives_a_checkpoint_that_cannot_be_written(tmp_path, monkeyp
     with pytest.warns(UserWarning, match="No space left"):
         design = jd.search(small_problem(), COMPOUND, starts=16, sweeps=10, checkpoint=tmp_path / "search.ckpt")
     assert design.search.status == "finished"
+
+
+def test_a_checkpoint_of_format_1_keeps_the_grid_of_its_mixture(tmp_path):
+    path = tmp_path / "copy.ckpt"
+    path.write_bytes((SAMPLES / "checkpoint_v1_mixture.ckpt").read_bytes())
+    problem = jd.Problem(jd.mixture(list("abc"), lower=0.05), 7)
+    for starts in (16, 32):
+        with pytest.warns(UserWarning, match="whole steps of 0.1"):
+            design = jd.search(problem, "D", starts=starts, sweeps=10, checkpoint=path)
+        assert design.table.to_numpy().min() == 0.1

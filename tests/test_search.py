@@ -46,6 +46,15 @@ def test_no_single_exchange_improves_the_result(anneal):
         assert value_of(problem, table, COMPOUND) >= design.value * (1 - 1e-9)
 
 
+def test_a_design_for_lack_of_fit_that_cannot_test_it_says_why(every_blocked_design):
+    problem = jd.Problem(jd.cube(1, 4), 7, potential="cubic", blocks=[3, 4])
+    weights = dict.fromkeys(every_blocked_design.columns[:10], 0) | {"LoF_DP": 1}
+    design = jd.search(problem, weights, starts=16, sweeps=30)
+    assert design.criteria["lack_of_fit_df"] == 0
+    assert design.value < every_blocked_design.query("lack_of_fit_df > 0")["LoF_DP"].min()
+    assert "give weight to LoF_D" in " ".join(str(design).split())
+
+
 def test_the_default_effort_beats_the_published_case_study():
     spec = jd.read_spec(EXPERIMENTS / "case_study.toml")
     design = jd.search(spec.problem, spec.criterion)

@@ -124,7 +124,7 @@ class Analysis(Sections):
             Section("Analysis of variance", f"Each F is taken against {error.source}.", self.anova),
         ]
         if self.posterior is not None:
-            verdict = "holds" if self.posterior.contains() else "does not hold"
+            verdict = "holds" if not self.posterior.error.df or self.posterior.contains() else "does not hold"
             text = f"The joint {level} credible region {verdict} the point where all of them are 0."
             text += f" It rests on the {self.posterior.error.source}, with {self.posterior.error.df} df."
             text = text if self.posterior.error.df else NO_POSTERIOR_TEST

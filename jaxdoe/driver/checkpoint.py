@@ -4,6 +4,7 @@ import io
 import json
 import zipfile
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,6 +59,13 @@ def from_bytes(content: bytes) -> Checkpoint:
     return Checkpoint(header["identity"], header["seconds"], [tuple(each) for each in header["history"]], jobs)
 
 
+def saved_identity(path: Path) -> dict[str, Any]:
+    """Empty if the file cannot be read. `resume` then says why."""
+    with suppress(Exception):
+        return from_bytes(path.read_bytes()).identity
+    return {}
+
+
 def resume(path: Path, identity: dict[str, Any]) -> Checkpoint:
     """The checkpoint at this path, or an empty one if there is no file. A file that does not fit is left alone."""
     if not path.exists():
@@ -65,7 +73,7 @@ def resume(path: Path, identity: dict[str, Any]) -> Checkpoint:
     try:
         checkpoint = from_bytes(path.read_bytes())
         different = [
-            key for key, value in json.loads(json.dumps(identity)).items() if checkpoint.identity[key] != value
+            key for key, value in json.loads(json.dumps(identity)).items() if checkpoint.identity.get(key) != value
         ]
         if not different:
             return checkpoint

@@ -16,6 +16,7 @@ from jaxdoe.driver.jobs import Job, JobId, Phase
 from jaxdoe.driver.loop import Driver
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
+from jaxdoe.driver.resuming import task_for
 from jaxdoe.driver.task import Task, Values
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.problem import Problem, checked_problem
@@ -159,7 +160,7 @@ def search_goals(goals: Sequence[Goal], options: Options, effort: float = 1.0) -
 
 def _search_goals(goals: Sequence[Goal], options: Options, effort: float) -> Outcome:
     began = time.perf_counter()
-    task = Task(goals, options, effort)
+    task = task_for(goals, options, effort)
     if len(task.rules.free_runs) == 0:
         only = task.setup.pinned[None]
         return Outcome(task, [Finalists(only, task.values(goal.problem, only), [RANDOM], 0, 0, True) for goal in goals])

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -22,8 +22,9 @@ from jaxdoe.driver.plan import make_plan, suits_float32
 from jaxdoe.exchange.anneal import Chunk, Stretch
 from jaxdoe.exchange.objective import weighted_and_capped
 from jaxdoe.exchange.sweep import NOISE_SHIFTS, SWAP_PARTNERS, Rules
-from jaxdoe.files.saved import criterion_record, problem_record
+from jaxdoe.files.saved import criterion_record, factor_records, problem_record
 from jaxdoe.problem.checks import check_enough_runs
+from jaxdoe.problem.factors import Factor
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Runs
 from jaxdoe.results.ideal import ideal_of
@@ -33,7 +34,11 @@ Values: TypeAlias = Float[np.ndarray, "designs criteria"]
 
 
 class Task:
-    def __init__(self, goals: Sequence[Goal], options: Options, effort: float = 1.0) -> None:
+    def __init__(
+        self, goals: Sequence[Goal], options: Options, effort: float = 1.0, old: dict[str, Any] | None = None
+    ) -> None:
+        """`old` is the identity of a checkpoint of format 1, whose grid the goals' problems have been given."""
+        self.old = old
         criteria, compounds = shared_criteria(goal.compound for goal in goals)
         self.goals = [goal._replace(compound=compound) for goal, compound in zip(goals, compounds, strict=True)]
         self.options, self.problem = options, goals[0].problem
@@ -127,13 +132,10 @@ class Task:
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this search. More starts or more seconds may be added on resuming."""
-
-        def digest(record: Any) -> str:
-            return hashlib.sha256(json.dumps(record).encode()).hexdigest()
-
         return {
-            "problem": digest([problem_record(goal.problem) for goal in self.goals]),
-            "criterion": digest([[criterion_record(goal.compound), dict(goal.caps)] for goal in self.goals]),
+            "problem": self.old["problem"] if self.old else problems_digest([goal.problem for goal in self.goals]),
+            **({"grid": "from the bounds"} if self.problem.space.in_mixture.any() and not self.old else {}),
+            "criterion": _digest([[criterion_record(goal.compound), dict(goal.caps)] for goal in self.goals]),
             **{name: getattr(self.options, name) for name in ("seed", "anneal", "draws", "variance_cap")},
             **{name: getattr(self.plan, name) for name in ("method", "sweeps", "precision")},
             "kind of budget": "sweeps" if self.options.seconds is None else "seconds",
@@ -141,3 +143,15 @@ class Task:
             "number of candidates": len(self.setup.pool),
             "hosts": jax.process_count(),
         }
+
+
+def problems_digest(problems: Sequence[Problem], factors: Mapping[str, Factor] | None = None) -> str:
+    """`factors` stand in for those of the same names."""
+    records = [problem_record(problem) for problem in problems]
+    for problem, record in zip(problems, records, strict=True):
+        record["factors"] = factor_records({**problem.factors, **(factors or {})})
+    return _digest(records)
+
+
+def _digest(record: Any) -> str:
+    return hashlib.sha256(json.dumps(record).encode()).hexdigest()

@@ -21,7 +21,7 @@ from jaxdoe.exchange.point import PointMove
 from jaxdoe.runtime.compiling import program
 from jaxdoe.runtime.settings import own_settings
 
-WORK = 2e9  # designs, times their runs, times the square of their columns
+WORK = 5e9  # designs, times their runs, times the square of their columns
 MOST_DESIGNS = 1_500_000
 BATCH = 1024
 

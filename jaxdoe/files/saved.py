@@ -63,12 +63,14 @@ def table_record(table: pd.DataFrame) -> dict[str, list[Any]]:
     return {str(name): column.tolist() for name, column in table.items()}
 
 
+def factor_records(factors: Mapping[str, Any]) -> list[dict[str, Any]]:
+    kinds = {kind: name for name, kind in FACTOR_KINDS.items()}
+    return [{"name": name, "kind": kinds[type(each)], **asdict(each)} for name, each in factors.items()]
+
+
 def problem_record(problem: Problem) -> dict[str, Any]:
     record = {field.name: getattr(problem, field.name) for field in fields(problem)}
-    kinds = {kind: name for name, kind in FACTOR_KINDS.items()}
-    record["factors"] = [
-        {"name": name, "kind": kinds[type(each)], **asdict(each)} for name, each in problem.factors.items()
-    ]
+    record["factors"] = factor_records(problem.factors)
     record["region"] = problem.region and asdict(problem.region)
     record["constraints"] = [each if isinstance(each, str) else _function_record(each) for each in problem.constraints]
     for name in ("fixed", "candidates"):

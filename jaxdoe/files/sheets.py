@@ -117,9 +117,14 @@ def _text_sheet(text: str, delimiter: str, path: Path) -> Sheet:
 
 def filled(rows: Iterable[tuple[int, Iterable[Any]]]) -> Rows:
     for number, row in rows:
-        cells = [(cell.strip() or None) if type(cell) is str else cell for cell in row]
+        cells = [_trimmed(cell) if type(cell) is str else cell for cell in row]
         if cells.count(None) < len(cells):
             yield number, cells
+
+
+def _trimmed(text: str) -> str | None:
+    """Line breaks stay, since they may show that a stray quote has taken in a run."""
+    return None if text.isspace() else text if "\n" in text or "\r" in text else text.strip() or None
 
 
 def _workbook_sheets(data: bytes, path: Path) -> tuple[list[Sheet], list[str]]:

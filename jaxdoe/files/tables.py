@@ -125,7 +125,7 @@ def _loose_name(text: Any) -> str:
 
 def matching(text: Any, names: Sequence[str]) -> str | None:
     """The name that a cell means: the same text, or else the only one that is loosely the same."""
-    exact = [name for name in names if str(text) in (name.strip(), guarded(name).strip())]
+    exact = [name for name in names if str(text).strip() in (name.strip(), guarded(name).strip())]
     near = exact or [name for name in names if loose(name) == loose(text)]
     return near[0] if len(near) == 1 else None
 

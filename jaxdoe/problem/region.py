@@ -194,7 +194,7 @@ class Region:
         found = self._sampled(count, rng)
         if len(found) < FEWEST_SAMPLED and self.size <= MAX_CANDIDATES:
             return self.listed_indices
-        if len(found) < FEWEST_SAMPLED:
+        if is_thin := len(found) < FEWEST_SAMPLED:
             searched = [self._searched[0]] if self.constraints.expressions else []
             found = rng.permutation(np.vstack([found, *searched, self._sampled(count, rng, to_bounds=True)]))
         if len(found) == 0:
@@ -202,8 +202,10 @@ class Region:
                 "A search of the grid found no point that satisfies the constraints, and it is too large to list. "
                 "If the region is not empty, write the constraints as text, or list feasible runs in candidates=."
             )
-        found = found[:count] if len(found) >= count else self._spread(found[rng.integers(len(found), size=count)], rng)
-        return found[first_of_each(self.grid.points(found))]
+        if len(found) < count:
+            spread = self._spread(found[rng.integers(len(found), size=count)], rng)
+            found = np.vstack([found, spread]) if is_thin else spread
+        return found[first_of_each(self.grid.points(found[: None if is_thin else count]))]
 
     def _sampled(self, count: int, rng: np.random.Generator | None = None, to_bounds: bool = False) -> Indices:
         """At least `count` feasible points, if random draws find as many."""

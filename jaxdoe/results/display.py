@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from jaxdoe.criteria.compound import COUNTS
+from jaxdoe.criteria.paper import LoF_DP, LoF_LP
 from jaxdoe.errors import listing
 from jaxdoe.problem.problem import Problem
 
@@ -96,6 +97,11 @@ def remarks(design: "Design") -> list[str]:
         lines.append("These runs cannot estimate every primary term.")
     if lack_of_fit == 0 and design.problem.potential_columns:
         lines.append("These runs cannot test for lack of fit.")
+        if search is not None and any(isinstance(each, LoF_DP | LoF_LP) for each in design.criterion.active):
+            lines[-1] += (
+                " At this tau2, the criterion gains more from another replicate than from another treatment. "
+                "For a test, give weight to LoF_D as well, raise tau2, or add runs."
+            )
     lines += filter(None, [left_out_terms(design.problem)])
     if design.refined_from is not None:
         lines.append(f"Refined off the grid from {number(design.refined_from)}.")

@@ -1,0 +1,46 @@
+"""Checkpoints of format 1 hold a mixture's runs on a grid of whole steps from 0, and so go on searching that grid."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+from jaxdoe.driver import checkpoint
+from jaxdoe.driver.objectives import Goal
+from jaxdoe.driver.options import Options
+from jaxdoe.driver.task import Task, problems_digest
+from jaxdoe.files.sheets import as_path
+from jaxdoe.problem.factors import Component
+from jaxdoe.problem.problem import Problem
+
+OLD_DEFAULT_STEP = 0.1
+
+
+def task_for(goals: Sequence[Goal], options: Options, effort: float) -> Task:
+    components = {name: each for name, each in goals[0].problem.factors.items() if isinstance(each, Component)}
+    if not components or options.checkpoint is None:
+        return Task(goals, options, effort)
+    saved = checkpoint.saved_identity(as_path(options.checkpoint, "checkpoint"))
+    total, own_step = next((each.total, each.step) for each in components.values())
+    for step in dict.fromkeys([own_step, OLD_DEFAULT_STEP]) if saved else ():
+        stated = {name: replace(each, step=total / max(round(total / step), 1)) for name, each in components.items()}
+        if "grid" not in saved and problems_digest([goal.problem for goal in goals], stated) == saved["problem"]:
+            whole = {name: _in_whole_steps(each) for name, each in stated.items()}
+            if whole != components:
+                warnings.warn(
+                    f"The checkpoint holds blends in whole steps of {step:g}, so the search keeps to those. "
+                    "Delete it to search the whole region.",
+                    stacklevel=1,
+                )
+            problems = {goal.problem: _with(goal.problem, whole) for goal in goals}
+            return Task([goal._replace(problem=problems[goal.problem]) for goal in goals], options, effort, saved)
+    return Task(goals, options, effort)
+
+
+def _in_whole_steps(component: Component) -> Component:
+    low, high = math.ceil(component.low / component.step - 1e-9), math.floor(component.high / component.step + 1e-9)
+    return replace(component, low=round(low * component.step, 12), high=round(high * component.step, 12))
+
+
+def _with(problem: Problem, components: dict[str, Component]) -> Problem:
+    return problem.replace(factors={**problem.factors, **components})
