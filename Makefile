@@ -14,6 +14,7 @@ lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # The oldest versions that pyproject.toml allows, with the tests that reach every dependency.
 test-lowest:

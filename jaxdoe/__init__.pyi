@@ -4,9 +4,9 @@ from .analysis.diagnosis import Diagnosis as Diagnosis
 from .analysis.diagnosis import diagnose as diagnose
 from .analysis.inference import Analysis as Analysis
 from .analysis.inference import analyze as analyze
-from .analysis.page import report as report
 from .driver.searching import search as search
 from .errors import DesignError as DesignError
+from .explore.assigning import assign as assign
 from .explore.comparing import box_behnken as box_behnken
 from .explore.comparing import central_composite as central_composite
 from .explore.comparing import compare as compare
@@ -16,12 +16,14 @@ from .explore.refining import refine as refine
 from .explore.sweeping import Sweep as Sweep
 from .explore.sweeping import sweep as sweep
 from .files.spec import read_spec as read_spec
+from .pages.report import report as report
 from .problem.factors import Categorical as Categorical
 from .problem.factors import Continuous as Continuous
 from .problem.factors import cube as cube
 from .problem.factors import mixture as mixture
 from .problem.problem import Problem as Problem
 from .problem.region import Sphere as Sphere
+from .problem.strata import Stratum as Stratum
 from .results.bounds import bound as bound
 from .results.design import Design as Design
 from .results.design import load as load

@@ -97,8 +97,8 @@ def search(
 ) -> None:
     """Find the best design. Ctrl-C keeps the best so far."""
     from jaxdoe.driver.devices import join_cluster
-    from jaxdoe.files.writing import check_writable
     from jaxdoe.results.design import SUFFIXES
+    from jaxdoe.tables.writing import check_writable
 
     is_first_host = not distributed or join_cluster() == 0
     read = _read(spec)
@@ -142,7 +142,7 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Search for each row of weights in [sweep], or else for [criterion] and each of its parts."""
-    from jaxdoe.files.cells import as_number
+    from jaxdoe.tables.cells import as_number
 
     read = _read(spec, output)
     criteria = read.sweep_criteria
@@ -217,7 +217,7 @@ def analyze(
 
 
 def _read(spec: Path, folder: Path | None = None) -> Any:
-    from jaxdoe.files.writing import check_writable, make_folder
+    from jaxdoe.tables.writing import check_writable, make_folder
 
     _use_compilation_cache()
     read = jd.read_spec(spec)
@@ -281,8 +281,8 @@ def _save_all(saves: list[tuple[Callable[[Path], None], Path]]) -> None:
 
 def _finish_table(result: Any, folder: Path | None, as_json: bool, plot: str, size: tuple[float, float]) -> None:
     def save(folder: Path) -> None:
-        from jaxdoe.files.writing import write_atomically
         from jaxdoe.plots.common import as_png
+        from jaxdoe.tables.writing import write_atomically
 
         result.save(folder)
         write_atomically(folder / f"{plot}.png", as_png(getattr(jd.plots, plot), result, size))

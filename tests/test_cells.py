@@ -7,8 +7,8 @@ import openpyxl
 import pytest
 
 import jaxdoe as jd
-from jaxdoe.files import sheets
-from jaxdoe.files.tables import read_table
+from jaxdoe.tables import sheets
+from jaxdoe.tables.reading import read_table
 
 LINE = jd.Problem({"x": [10, 20, 30]}, 4, "linear")
 

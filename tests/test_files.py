@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxdoe as jd
-from jaxdoe.files import cells
-from jaxdoe.files.tables import read_table
+from jaxdoe.tables import cells
+from jaxdoe.tables.reading import read_table
 from tests.helpers import SAMPLES
 
 PROBLEM = jd.Problem({"temp (°C)": [1000, 1250.5, 1500], "lot": ["NA", "01", "=A1"]}, 6, "linear", blocks=2)

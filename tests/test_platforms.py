@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 import jaxdoe as jd
 from jaxdoe import cli
 from jaxdoe.driver import devices
-from jaxdoe.files.writing import check_writable
 from jaxdoe.runtime import compiling, machine
+from jaxdoe.tables.writing import check_writable
 from tests.helpers import COMPOUND, run_python, small_problem
 
 

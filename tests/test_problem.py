@@ -6,7 +6,6 @@ import pytest
 
 import jaxdoe as jd
 from jaxdoe.problem.constraints import Constraints
-from jaxdoe.problem.runs import Runs
 from tests.helpers import small_problem
 
 ABC = {name: [0, 1, 2, 3] for name in "abc"}
@@ -163,7 +162,7 @@ def test_a_bad_search_fails_before_any_compiling(compilations, changes, criterio
 def test_a_mixtures_potential_columns_add_just_what_the_primary_ones_lack(primary):
     factors = jd.mixture(list("abc")) | {"z": [-1, 0, 1]}
     problem, whole = jd.Problem(factors, 30, primary, "cubic"), jd.Problem(factors, 30, "cubic")
-    design = jd.design_matrices(problem, problem.decode(Runs(problem.pool, np.zeros(len(problem.pool), int))))
+    design = jd.design_matrices(problem, problem.decode(problem.pool))
     columns = np.hstack([design.blocks, design.primary, design.potential])
     assert np.linalg.matrix_rank(columns) == columns.shape[1] == 1 + len(whole.primary_terms)
 
@@ -192,7 +191,8 @@ def test_constraints_allow_for_rounding_and_no_more(levels, constraint, count):
 
 def test_center_points_take_the_labels_in_turn_across_blocks():
     problem = jd.Problem({"x": [0, 2], "kind": list("ABC")}, 12, "linear", blocks=3, center_points=1)
-    assert problem.decode(problem.pinned).to_numpy().tolist() == [[1, 1, "A"], [2, 1, "B"], [3, 1, "C"]]
+    assert problem.decode(problem.pinned.points).to_numpy().tolist() == [[1, "A"], [1, "B"], [1, "C"]]
+    assert problem.pinned.blocks.tolist() == [0, 1, 2]
     with pytest.raises(jd.DesignError, match="center points are replicates"):
         problem.replace(center_points=2, replicates=False)
 
@@ -227,7 +227,7 @@ def test_a_series_is_read_by_its_names():
 def test_center_points_find_the_labels_that_are_allowed():
     factors = {"x": [0, 2], "c": list("AB"), "d": list("uv")}
     problem = jd.Problem(factors, 9, "x", center_points=2, constraints="c == 'A' and d == 'v' or x == 0")
-    assert problem.decode(problem.pinned).to_numpy().tolist() == [[1, "A", "v"]] * 2
+    assert problem.decode(problem.pinned.points).to_numpy().tolist() == [[1, "A", "v"]] * 2
 
 
 def test_a_label_with_a_thin_region_counts_in_averages():

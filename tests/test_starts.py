@@ -14,7 +14,6 @@ from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.proposing import Proposer
 from jaxdoe.driver.task import Task
-from jaxdoe.problem.runs import Runs
 from jaxdoe.results.ideal import ideal_of
 from tests.helpers import COMPOUND, small_problem
 
@@ -32,7 +31,7 @@ def random_problem(rng):
         options["constraints"] = ["u + v <= 3"]
     plain = jd.Problem(factors, 400, **options)
     points = rng.permutation(plain.pool)[:600]
-    some = plain.decode(Runs(points, np.zeros(len(points), int)))
+    some = plain.decode(points)
     runs = 4 * ((len(plain.primary_columns) + int(rng.integers(12, 24))) // 4)
     changes = {
         "blocks": {"blocks": 4},

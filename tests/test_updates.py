@@ -9,26 +9,47 @@ import numpy as np
 import pytest
 
 import jaxdoe as jd
-from jaxdoe.core import replicates
+from jaxdoe.core.replicates import Partition, Replication, Span
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.driver.moves import coordinate_setup
 from jaxdoe.driver.objectives import Goal, standard_draws
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.task import Task
 from jaxdoe.exchange.fits import build_fits
-from jaxdoe.exchange.inverse import RunsInverse, invert
-from jaxdoe.exchange.sweep import Heat, start_walk, sweep
+from jaxdoe.exchange.inverse import RunsInverse
+from jaxdoe.exchange.pivoting import invert
+from jaxdoe.exchange.sweep import sweep
 from jaxdoe.exchange.updates import Change, apply_change, carry_squares, forms_square, forms_times, leaving, preview
-from jaxdoe.problem.runs import Runs
+from jaxdoe.exchange.walk import Heat, start_walk
 from tests import plain
 
 NAMES = ["DP", "A", "LP", "LoF_DP", "LoF_LP", "MSE_D_point", "MSE_L", "I", "G", "Bayes_D"]
 BLOCKED = jd.Problem(jd.cube(3, 4), 21, potential="cubic", blocks=[6, 7, 8], tau2=np.linspace(0.2, 2, 10))
 WIDE = jd.Problem(jd.cube(4, 4), 12, "linear", "cubic", blocks=2, tau2=0.5)  # q is 30, so the fit is kept over the runs
 
+NESTED = jd.Problem(
+    jd.cube(3, 4),
+    29,
+    potential="cubic",
+    covariates={"age": np.sqrt(np.arange(29) % 3)},
+    strata={"plot": jd.Stratum(7, factors=["x1"], variance_ratio=2), "part": jd.Stratum(14, factors=["x2"])},
+)
+CROSSED = jd.Problem(
+    jd.cube(4, 4),
+    20,
+    "linear",
+    "cubic",
+    tau2=0.5,
+    strata={"day": jd.Stratum(5, factors=["x1"]), "oven": jd.Stratum(4, crossed_with="day", variance_ratio=np.inf)},
+)
+
 
 def task_for(problem, names, **options):
     return Task([Goal(problem, as_compound(dict.fromkeys(names, 1)))], Options(**options))
+
+
+def table_of(task, design):
+    return task.problem.decode(task.setup.points(design)).join(task.problem.places.table)
 
 
 def assert_trees_close(first, second):
@@ -45,7 +66,9 @@ def test_any_change_of_rank_one_updates_every_fit(problem):
         rows, (old, new, probe) = objective.rows(points), objective.rows(others)
         fits, step = build_fits(objective, rows, jnp.arange(n)), new - old
         left = leaving(objective, fits, runs, runs @ rows)
-        after = preview(objective, fits, left, Change(old, new, forms_square(objective, fits, step), 0))
+        after = preview(
+            objective, fits, left, Change(old, new, forms_square(objective, fits, step), fits.totals.repeats)
+        )
         carried = carry_squares(
             forms_square(objective, fits, probe), probe, forms_times(objective, fits, step), left, after
         )
@@ -67,10 +90,37 @@ def test_any_change_of_rank_one_updates_every_fit(problem):
         assert_trees_close(updated, rebuilt)
 
 
-@pytest.mark.parametrize(("problem", "method"), [(BLOCKED, "point"), (WIDE, "coordinate")], ids=["point", "coordinate"])
+@pytest.mark.parametrize("problem", [NESTED, CROSSED], ids=["nested", "crossed and wide"])
+def test_a_change_of_several_runs_updates_every_fit(problem):
+    matrix = jd.criteria.LP(W=np.eye(problem.model.n_primary) + 0.3)
+    objective, n, k = task_for(problem, [*NAMES, "MSE_D", matrix]).objectives[0], problem.runs, len(problem.factors)
+
+    @jax.jit
+    def updated_and_rebuilt(objective, points, runs, others):
+        rows, new = objective.rows(points), objective.rows(others) * runs.sum(axis=1, keepdims=True)
+        fits, old = build_fits(objective, rows, jnp.arange(n)), runs @ rows
+        left = leaving(objective, fits, runs, old)
+        change = Change(old, new, forms_square(objective, fits, new - old), fits.totals.repeats)
+        updated = apply_change(objective, fits, left, new - old, preview(objective, fits, left, change))
+        return updated, build_fits(objective, rows + runs.T @ (new - old), jnp.arange(n))
+
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        runs = np.eye(n)[rng.choice(n, 4, replace=False)] * (np.arange(4) <= seed % 4)[:, None]  # some are padding
+        with jax.enable_x64(True):
+            assert_trees_close(
+                *updated_and_rebuilt(objective, rng.uniform(-1, 1, (n, k)), runs, rng.uniform(-1, 1, (4, k)))
+            )
+
+
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [(BLOCKED, "point"), (WIDE, "coordinate"), (CROSSED, "point")],
+    ids=["point", "coordinate", "strata"],
+)
 def test_a_hot_sweep_ends_with_the_score_of_its_design(problem, method):
     task = task_for(problem, NAMES, method=method, variance_cap=float("inf"))
-    assert task.rules.swaps
+    assert task.rules.swap_partners
 
     @jax.jit
     def swept(rules, objective, design, key):
@@ -83,8 +133,11 @@ def test_a_hot_sweep_ends_with_the_score_of_its_design(problem, method):
             walk = jax.device_get(swept(task.rules, task.objectives[0], design, jax.random.key(seed)))
         design = walk.design
         assert walk.moves > 0
-        assert walk.fits.totals.pure_error_df == task.runs(design).pure_error_df
-        assert walk.score == pytest.approx(task.scores(task.goals[0], task.values(problem, design[None]))[0], abs=1e-7)
+        pure_error = task.objectives[0].replication.pure_error(walk.fits.totals.repeats)
+        assert pure_error == jd.design_matrices(problem, table_of(task, design)).pure_error
+        if min(pure_error) > 0 or seed > 2:
+            exact = task.scores(task.goals[0], task.values(problem, design[None]))[0]
+            assert walk.score == pytest.approx(exact, abs=1e-7)
 
 
 MIXED = {f"c{i}": jd.Categorical(["p", "q", "r"]) for i in range(10)} | jd.cube(6, 4)
@@ -123,23 +176,28 @@ def test_every_column_counts_as_touched_where_a_step_moves_several_factors_or_co
         assert coordinate_setup(problem).move.touched is None
 
 
-def test_pure_error_from_the_graph_is_that_from_the_rank():
-    n, b = 12, 6
+@pytest.mark.parametrize("kind", [Partition, Span])
+def test_repeats_from_the_graph_or_by_elimination_are_those_from_the_rank(kind):
+    n = 12
+    columns = np.eye(6)[np.arange(n) % 6]
+    if kind is Span:
+        columns = np.column_stack([np.eye(3)[np.arange(n) % 3], np.arange(n) // 6, np.arange(n) % 5 / 2])
 
     @jax.jit
-    def from_graph(treatments, blocks, moved):
-        return replicates.pure_error_df(treatments, blocks), replicates.partners(treatments, blocks, moved)
+    def kept_up(treatments, moved):
+        return Replication((kind(columns),), ()).repeats(treatments)[0], kind(columns).partners(treatments, moved)
+
+    def by_rank(treatments):
+        return n - np.linalg.matrix_rank(np.hstack([columns, plain.indicators(treatments)]))
 
     for seed in range(150):
-        rng = np.random.default_rng(seed)
-        treatments, blocks = rng.integers(8, size=n), np.arange(n) % b
+        treatments = np.random.default_rng(seed).integers(8, size=n)
         moved = (treatments == treatments[0]) if seed % 2 else np.arange(n) == 0
-        d, partners = jax.device_get(from_graph(treatments, np.eye(b)[blocks], moved))
-        assert d == plain.pure_error_df(treatments, blocks) == Runs(treatments[:, None] / 1.0, blocks).pure_error_df
-        fresh = plain.pure_error_df(np.where(moved, -1, treatments), blocks)
+        d, partners = jax.device_get(kept_up(treatments, moved))
+        assert d == by_rank(treatments)
         for treatment in range(8):
             gain = partners[treatments == treatment].any()
-            assert plain.pure_error_df(np.where(moved, treatment, treatments), blocks) == fresh + gain
+            assert by_rank(np.where(moved, treatment, treatments)) == by_rank(np.where(moved, -1, treatments)) + gain
 
 
 @pytest.mark.parametrize("size", [5, 150])

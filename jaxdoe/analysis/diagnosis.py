@@ -9,9 +9,12 @@ from jaxtyping import Float
 from scipy import stats
 
 from jaxdoe.analysis.fit import Fit, by_term, label_contrasts
+from jaxdoe.analysis.kenward_roger import KenwardRoger
+from jaxdoe.analysis.variances import ErrorSpace
 from jaxdoe.errors import positive_number, probability
 from jaxdoe.problem.averages import region_sample
 from jaxdoe.problem.problem import Problem, checked_problem
+from jaxdoe.problem.units import RUN
 from jaxdoe.results.display import Section, Sections, left_out_terms
 
 PRIOR_DRAWS = 2**14
@@ -23,15 +26,18 @@ class Diagnosis(Sections):
 
     Attributes:
         degrees_of_freedom: of the blocks (with the intercept), the model, lack of fit and pure error.
+            With strata, "pure error" is that of the runs, and each stratum has its own.
         coefficients: each primary column's standard error and variance inflation.
         power: of each term's test when its coefficient is `effect`, with either estimate of the error. A term with
-            several columns has coefficients of that length, in the direction that is hardest to detect.
+            several columns has coefficients of that length, in the direction that is hardest to detect. With random
+            strata, it also has each term's stratum, and the error df of either test.
         lack_of_fit_power: of that test, averaged over the prior of the potential terms. NaN without any.
         potential_power: of that test when one potential term alone has the coefficient `effect`.
         alias: how much of each potential coefficient leaks into each primary estimate.
         correlations: between all model columns, within blocks.
         design_space: the prediction variance that each fraction of the region stays below.
         problem: as it was given, with any further terms of its presets that these runs can estimate.
+        variance_ratios: how the design fares if one random stratum's ratio is a tenth, or ten times, what was assumed.
     """
 
     alpha: float
@@ -45,6 +51,7 @@ class Diagnosis(Sections):
     correlations: pd.DataFrame
     design_space: pd.DataFrame
     problem: Problem
+    variance_ratios: pd.DataFrame
 
     def sections(self) -> list[Section]:
         at = f"a coefficient of {self.effect:g} sigma in coded units, at alpha = {self.alpha:g}"
@@ -60,6 +67,9 @@ class Diagnosis(Sections):
             ),
             *label_contrasts(self.problem),
         ]
+        if len(self.variance_ratios):
+            text = "The ratio is only a guess. D and A are the criteria, and the power is the least among the terms."
+            sections.append(Section("If a variance ratio is ten times less or more", text, self.variance_ratios))
         if len(self.potential_power):
             text = (
                 f"Averaged over the prior, the test has power {self.lack_of_fit_power:.3f}. "
@@ -74,15 +84,18 @@ def diagnose(problem: Problem, table: Any, *, effect: float = 1.0, alpha: float 
     effect, alpha = positive_number("effect", effect), probability("alpha", alpha)
     fit = Fit(problem, checked_problem(problem).code(table))
     problem, design, covariance = fit.problem, fit.matrices, fit.root[1:] @ fit.root[1:].T
-    centered = np.asarray(design.centered(np.hstack([design.primary, design.potential])))  # type: ignore[arg-type]
+    centered = np.asarray(design.whitened(np.hstack([design.primary, design.potential])))  # type: ignore[arg-type]
     lengths, p = np.linalg.norm(centered, axis=0), problem.model.n_primary
     unit = centered / np.where(lengths > 1e-9, lengths, np.nan)
     everything = problem.primary_terms + problem.potential_terms
     unexplained = fit.residuals(design.potential)
     fractions = np.linspace(0, 1, 101)
 
+    spaces = fit.error_spaces()
+    error_df = _lack_of_fit_error_df(fit, spaces.get("pure error"))
+
     def lack_of_fit_power(noncentrality: Any) -> Any:
-        return f_test_power(noncentrality, fit.lack_of_fit_df, fit.pure_error_df, alpha)
+        return f_test_power(noncentrality, fit.lack_of_fit_df, error_df, alpha)
 
     return Diagnosis(
         problem=problem,
@@ -93,6 +106,7 @@ def diagnose(problem: Problem, table: Any, *, effect: float = 1.0, alpha: float 
             "model": p,
             "lack of fit": fit.lack_of_fit_df,
             "pure error": fit.pure_error_df,
+            **{f"pure error[{each.name}]": fit.runs.pure_error_of(each.name) for each in fit.runs.units.strata},
         },
         coefficients=by_term(
             problem.primary_terms,
@@ -101,7 +115,8 @@ def diagnose(problem: Problem, table: Any, *, effect: float = 1.0, alpha: float 
                 "variance inflation": np.diag(covariance) * lengths[:p] ** 2,
             },
         ),
-        power=_term_power(fit, covariance, effect, alpha),
+        power=term_power(fit, spaces, effect, alpha),
+        variance_ratios=_other_ratios(fit, spaces, effect, alpha),
         lack_of_fit_power=float(np.mean(lack_of_fit_power(_prior_noncentralities(unexplained * np.sqrt(design.tau2))))),
         potential_power=by_term(
             problem.potential_terms, {"power": lack_of_fit_power(effect**2 * (unexplained**2).sum(0))}
@@ -117,7 +132,7 @@ def diagnose(problem: Problem, table: Any, *, effect: float = 1.0, alpha: float 
     )
 
 
-def f_test_power(noncentrality: Any, numerator_df: int, error_df: int, alpha: float) -> Any:
+def f_test_power(noncentrality: Any, numerator_df: int, error_df: float, alpha: float) -> Any:
     """A test that cannot be made detects nothing."""
     if numerator_df == 0 or error_df == 0:
         return np.where(np.isnan(noncentrality), np.nan, 0.0)
@@ -125,17 +140,44 @@ def f_test_power(noncentrality: Any, numerator_df: int, error_df: int, alpha: fl
     return stats.ncf.sf(critical, numerator_df, error_df, np.clip(noncentrality, 1e-12, 1e9))  # SciPy fails at 0
 
 
-def _term_power(fit: Fit, covariance: Float[np.ndarray, "p p"], effect: float, alpha: float) -> pd.DataFrame:
-    terms = np.array([column.term for column in fit.problem.primary_columns])
-    rows = {}
-    for term in dict.fromkeys(terms.tolist()):
-        own = covariance[np.ix_(terms == term, terms == term)]
-        noncentrality = effect**2 / np.linalg.eigvalsh(own)[-1]
-        powers = (
-            float(f_test_power(noncentrality, len(own), df, alpha)) for df in (fit.pure_error_df, fit.residual_df)
-        )
-        rows[term] = (len(own), *powers)
-    return pd.DataFrame.from_dict(rows, "index", columns=["df", "pure error", "residual"]).rename_axis("term")
+def _lack_of_fit_error_df(fit: Fit, replicates: ErrorSpace | None) -> float:
+    if replicates is None or not fit.ratios:
+        return 0 if replicates is None else replicates.df
+    full, further = fit.lack_of_fit()
+    return KenwardRoger(full, replicates).reference(further).error_df
+
+
+def term_power(fit: Fit, spaces: dict[str, ErrorSpace], effect: float, alpha: float) -> pd.DataFrame:
+    """From the noncentral F, with the df that the analysis would have if it estimated the variance ratios exactly."""
+    contrasts, sources = fit.term_contrasts, ("pure error", "residual")
+    table = by_term(contrasts, {"df": [len(each) for each in contrasts.values()]})
+    table[[*sources, *(f"{source} df" for source in sources)]] = 0.0
+    for source, space in spaces.items():
+        inference = KenwardRoger(fit, space)
+        covariance = inference.known + inference.excess  # estimating the ratios adds to the variance
+        table[f"{source} df"] = error_df = [inference.reference(own).error_df for own in contrasts.values()]
+        table[source] = [
+            float(f_test_power(effect**2 / np.linalg.eigvalsh(own @ covariance @ own.T)[-1], len(own), df, alpha))
+            for own, df in zip(contrasts.values(), error_df, strict=True)
+        ]
+    if not fit.runs.units.strata:
+        return table[["df", *sources]]
+    strata, columns = fit.problem.models.term_strata, fit.problem.primary_columns
+    carriers = {each.term: strata.names[strata.primary[j]] if strata else RUN for j, each in enumerate(columns)}
+    return table.assign(stratum=pd.Series(carriers))
+
+
+def _other_ratios(fit: Fit, spaces: dict[str, ErrorSpace], effect: float, alpha: float) -> pd.DataFrame:
+    rows = []
+    for name, ratio in fit.ratios.items() if fit.problem.primary_columns else ():
+        for times in (0.1, 1, 10):
+            other = fit.at_ratios({name: times * ratio})
+            covariance, power = other.root[1:] @ other.root[1:].T, term_power(other, spaces, effect, alpha)
+            d, a = np.exp(np.linalg.slogdet(covariance)[1] / len(covariance)), np.diag(covariance).mean()
+            rows.append((name, times * ratio, d, a, power["pure error"].min(), power["residual"].min()))
+    return pd.DataFrame(
+        rows, columns=["stratum", "variance ratio", "D", "A", "power from pure error", "power from residual"]
+    )
 
 
 def _prior_noncentralities(unexplained: Float[np.ndarray, "n q"]) -> Float[np.ndarray, " draws"]:

@@ -1,4 +1,4 @@
-"""The least-squares fit of the blocks and the primary model, which diagnosis and analysis share."""
+"""The generalised least-squares fit of the units and the primary model, which diagnosis and analysis share."""
 
 import math
 from collections.abc import Iterable
@@ -8,43 +8,86 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxdoe.analysis.variances import ErrorSpace, basis_of
+from jaxdoe.core.nuisance import Nuisance
 from jaxdoe.criteria.scoring import matrices_of
 from jaxdoe.errors import DesignError, check_matrix_fits, listing
 from jaxdoe.problem.averages import with_intercept
-from jaxdoe.problem.checks import first_dependent_column
+from jaxdoe.problem.evidence import first_dependent_column
 from jaxdoe.problem.factors import Categorical
 from jaxdoe.problem.problem import Problem
-from jaxdoe.problem.runs import Points, Runs
+from jaxdoe.problem.runs import Points, Runs, treatment_labels
+from jaxdoe.problem.units import Columns, Units, rank_with
 from jaxdoe.results.display import Section
 
 
-class Fit:
-    """Coefficients are in coded units. They begin with the intercept, which is the mean of the block effects."""
+class Gls:
+    """Coefficients begin with the intercept, which is the mean of the average unit. The others are the columns'."""
+
+    def __init__(self, units: Units, columns: Columns) -> None:
+        self.ratios, none = {each.name: each.variance_ratio for each in units.random}, units.fixed[:, :0]
+        random = np.hstack([none, *(each.variance_ratio**0.5 * each.indicators for each in units.random)])
+        self._random, b = Nuisance.of_effects(none, random, np.zeros(len(none))), units.fixed.shape[1]
+        self.basis, triangle = np.linalg.qr(self.whitened(np.hstack([units.fixed, columns])))
+        root = np.linalg.inv(triangle)
+        self.root = np.vstack([units.nuisance.average @ units.fixed @ root[:b], root[b:]])  # its Gram matrix is Φ
+
+    def whitened(self, responses: Any) -> Float[np.ndarray, "n *responses"]:
+        """Times the inverse square root of V."""
+        return self._random.whitened(responses.reshape(len(responses), responses[0].size)).reshape(responses.shape)
+
+    def coefficients(self, responses: Any) -> Float[np.ndarray, "1+p *responses"]:
+        return self.root @ (self.basis.T @ self.whitened(responses))
+
+    def residuals(self, responses: Any) -> Float[np.ndarray, "n *responses"]:
+        """Whitened."""
+        return self.whitened(responses) - self.basis @ (self.basis.T @ self.whitened(responses))
+
+
+class Fit(Gls):
+    """Of a problem's primary model, in coded units."""
 
     def __init__(self, problem: Problem, runs: Runs) -> None:
         problem = problem.for_runs(runs)
         count = problem.model.n_primary + problem.model.n_potential
         check_matrix_fits("Relating every pair of terms", count, count, "Use fewer potential terms.")
         self.problem, self.runs, self.matrices = problem, runs, matrices_of(problem, runs)
-        columns = np.hstack([self.matrices.blocks, self.matrices.primary])
         (n, b), p = self.matrices.blocks.shape, problem.model.n_primary
-        if (dependent := first_dependent_column(columns)) is not None:
+        if (dependent := first_dependent_column(np.hstack([self.matrices.blocks, self.matrices.primary]))) is not None:
             raise DesignError(
                 f"These {n} runs cannot estimate the term {problem.primary_terms[dependent - b]}, given the terms "
                 "before it. Add runs, which a search with fixed= can choose, or leave the term out."
             )
-        self.basis, triangle = np.linalg.qr(columns)
-        root = np.linalg.inv(triangle)
-        self.root = np.vstack([root[:b].mean(axis=0), root[b:]])  # its Gram matrix is the covariance over σ²
+        super().__init__(runs.units, np.asarray(self.matrices.primary))
         self.names = ["(intercept)" if "intercept" in problem.factors else "intercept", *problem.primary_terms]
         self.pure_error_df, self.residual_df = int(self.matrices.pure_error_df), n - b - p
-        self.lack_of_fit_df = self.residual_df - self.pure_error_df
+        self.lack_of_fit_df = rank_with(treatment_labels(runs.points), runs.units.fixed) - b - p
 
-    def coefficients(self, responses: Any) -> Float[np.ndarray, "1+p *responses"]:
-        return self.root @ (self.basis.T @ responses)
+    def at_ratios(self, ratios: dict[str, float]) -> "Fit":
+        """With other variance ratios."""
+        if not self.ratios:
+            return self
+        return Fit(self.problem, self.runs._replace(units=self.runs.units.with_ratios(ratios)))
 
-    def residuals(self, responses: Any) -> Float[np.ndarray, "n *responses"]:
-        return responses - self.basis @ (self.basis.T @ responses)
+    def error_spaces(self) -> dict[str, ErrorSpace]:
+        """By source, those from which the variances can be estimated."""
+        residual = ErrorSpace.of_model("residual", self.runs, np.asarray(self.matrices.primary))
+        pure = ErrorSpace.of_replicates(self.runs)
+        serves = pure.run_df > 0 and pure.names == residual.names
+        return {each.source: each for each in [pure] * serves + [residual] if each.is_identified}
+
+    @property
+    def term_contrasts(self) -> dict[str, Float[np.ndarray, "columns 1+p"]]:
+        """For each primary term, the rows that pick its coefficients."""
+        terms, unit = np.array([each.term for each in self.problem.primary_columns]), np.eye(len(self.names))[1:]
+        return {term: unit[terms == term] for term in dict.fromkeys(terms.tolist())}
+
+    def lack_of_fit(self) -> tuple[Gls, Float[np.ndarray, "lack_of_fit 1+p+lack_of_fit"]]:
+        """The fit in which each treatment has its own mean, and the rows that pick what that adds."""
+        labels, units, primary = treatment_labels(self.runs.points), self.runs.units, np.asarray(self.matrices.primary)
+        treatments, known = np.eye(labels.max() + 1)[labels], np.linalg.qr(np.hstack([units.fixed, primary]))[0]
+        further = basis_of(treatments - known @ (known.T @ treatments))
+        return Gls(units, np.hstack([primary, further])), np.eye(len(self.names) + further.shape[1])[len(self.names) :]
 
     def rows(self, points: Points) -> Float[np.ndarray, "points 1+p"]:
         return with_intercept(self.problem.model.primary(points))

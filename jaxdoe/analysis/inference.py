@@ -1,72 +1,41 @@
 """The analysis of a filled-in run sheet, with the error estimated from replicates."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from scipy import stats
 
+from jaxdoe.analysis.anova import anova_of, lack_of_fit_test
 from jaxdoe.analysis.fit import Fit, by_term, label_contrasts
-from jaxdoe.errors import DesignError, by_name, listing, probability, unknown
-from jaxdoe.files import cells
-from jaxdoe.files.tables import loose, read_table
+from jaxdoe.analysis.kenward_roger import KenwardRoger
+from jaxdoe.analysis.posterior import NO_POSTERIOR_TEST, Posterior, posterior_of
+from jaxdoe.analysis.variances import ErrorEstimate, ErrorSpace, ratios_of
+from jaxdoe.errors import DesignError, listing, probability, unknown
 from jaxdoe.problem.problem import Problem, checked_problem
-from jaxdoe.problem.runs import code_table, natural_table, numeric_names, treatment_labels
+from jaxdoe.problem.runs import code_table, natural_table, numeric_names
+from jaxdoe.problem.units import RUN
 from jaxdoe.results.display import Section, Sections, left_out_terms
+from jaxdoe.tables import cells
+from jaxdoe.tables.reading import loose, read_table
 
 ERROR_SOURCES = ("auto", "pure error", "residual")
 FEW_DF = 2  # with no more, a t interval is over twice as wide as it would be with many
-NO_POSTERIOR_TEST = (
-    "Without replicates, the primary and the potential terms leave nothing to estimate the error from, so the "
-    "potential terms have no intervals and no test. Add replicates, or use fewer potential terms."
-)
-
-
-class ErrorEstimate(NamedTuple):
-    source: str  # "pure error", "residual", or for a posterior "residual of the full model"
-    variance: float
-    df: int
-    alpha: float
-
-    def intervals(self, estimates: Any, unit_variances: Any) -> dict[str, Any]:
-        errors = np.sqrt(self.variance * unit_variances)
-        half = stats.t.isf(self.alpha / 2, self.df) * errors
-        return {"estimate": estimates, "standard error": errors, "lower": estimates - half, "upper": estimates + half}
-
-
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """The potential coefficients given the data. Their joint credible region is (β - b)' S (β - b) <= threshold."""
-
-    table: pd.DataFrame  # the mean b, with each term's own interval
-    precision: pd.DataFrame  # S
-    threshold: float  # q s² F(q, d; 1 - α). It is infinite where nothing estimates the error
-    error: ErrorEstimate
-
-    def contains(self, coefficients: Any = 0.0) -> bool:
-        """Whether these coefficients lie in the joint credible region. By default: no contamination at all."""
-        terms = self.table.index.tolist()
-        if isinstance(coefficients := by_name(coefficients), Mapping) and set(coefficients) <= set(terms):
-            coefficients = [coefficients.get(term, 0) for term in terms]
-        if isinstance(coefficients, Mapping) or np.shape(coefficients) not in [(), (len(terms),)]:
-            raise DesignError(f"Give one number, or a list or a mapping for the terms: {listing(terms)}.")
-        if not self.error.df:
-            warnings.warn(NO_POSTERIOR_TEST, stacklevel=2)
-        gap = np.asarray(coefficients, float) - self.table["estimate"].to_numpy()
-        return bool(gap @ self.precision.to_numpy() @ gap <= self.threshold)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Sections):
-    """Coefficients are in coded units, and the intercept is that of the average block.
+    """Coefficients are in coded units, and the intercept is that of the average unit.
 
     Attributes:
-        coefficients: the estimates with their intervals and tests.
+        coefficients: the estimates with their intervals, tests and df.
+        terms: the test of each term, given all the others.
         anova: blocks, the model given the blocks, and the residual split into lack of fit and pure error.
+            With random strata, the tests of the model and of lack of fit.
+        variance_components: of each random stratum, and of the runs. NaN where the terms leave a stratum no df.
         posterior: of the potential terms, or None if the problem has none.
         left_out: the runs with no response, by their "run" column or else by their row.
     """
@@ -78,14 +47,20 @@ class Analysis(Sections):
     posterior: Posterior | None
     left_out: list[str]
     fit: Fit
+    terms: pd.DataFrame
+    variance_components: dict[str, float]
+    inference: KenwardRoger
 
     def predict(self, table: Any) -> pd.DataFrame:
-        """The mean response at settings in natural units, in the average block, with its confidence interval."""
+        """The mean response at settings in natural units, in the average unit, with its confidence interval."""
         factors = self.fit.problem.factors
         settings = natural_table(read_table(table, list(factors), what="the settings"), factors)
         points = code_table(settings, factors)
-        estimates = self.fit.rows(points) @ self.coefficients["estimate"].to_numpy()
-        predictions = pd.DataFrame(self.error.intervals(estimates, self.fit.prediction_variances(points)))
+        estimates, error = self.coefficients["estimate"].to_numpy(), self.error
+        predictions = pd.DataFrame(
+            self.inference.intervals(self.fit.rows(points), estimates, error.variance, error.alpha)
+        )
+        predictions = predictions.drop(columns="df")
         return pd.concat([settings, predictions.rename(columns=lambda name: name + "_" * (name in factors))], axis=1)
 
     def to_dict(self) -> dict[str, Any]:
@@ -93,12 +68,14 @@ class Analysis(Sections):
             "terms": self.posterior.table.to_dict("index"),
             "threshold": self.posterior.threshold,
             "error": self.posterior.error._asdict(),
-            "contains_zero": self.posterior.contains(),
+            "contains_zero": bool(np.isinf(self.posterior.threshold)) or self.posterior.contains(),
         }
         return {
             "response": self.response,
             "error": self.error._asdict(),
             "coefficients": self.coefficients.to_dict("index"),
+            "terms": self.terms.to_dict("index"),
+            "variance_components": self.variance_components,
             "anova": self.anova.to_dict("index"),
             "posterior": posterior,
             "left_out": self.left_out,
@@ -109,48 +86,75 @@ class Analysis(Sections):
         problem = self.fit.problem
         units = "Of the orthonormalized columns" if problem.orthonormalize else "In coded units"
         text = f"{units}, with {level} intervals from {error.source}: "
-        text += f"s = {error.variance**0.5:.4g} on {error.df} df."
+        text += (
+            "by REML, with Kenward and Roger's standard errors and df."
+            if self.fit.ratios
+            else f"s = {error.variance**0.5:.4g} on {error.df} df."
+        )
         if error.source != "pure error":
             text += " There is no pure error, so" * (not self.fit.pure_error_df) or " So"
             text += " the intervals hold only if the model is right."
-        text += "".join(f" {each}" for each in (_thin_error(self.fit, error), left_out_terms(problem)) if each)
+        text += "".join(f" {each}" for each in (_thin_error(self), left_out_terms(problem)) if each)
         if problem.space.in_mixture.any():
             text += " The mixture's linear terms are contrasts. Predict at a blend to get its response."
         if self.left_out:
             text += f" Left out for lack of a response: {listing(self.left_out)}."
+        against = error.source + ", but that of lack of fit against pure error" * (
+            bool(self.fit.ratios) and error.source != "pure error"
+        )
         sections = [
             Section(f"Coefficients for {self.response}", text, self.coefficients),
             *label_contrasts(problem),
-            Section("Analysis of variance", f"Each F is taken against {error.source}.", self.anova),
+            *self._variance_sections(),
+            Section("Tests of the terms", "Each is given all the others.", self.terms),
+            Section("Analysis of variance", f"Each F is taken against {against}.", self.anova),
         ]
         if self.posterior is not None:
-            verdict = "holds" if not self.posterior.error.df or self.posterior.contains() else "does not hold"
+            has_test = np.isfinite(self.posterior.threshold)
+            verdict = "holds" if not has_test or self.posterior.contains() else "does not hold"
             text = f"The joint {level} credible region {verdict} the point where all of them are 0."
-            text += f" It rests on the {self.posterior.error.source}, with {self.posterior.error.df} df."
-            text = text if self.posterior.error.df else NO_POSTERIOR_TEST
+            text += f" It rests on the {self.posterior.error.source}"
+            text += "." if self.fit.ratios else f", with {self.posterior.error.df} df."
+            text = text if has_test else NO_POSTERIOR_TEST
             sections.append(Section("Posterior of the potential terms", text, self.posterior.table))
         return sections
+
+    def _variance_sections(self) -> list[Section]:
+        if not self.fit.ratios:
+            return []
+        variances = pd.Series(self.variance_components).rename_axis("stratum")
+        table = pd.DataFrame({"variance": variances, "over the runs'": variances / variances[RUN]})
+        return [
+            Section("Variance components", " ".join([f"From {self.error.source}.", *_variance_cautions(self)]), table)
+        ]
 
 
 def analyze(problem: Problem, table: Any, response: str = "y", *, alpha: float = 0.05, error: str = "auto") -> Analysis:
     """Fit the primary model to a run sheet with a column of responses. Runs with no response are left out.
 
     Args:
-        error: the source of the error variance: "pure error", "residual", or "auto" for pure error if there is any.
+        error: the source of the error variance: "pure error", "residual", or "auto" for pure error if it
+            can estimate every variance.
     """
     alpha = probability("alpha", alpha)
     if error not in ERROR_SOURCES:
         raise unknown("error", error, ERROR_SOURCES)
-    if not isinstance(response, str) or response in ("block", "run", *checked_problem(problem).factors):
+    if not isinstance(response, str) or response in (
+        "block",
+        "run",
+        *checked_problem(problem).factors,
+        *problem.places.table,
+    ):
         raise DesignError(
-            f"{response!r} cannot be the response. Name a column that is no factor, as in response='yield'."
+            f"{response!r} cannot be the response. Name a column that is no factor or unit, as in response='yield'."
         )
     sheet = problem.read(table, [response])
     responses = cells.numbers(sheet, response, numeric_names(problem.factors), may_be_missing=True)
     known = ~np.isnan(responses)
     if not known.any():
         raise DesignError(f"The column {response!r} of {sheet.source} is empty. Fill in the responses.")
-    if "block" in sheet.cells and (count := sheet.cells["block"].map(loose).nunique()) > len(problem.block_sizes):
+    has_blocks = problem.places.reads_blocks and "block" in sheet.cells
+    if has_blocks and (count := sheet.cells["block"].map(loose).nunique()) > len(problem.block_sizes):
         fitted = count if problem.is_blocked else 1
         message = f"The sheet has {count} blocks and the problem {len(problem.block_sizes)}. The fit has {fitted}."
         warnings.warn(message + " Check the block column, and blocks=.", stacklevel=2)
@@ -159,90 +163,88 @@ def analyze(problem: Problem, table: Any, response: str = "y", *, alpha: float =
     left_out = [f"row {row}" if run is None else f"run {run}" for row, run in zip(missing.index, names, strict=True)]
 
     fit, responses = Fit(problem, problem.code(sheet._replace(cells=sheet.cells[known]))), responses[known]
-    squares = _sums_of_squares(fit, responses)
-    source = error if error != "auto" else "pure error" if fit.pure_error_df else "residual"
-    df, total = squares[source]
-    if df == 0 and fit.residual_df:
-        raise DesignError('These runs have no pure error. Add replicates, or use error="residual".')
-    if df == 0:
+    analysis = _analysis(fit, responses, error, alpha, response, left_out)
+    if analysis.error.variance * max(analysis.error.df, 1) <= 1e-24 * responses @ responses:
+        message = f"The {analysis.error.source} is 0, so the tests and intervals mean nothing. Were values copied?"
+        warnings.warn(message, stacklevel=2)
+    for caution in filter(None, [_thin_error(analysis) * (error == "auto"), *_variance_cautions(analysis)]):
+        warnings.warn(caution, stacklevel=2)
+    return analysis
+
+
+def _analysis(
+    fit: Fit, responses: Float[np.ndarray, " n"], source: str, alpha: float, response: str, left_out: list[str]
+) -> Analysis:
+    spaces = fit.error_spaces()
+    errors = _chosen(spaces, source, fit)
+    variances = errors.estimate(responses)
+    fit, error = fit.at_ratios(ratios_of(variances)), ErrorEstimate(errors.source, variances[RUN], errors.run_df, alpha)
+    inference, estimates, unit = KenwardRoger(fit, errors), fit.coefficients(responses), np.eye(len(fit.names))
+
+    def tests(contrasts: dict[str, Any]) -> dict[str, dict[str, float]]:
+        return {name: inference.test(each, estimates, error.variance) for name, each in contrasts.items()}
+
+    coefficients = by_term(fit.names, inference.intervals(unit, estimates, error.variance, alpha))
+    coefficients["t"] = coefficients["estimate"] / coefficients["standard error"]
+    coefficients["p"] = 2 * stats.t.sf(coefficients["t"].abs(), coefficients["df"])
+    coefficients["df"] = coefficients.pop("df")
+    if fit.ratios:
+        rows = tests({"model": unit[1:]}) | {"lack of fit": lack_of_fit_test(fit, responses, spaces.get("pure error"))}
+        anova = pd.DataFrame.from_dict(rows, orient="index").rename_axis("source")
+    else:
+        anova = anova_of(fit, responses, error, ErrorSpace.of_replicates(fit.runs))
+    terms = pd.DataFrame.from_dict(tests(fit.term_contrasts), orient="index", columns=["df", "error df", "F", "p"])
+    return Analysis(
+        response=response,
+        error=error,
+        coefficients=coefficients,
+        anova=anova,
+        posterior=posterior_of(fit, responses, errors, alpha) if fit.problem.potential_columns else None,
+        left_out=left_out,
+        fit=fit,
+        terms=terms.rename_axis("term"),
+        variance_components={name: variances[name] for name in (*fit.ratios, RUN)},
+        inference=inference,
+    )
+
+
+def _chosen(spaces: dict[str, ErrorSpace], source: str, fit: Fit) -> ErrorSpace:
+    if not spaces:
+        lacking = (
+            "tell the variances of the strata and of the runs apart" if fit.residual_df else "estimate the error from"
+        )
         raise DesignError(
-            f"The {len(responses)} runs with a response leave nothing to estimate the error from. "
+            f"The {len(fit.runs.points)} runs with a response leave nothing to {lacking}. "
             "Add runs, replicates above all, or use a smaller model."
         )
-    if total <= 1e-24 * responses @ responses:
-        warnings.warn(f"The {source} is 0, so the tests and intervals mean nothing. Were values copied?", stacklevel=2)
-    estimate = ErrorEstimate(source, total / df, df, alpha)
-    if error == "auto" and (caution := _thin_error(fit, estimate)):
-        warnings.warn(caution, stacklevel=2)
-    coefficients = by_term(fit.names, estimate.intervals(fit.coefficients(responses), np.sum(fit.root**2, axis=1)))
-    coefficients["t"] = coefficients["estimate"] / coefficients["standard error"]
-    coefficients["p"] = 2 * stats.t.sf(coefficients["t"].abs(), df)
-    posterior = _posterior(fit, responses, estimate) if fit.problem.potential_columns else None
-    return Analysis(response, estimate, coefficients, _anova(squares, estimate), posterior, left_out, fit)
+    if source != "auto" and source not in spaces:
+        names = [repr(name) for name in (*fit.ratios, RUN) if not fit.runs.pure_error_of(name)]
+        where = f" in the stratum {listing(names)}" * bool(fit.ratios)
+        raise DesignError(f'These runs have no pure error{where}. Add replicates, or use error="residual".')
+    return spaces.get(source) or next(iter(spaces.values()))
 
 
-def _thin_error(fit: Fit, error: ErrorEstimate) -> str:
-    if error.source != "pure error" or error.df > FEW_DF or not fit.lack_of_fit_df:
+def _thin_error(analysis: Analysis) -> str:
+    fit, df = analysis.fit, analysis.coefficients["df"]
+    if analysis.error.source != "pure error" or not df[df > 0].min() <= FEW_DF or not fit.lack_of_fit_df:
         return ""
+    if fit.ratios:
+        thin = listing(df.index[(df > 0) & (df <= FEW_DF)], 8)
+        return (
+            f"At most {FEW_DF} df of pure error stand behind: {thin}. "
+            'error="residual" may have more, and assumes that the model is right.'
+        )
     return (
-        f"Every interval and test rests on only {error.df} df of pure error. If the replicates are an accident, "
-        f'error="residual" has {fit.residual_df} df, and assumes that the model is right.'
+        f"Every interval and test rests on only {analysis.error.df} df of pure error. If the replicates are an "
+        f'accident, error="residual" has {fit.residual_df} df, and assumes that the model is right.'
     )
 
 
-def _sums_of_squares(fit: Fit, responses: Float[np.ndarray, " n"]) -> dict[str, tuple[int, float]]:
-    (n, b), treatments = fit.matrices.blocks.shape, treatment_labels(fit.runs.points)
-    centered = responses - responses.mean()
-    within_blocks = np.asarray(fit.matrices.centered(centered[:, None]))[:, 0]  # type: ignore[arg-type]
-    residuals = fit.residuals(centered)
-    both = pd.DataFrame(np.column_stack([centered, fit.matrices.blocks]))
-    within = (both - both.groupby(treatments).transform("mean")).to_numpy()
-    errors = _outside(within[:, 1:], within[:, 0])[0]
-    parts = {
-        "blocks": (b - 1, centered - within_blocks),
-        "model": (fit.problem.model.n_primary, within_blocks - residuals),
-        "residual": (fit.residual_df, residuals),
-        "lack of fit": (fit.lack_of_fit_df, residuals - errors),
-        "pure error": (fit.pure_error_df, errors),
-        "total": (n - 1, centered),
-    }
-    return {
-        name: (df, float(part @ part) if df else 0.0) for name, (df, part) in parts.items() if name != "blocks" or df
-    }
-
-
-def _outside(columns: Float[np.ndarray, "n c"], vector: Float[np.ndarray, " n"]) -> tuple[Float[np.ndarray, " n"], int]:
-    """The vector less its fit to the columns, and their rank."""
-    basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-    basis = basis[:, sizes > 1e-8]
-    return vector - basis @ (basis.T @ vector), basis.shape[1]
-
-
-def _anova(squares: dict[str, tuple[int, float]], error: ErrorEstimate) -> pd.DataFrame:
-    anova = pd.DataFrame.from_dict(squares, orient="index", columns=["df", "sum of squares"]).rename_axis("source")
-    anova["mean square"] = (anova["sum of squares"] / anova["df"]).drop("total")
-    # Blocks get no test: unless they are orthogonal to the model, their sum of squares holds its effects too.
-    tested = ["model"] + ["lack of fit"] * (error.source == "pure error")
-    anova["F"] = (anova["mean square"] / error.variance).where(anova.index.isin(tested))
-    anova["p"] = stats.f.sf(anova["F"], anova["df"], error.df)
-    return anova
-
-
-def _posterior(fit: Fit, responses: Float[np.ndarray, " n"], error: ErrorEstimate) -> Posterior:
-    """Section 3.1 of the paper: a flat prior on the blocks and the primary terms, and N(0, σ²τ²) on the others."""
-    unexplained, terms = fit.residuals(fit.matrices.potential), fit.problem.potential_terms
-    precision = unexplained.T @ unexplained + np.diag(1 / fit.matrices.tau2)
-    covariance = np.linalg.inv(precision)
-    if error.source == "residual":  # it holds the very terms that are to be tested
-        rest, rank = _outside(unexplained, fit.residuals(responses))
-        df = fit.residual_df - rank
-        error = ErrorEstimate("residual of the full model", float(rest @ rest) / df if df else np.nan, df, error.alpha)
-    threshold = len(terms) * error.variance * stats.f.isf(error.alpha, len(terms), error.df) if error.df else np.inf
-    return Posterior(
-        table=by_term(
-            terms, error.intervals(covariance @ (unexplained.T @ fit.residuals(responses)), np.diag(covariance))
-        ),
-        precision=pd.DataFrame(precision, terms, terms),
-        threshold=float(threshold),
-        error=error,
+def _variance_cautions(analysis: Analysis) -> list[str]:
+    variances = {name: each for name, each in analysis.variance_components.items() if name != RUN}
+    at_zero = "The variance of {!r} is estimated at zero. Its units may still differ, by less than these data can show."
+    hidden = (
+        "The terms use up all the units of {!r}, so its variance cannot be estimated, and what rests on it has no "
+        "test. Add units, or leave out some of its terms."
     )
+    return [(at_zero if each == 0 else hidden).format(name) for name, each in variances.items() if not each > 0]

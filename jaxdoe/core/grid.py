@@ -45,10 +45,17 @@ class Grid:
         moves = self.on_sphere & (length > SAME_SETTING) & xp.all(indices < self.counts, axis=1, keepdims=True)
         return xp.where(moves, points * self.radius / xp.maximum(length, SAME_SETTING), points)
 
-    def holds(self, indices: Int[AnyArray, "points factors"]) -> Bool[AnyArray, " points"]:
-        """Whether the indices name a point of the grid."""
+    def stepped(self, indices: Int[AnyArray, "... factors"], steps: Int[AnyArray, "... factors"]) -> AnyArray:
+        """Modulo the number of levels."""
+        xp, indices = indices.__array_namespace__(), indices + steps
+        return indices + (xp.where(indices < 0, self.counts, 0) - xp.where(indices < self.counts, 0, self.counts))
+
+    def holds(
+        self, indices: Int[AnyArray, "points factors"], exempt: Bool[AnyArray, " factors"] | None = None
+    ) -> Bool[AnyArray, " points"]:
+        """Whether the indices name a point of the grid, in all but the `exempt` factors."""
         xp = indices.__array_namespace__()
-        within = xp.all(indices < self.counts, axis=1)
+        within = xp.all(indices < self.counts if exempt is None else (indices < self.counts) | exempt, axis=1)
         if self.in_mixture is None:
             return within
         total = xp.sum(xp.where(self.in_mixture, self._coded(indices), 0), axis=1)

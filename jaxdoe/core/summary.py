@@ -5,49 +5,19 @@
 `summarize` is the reference. The exchange reaches the same numbers by low-rank updates.
 """
 
-from dataclasses import fields
+from dataclasses import field, fields
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.special import fdtri
 
+from jaxdoe.core.matrices import DesignMatrices, TermStrata, f_table
 from jaxdoe.core.model import AnyArray
 from jaxdoe.core.pytree import pytree, static
 
 Scalar: TypeAlias = Float[Array, ""]
-
-
-class DesignMatrices(NamedTuple):
-    """The view of a design that a user's criterion gets. Factors are in coded units."""
-
-    primary: Float[Array, "n p"]  # without the intercept
-    potential: Float[Array, "n q"]
-    blocks: Float[Array, "n b"]  # indicators; one column of ones when unblocked
-    pure_error_df: Int[Array, ""]
-    tau2: Float[Array, " q"]  # the prior variance of each potential term
-
-    def centered(self, columns: Float[Array, "n c"]) -> Float[Array, "n c"]:
-        """Q times the columns: each less its block means."""
-        return columns - self.blocks @ (self.blocks.T @ columns / self.blocks.sum(axis=0)[:, None])
-
-    @property
-    def average_block(self) -> Float[Array, " n"]:
-        """The weights on the runs that give the mean of the block means."""
-        return self.blocks @ (1 / self.blocks.sum(axis=0)) / self.blocks.shape[1]
-
-    @property
-    def information(self) -> Float[Array, "p p"]:
-        """M = Xp'Q Xp."""
-        centered = self.centered(self.primary)
-        return centered.T @ centered
-
-    def f_quantile(self, numerator_df: int, alpha: float = 0.05) -> Scalar:
-        """The upper alpha point of F(numerator_df, pure_error_df); infinite without pure error."""
-        table = _f_table(numerator_df, alpha, len(self.blocks))
-        return jnp.asarray(table, jnp.result_type(self.primary, float))[self.pure_error_df]
 
 
 class TermWeights(NamedTuple):
@@ -75,22 +45,23 @@ class Summary:
     expected_log_bias: Scalar  # E log(1 + β'Bβ), β ~ N(0, τ²I)
     largest_variance: Scalar  # of a prediction over the region
     matrices: DesignMatrices
+    # The rest is there only where strata carry terms.
+    terms: TermStrata | None = field(default=None, metadata={"static": True})
+    pure_error: tuple[Int[Array, ""], ...] | None = None  # the df of each of `terms.names`
+    variance_parts: dict[tuple[int, int], Scalar] | None = None  # by the pair of strata that W joins
+    posterior_variance_parts: dict[tuple[int, int], Scalar] | None = None
 
     @classmethod
     def of(cls, **known: Any) -> "Summary":
         """With None in the fields that are not known."""
-        unknown: dict[str, Any] = dict.fromkeys(field.name for field in fields(cls))
+        unknown: dict[str, Any] = dict.fromkeys(each.name for each in fields(cls))
         return cls(**unknown | known)
 
-    def log_f_quantile(self, numerator_df: int, alpha: float = 0.05) -> Scalar:
+    def log_f_quantile(self, numerator_df: int, alpha: float = 0.05, stratum: int = 0) -> Scalar:
         """Log of the upper alpha point of F(numerator_df, pure_error_df); infinite without pure error."""
-        table = np.log(_f_table(numerator_df, alpha, self.n_runs))
-        return jnp.asarray(table, self.logdet_information.dtype).at[self.pure_error_df].get(mode="clip")
-
-
-def _f_table(numerator_df: int, alpha: float, n_runs: int) -> Float[np.ndarray, " n"]:
-    # The upper point of F(m, d) is the reciprocal of the lower point of F(d, m), which keeps its digits for tiny alpha.
-    return np.concatenate([[np.inf], 1 / fdtri(np.arange(1, n_runs + 1), numerator_df, alpha)])
+        table = np.log(f_table(numerator_df, alpha, self.n_runs))
+        df = self.pure_error[stratum] if stratum and self.pure_error else self.pure_error_df
+        return jnp.asarray(table, self.logdet_information.dtype).at[df].get(mode="clip")
 
 
 def summarize(design: DesignMatrices, weights: TermWeights | None = None) -> Summary:
@@ -101,17 +72,17 @@ def summarize(design: DesignMatrices, weights: TermWeights | None = None) -> Sum
 def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...]) -> list[Summary]:
     """One summary for each set of weights, sharing the factorisations."""
     (n, p), q = design.primary.shape, design.potential.shape[1]
-    tau = jnp.sqrt(design.tau2)
-    basis, inverse_root, logdet_information = orthonormalize(design.centered(design.primary))
-    potential = design.centered(design.potential) * tau
+    tau, nuisance, terms = jnp.sqrt(design.tau2), design.frame.nuisance, design.frame.terms
+    basis, inverse_root, logdet_information = orthonormalize(nuisance.whitened(design.primary))
+    potential = nuisance.whitened(design.potential) * tau
     explained = basis.T @ potential  # its Gram matrix is τ²B
     posterior = _Posterior.of(potential - basis @ explained, tau)
 
     # The intercept is the mean of the block effects. With it in front, `root` @ `root`.T is the covariance.
-    average_block = design.average_block
+    average_block = nuisance.average
     root = jnp.block(
         [
-            [jnp.linalg.norm(average_block)[None, None], -(average_block @ design.primary @ inverse_root)[None]],
+            [jnp.sqrt(nuisance.average_variance)[None, None], -(average_block @ design.primary @ inverse_root)[None]],
             [jnp.zeros((p, 1), inverse_root.dtype), inverse_root],
         ]
     )
@@ -122,6 +93,22 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...]) -> 
     def weighted_squares(rows: Float[Array, "1+p c"], weight: Any) -> Scalar:
         rows = rows if np.ndim(weight) == 2 else rows[1:]
         return jnp.sum(rows.T * weigh(weight, rows.T))
+
+    def by_stratum(each: TermWeights) -> dict[str, Any]:
+        if terms is None:
+            return {}
+        return {
+            "terms": terms,
+            "pure_error": design.pure_error,
+            "variance_parts": {
+                pair: weighted_squares(root, terms.part("primary", each.primary, pair))
+                for pair in terms.pairs("primary", each.primary)
+            },
+            "posterior_variance_parts": {
+                pair: posterior.trace(terms.part("potential", each.potential, pair))
+                for pair in terms.pairs("potential", each.potential)
+            },
+        }
 
     return [
         Summary(
@@ -140,6 +127,7 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...]) -> 
             if each.region is None
             else jnp.max(jnp.sum((each.region @ root) ** 2, axis=1)),
             matrices=design,
+            **by_stratum(each),
         )
         for each in weights
     ]

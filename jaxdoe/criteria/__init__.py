@@ -6,7 +6,8 @@ A criterion is a pure JAX function of a summary:
     value = criterion(summary)
 """
 
-from jaxdoe.core.summary import DesignMatrices, Summary, summarize
+from jaxdoe.core.matrices import DesignMatrices
+from jaxdoe.core.summary import Summary, summarize
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.custom import from_summary
 from jaxdoe.criteria.paper import DP, LP, MSE_D, MSE_L, A, D, L, LoF_DP, LoF_LP, MSE_D_point

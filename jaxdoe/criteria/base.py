@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,8 @@ from jaxtyping import Float
 
 from jaxdoe.core.summary import Scalar, Summary, TermWeights
 from jaxdoe.errors import DesignError, by_name, finite_number, listing, probability, unknown
+from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.terms import Column, columns_named
-
-if TYPE_CHECKING:
-    from jaxdoe.problem.problem import Problem
 
 CORRECTIONS = ("sidak", "bonferroni", "none")
 
@@ -36,7 +34,7 @@ class Criterion:
     def __call__(self, summary: Summary) -> Scalar:
         return jnp.exp(self.log_value(summary))
 
-    def term_weights(self, problem: "Problem") -> TermWeights:
+    def term_weights(self, problem: Problem) -> TermWeights:
         """The weights with which this criterion's summary is made."""
         return TermWeights()
 
@@ -71,7 +69,7 @@ def per_interval_alpha(alpha: float, correction: str, intervals: int) -> float:
 
 
 def weight_array(
-    option: str, given: Any, columns: list[Column], problem: "Problem"
+    option: str, given: Any, columns: list[Column], problem: Problem
 ) -> Float[np.ndarray, " c"] | Float[np.ndarray, "c c"]:
     """A user's W or PP' as a diagonal or a matrix. A mapping gives 0 to the terms that it leaves out."""
     if isinstance(given, _ByTerm):

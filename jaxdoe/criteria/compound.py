@@ -18,6 +18,15 @@ BUILT_IN: dict[str, type[Criterion]] = {
 COUNTS = ("pure_error_df", "lack_of_fit_df")
 
 
+def is_count(label: str) -> bool:
+    """Whether a label is that of degrees of freedom, such as "pure_error_df[day]"."""
+    return label.partition("[")[0] in COUNTS
+
+
+def counts_in(values: Mapping[str, float]) -> dict[str, float]:
+    return {label: value for label, value in values.items() if is_count(label)}
+
+
 @dataclass(frozen=True)
 class Compound:
     """∏ value^weight. The weights sum to 1, and a zero weight drops its factor even if that is infinite."""

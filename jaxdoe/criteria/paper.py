@@ -1,20 +1,20 @@
 """The criteria of Egorova and Gilmour. Each gives its log, which is what a compound adds up.
 
 p and q count the primary and the potential columns, d is the pure-error degrees of freedom, and F(m; g) is the
-g quantile of F(m, d). `core/summary.py` defines the matrices M, A, B and S.
+g quantile of F(m, d). `core/summary.py` defines the matrices M, A, B and S, and `joint.py` has F for strata.
 """
 
+import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdoe.core.summary import Scalar, Summary, TermWeights
 from jaxdoe.criteria.base import Criterion, per_interval_alpha, weight_array
-
-if TYPE_CHECKING:
-    from jaxdoe.problem.problem import Problem
+from jaxdoe.criteria.joint import log_interval_squares, log_joint_f
+from jaxdoe.problem.problem import Problem
 
 
 class D(Criterion):
@@ -43,7 +43,7 @@ class L(Criterion):
     def log_value(self, summary: Summary) -> Scalar:
         return jnp.log(summary.variance)
 
-    def term_weights(self, problem: "Problem") -> TermWeights:
+    def term_weights(self, problem: Problem) -> TermWeights:
         if self.W is None:
             weights = np.array([0.25 if column.is_pure_square else 1 for column in problem.primary_columns])
             return TermWeights(primary=weights / weights.sum())
@@ -63,7 +63,7 @@ class DP(D):
     needs_pure_error = True
 
     def log_value(self, summary: Summary) -> Scalar:
-        return super().log_value(summary) + summary.log_f_quantile(summary.n_primary, self.alpha)
+        return super().log_value(summary) + log_joint_f(summary, self.alpha, "primary")
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -79,7 +79,7 @@ class LP(L):
 
     def log_value(self, summary: Summary) -> Scalar:
         alpha = per_interval_alpha(self.alpha, str(self.correction), summary.n_primary)
-        return super().log_value(summary) + summary.log_f_quantile(1, alpha)
+        return log_interval_squares(summary, alpha, "variance")
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,8 +91,7 @@ class LoF_DP(Criterion):
     needs_primary = shuns_singular = False
 
     def log_value(self, summary: Summary) -> Scalar:
-        q = summary.n_potential
-        return -summary.logdet_posterior / q + summary.log_f_quantile(q, self.alpha)
+        return -summary.logdet_posterior / summary.n_potential + log_joint_f(summary, self.alpha, "potential")
 
 
 @dataclass(frozen=True, repr=False)
@@ -111,9 +110,9 @@ class LoF_LP(Criterion):
     def log_value(self, summary: Summary) -> Scalar:
         q = summary.n_potential
         alpha = per_interval_alpha(self.alpha, str(self.correction), q)
-        return jnp.log(summary.posterior_variance / q) + summary.log_f_quantile(1, alpha)
+        return log_interval_squares(summary, alpha, "posterior_variance") - math.log(q)
 
-    def term_weights(self, problem: "Problem") -> TermWeights:
+    def term_weights(self, problem: Problem) -> TermWeights:
         if self.PP is None:
             return TermWeights()
         return TermWeights(potential=weight_array("PP", self.PP, problem.potential_columns, problem))

@@ -1,18 +1,16 @@
 """Criteria on the variance of predictions, over the error variance, with the intercept and at the average block."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 
 from jaxdoe.core.summary import Scalar, Summary, TermWeights
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.joint import log_joint_f
 from jaxdoe.errors import MOST_MATRIX_BYTES
 from jaxdoe.problem.averages import with_intercept
+from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region import MAX_CANDIDATES
-
-if TYPE_CHECKING:
-    from jaxdoe.problem.problem import Problem
 
 
 class I(Criterion):  # noqa: E742
@@ -21,7 +19,7 @@ class I(Criterion):  # noqa: E742
     def log_value(self, summary: Summary) -> Scalar:
         return jnp.log(summary.variance)
 
-    def term_weights(self, problem: "Problem") -> TermWeights:
+    def term_weights(self, problem: Problem) -> TermWeights:
         return TermWeights(primary=problem.moments)
 
 
@@ -33,7 +31,7 @@ class IP(I):
     needs_pure_error = True
 
     def log_value(self, summary: Summary) -> Scalar:
-        return super().log_value(summary) + summary.log_f_quantile(1, self.alpha)
+        return super().log_value(summary) + log_joint_f(summary, self.alpha, "primary", numerator_df=1)
 
 
 class G(Criterion):
@@ -42,7 +40,7 @@ class G(Criterion):
     def log_value(self, summary: Summary) -> Scalar:
         return jnp.log(summary.largest_variance)
 
-    def term_weights(self, problem: "Problem") -> TermWeights:
+    def term_weights(self, problem: Problem) -> TermWeights:
         size = problem.space.size
         can_list = size <= MAX_CANDIDATES and 8 * size * problem.model.n_primary <= MOST_MATRIX_BYTES
         points = problem.space.candidates if can_list else problem.pool

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxdoe.core.summary import DesignMatrices, Scalar, Summary, orthonormalize
+from jaxdoe.core.matrices import DesignMatrices
+from jaxdoe.core.summary import Scalar, Summary, orthonormalize
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.joint import log_joint_f
 from jaxdoe.criteria.paper import D, L
 
 
@@ -28,7 +30,7 @@ class Bayes_DP(Bayes_D):
     needs_pure_error = True
 
     def log_value(self, summary: Summary) -> Scalar:
-        return super().log_value(summary) + summary.log_f_quantile(summary.n_primary + summary.n_potential, self.alpha)
+        return super().log_value(summary) + log_joint_f(summary, self.alpha, "primary", "potential")
 
 
 class LoF_D(Criterion):
@@ -51,7 +53,7 @@ class LoF_L(Criterion):
 
     def log_value(self, summary: Summary) -> Scalar:
         design = summary.matrices
-        residuals = design.centered(design.potential - design.primary @ _alias(design)[1:])
+        residuals = design.whitened(design.potential - design.primary @ _alias(design)[1:])
         return jnp.log(summary.n_potential / (jnp.sum(residuals**2) + jnp.sum(1 / design.tau2)))
 
 
@@ -100,6 +102,6 @@ class GL(L):
 
 def _alias(design: DesignMatrices) -> Float[Array, "1+p q"]:
     """The alias matrix, below a row for the intercept at the average block."""
-    basis, inverse_root, _ = orthonormalize(design.centered(design.primary))
-    alias = inverse_root @ (basis.T @ design.potential)
+    basis, inverse_root, _ = orthonormalize(design.whitened(design.primary))
+    alias = inverse_root @ (basis.T @ design.whitened(design.potential))
     return jnp.vstack([design.average_block @ (design.potential - design.primary @ alias), alias])

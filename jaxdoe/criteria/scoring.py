@@ -11,29 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdoe.core.summary import DesignMatrices, Summary, TermWeights, summarize_each
+from jaxdoe.core.matrices import DesignMatrices
+from jaxdoe.core.summary import Summary, TermWeights, summarize_each
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.custom import Custom
 from jaxdoe.criteria.paper import PAPER_CRITERIA
 from jaxdoe.errors import DesignError, first_line
-from jaxdoe.problem.checks import first_dependent_column
+from jaxdoe.problem.evidence import first_dependent_column
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Runs
+from jaxdoe.problem.units import RUN
 from jaxdoe.runtime.compiling import program
 from jaxdoe.runtime.settings import own_settings
 
 
 def matrices_of(problem: Problem, runs: Runs) -> DesignMatrices:
     """As NumPy arrays, which keep their 64 bits whatever JAX is set to."""
-    model = problem.model
-    arrays: tuple[Any, ...] = (
-        model.primary(runs.points),
-        model.potential(runs.points),
-        runs.indicators,
-        np.int32(runs.pure_error_df),
-        problem.prior_variances,
-    )
-    return DesignMatrices(*arrays)
+    model, frame = problem.model, problem.frame(runs.units)
+    pure_error = tuple(np.int32(runs.pure_error_of(name)) for name in (frame.terms.names if frame.terms else [RUN]))
+    return frame.matrices(model.primary(runs.points), model.potential(runs.points), pure_error, problem.prior_variances)
 
 
 def is_singular(design: DesignMatrices) -> bool:
@@ -90,8 +86,8 @@ class Scorer:
 
     def compile(self) -> None:
         problem = self.problem
-        blocks = np.repeat(np.arange(len(problem.block_sizes)), problem.block_sizes)
-        design = matrices_of(problem, Runs(problem.pool[np.arange(problem.runs) % len(problem.pool)], blocks))
+        points = problem.pool[np.arange(problem.runs) % len(problem.pool)]
+        design = matrices_of(problem, Runs(points, problem.layout.searched))
         with own_settings():
             self._program(design).lower(self.term_weights, design).compile()
 
@@ -101,7 +97,7 @@ class Scorer:
             return {criterion.label: math.inf for criterion in self.criteria}
         with own_settings():
             values = np.asarray(self._program(design)(self.term_weights, design)).tolist()
-        if design.pure_error_df == 0:  # a user's formula may well come to 0/0 there
+        if min(design.pure_error) == 0:  # a user's formula may well come to 0/0 there
             values = [math.inf if math.isnan(value) else value for value in values]
         for criterion, value in zip(self.criteria, values, strict=True):
             if not value > 0:
@@ -119,32 +115,38 @@ class _Recorder:
         self._summary, self._reads = summary, set[str]()
 
     def __getattr__(self, name: str) -> Any:
-        self._reads.add("pure_error_df" if name == "log_f_quantile" else name)
+        self._reads.add("pure_error_df" if name in ("log_f_quantile", "pure_error") else name)
         return getattr(self._summary, name)
 
 
 def fields_read(criterion: Criterion, problem: Problem) -> frozenset[str]:
     """Trace a criterion without computing it, to learn what the search must keep up to date."""
-    sizes = problem.runs, len(problem.block_sizes), problem.model.n_primary, problem.model.n_potential
-    return _fields_read(criterion, *sizes)
+    n, model, frame = problem.runs, problem.model, problem.frame(problem.layout.searched)
+    counts = (np.int32(0),) * (len(frame.terms.names) if frame.terms else 1)
+    design = frame.matrices(
+        np.empty((n, model.n_primary)), np.empty((n, model.n_potential)), counts, problem.prior_variances
+    )
+    leaves, structure = jax.tree.flatten(design)
+    return _fields_read(criterion, structure, tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in leaves))
 
 
 @lru_cache(maxsize=256)
-def _fields_read(criterion: Criterion, n: int, b: int, p: int, q: int) -> frozenset[str]:
+def _fields_read(criterion: Criterion, structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> frozenset[str]:
     reads: set[str] = set()
 
-    def traced(scalar: Array, count: Array, *arrays: Array) -> Any:
-        known: dict[str, Any] = {"n_runs": n, "n_primary": p, "n_potential": q, "pure_error_df": count}
-        known["matrices"] = DesignMatrices(arrays[0], arrays[1], arrays[2], count, arrays[3])
+    def traced(scalar: Array, design: DesignMatrices) -> Any:
+        (n, p), terms, parts = design.primary.shape, design.frame.terms, {(0, 0): scalar}
+        known: dict[str, Any] = {"n_runs": n, "n_primary": p, "n_potential": len(design.tau2), "matrices": design}
+        known |= {"terms": terms, "pure_error_df": design.pure_error_df, "pure_error": design.pure_error}
+        known |= {"variance_parts": parts, "posterior_variance_parts": parts}
         recorder: Any = _Recorder(Summary(**{field.name: known.get(field.name, scalar) for field in fields(Summary)}))
         value = criterion.raw_value(recorder) if isinstance(criterion, Custom) else criterion.log_value(recorder)
         reads.update(recorder._reads)
         return value
 
-    shapes = [jax.ShapeDtypeStruct(shape, np.float64) for shape in [(), (n, p), (n, q), (n, b), (q,)]]
     try:
         with own_settings():
-            value = jax.eval_shape(traced, shapes[0], jax.ShapeDtypeStruct((), np.int32), *shapes[1:])
+            value = jax.eval_shape(traced, jax.ShapeDtypeStruct((), np.float64), jax.tree.unflatten(structure, shapes))
     except DesignError:
         raise
     except Exception as error:

@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from jaxdoe.errors import DesignError
 from jaxdoe.exchange.anneal import Chunk, Stretch, advance
 from jaxdoe.exchange.objective import Objective
-from jaxdoe.exchange.sweep import Rules
+from jaxdoe.exchange.walk import Rules
 from jaxdoe.runtime import machine
 from jaxdoe.runtime.compiling import program
 from jaxdoe.runtime.settings import own_settings

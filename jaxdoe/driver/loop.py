@@ -20,9 +20,9 @@ from jaxdoe.driver.proposing import Proposer
 from jaxdoe.driver.task import Task
 from jaxdoe.errors import DesignError
 from jaxdoe.exchange.objective import UNUSABLE
-from jaxdoe.files.sheets import as_path
-from jaxdoe.files.writing import check_writable, write_atomically
 from jaxdoe.starts.generators import ROUNDS
+from jaxdoe.tables.sheets import as_path
+from jaxdoe.tables.writing import check_writable, write_atomically
 
 STRETCH_SECONDS = 0.1  # between two looks at the clock
 CHECKPOINT_SECONDS = 1.0
@@ -45,6 +45,7 @@ class Driver:
         self.waiting = [name for name, job in self.jobs.items() if job.phase != Phase.DONE]
         # Hosts take the chunks in turn. The plain exchange has no structured ones.
         count = len(ROUNDS) * task.plan.structured_chunks * task.options.anneal
+        self.proposes = count > 0
         numbers = range(-1 - jax.process_index(), -1 - count, -jax.process_count())
         self.structured = [
             [name for number in numbers if (name := JobId(goal, number)) not in self.jobs]
@@ -97,7 +98,7 @@ class Driver:
         task, self.ready = self.task, time.perf_counter()
         if task.options.seconds is not None:
             self.deadline = self.began + task.options.seconds - self.saved.seconds
-        is_settled = task.options.anneal and self.proposer.settles_every_goal()
+        is_settled = self.proposes and self.proposer.settles_every_goal()
         before = time.perf_counter()
         if is_settled:
             task.scorer.compile()
@@ -122,7 +123,7 @@ class Driver:
         precisions = dict.fromkeys([task.plan.precision, "float64"])
         calls: list = [pool.submit(task.advance, each, [(name, job.chunk, stretch)]) for each in precisions]
         calls.append(pool.submit(task.scorer.compile))
-        if task.options.anneal:
+        if self.proposes:
             calls.append(pool.submit(self.proposer.compile))
         pool.shutdown(wait=False)  # so that Ctrl-C need not wait for the compiler
         for call in calls:

@@ -1,16 +1,21 @@
 """Setting up a kind of move for a problem, with its random starts."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
+from jaxdoe.core.grid import SAME_SETTING
 from jaxdoe.core.model import Polynomial
+from jaxdoe.driver.conforming import Designs, allotments, conformed
 from jaxdoe.errors import DesignError
 from jaxdoe.exchange.coordinate import CoordinateMove, Touched
+from jaxdoe.exchange.hard import GridSetter, HardStratum, ListSetter
 from jaxdoe.exchange.point import PointMove
 from jaxdoe.problem.problem import Problem
-from jaxdoe.problem.runs import Points, treatment_labels
+from jaxdoe.problem.runs import BLEND_TOLERANCE, Points, first_of_each, treatment_labels
+from jaxdoe.problem.units import Grouping, leaders_of
 from jaxdoe.starts.placing import nearest_rows, on_grid
 
 FEW_COLUMNS = 1 / 7  # of the primary ones. Looking up an entry of H costs about as much as 50 multiplications
@@ -19,15 +24,22 @@ FEW_COLUMNS = 1 / 7  # of the primary ones. Looking up an entry of H costs about
 class Setup(NamedTuple):
     move: PointMove | CoordinateMove
     pinned: Int[np.ndarray, "pinned *setting"]
-    pool: Int[np.ndarray, "pool *setting"]  # what a random start draws from
+    pool: Int[np.ndarray, "pool *setting"]  # what a random start draws from; or the runs that are to be allotted
+    strata: tuple[HardStratum, ...]
+    only_allots: bool = False
 
-    def random_designs(
-        self, problem: Problem, count: int, rng: np.random.Generator
-    ) -> Int[np.ndarray, "count n *setting"]:
+    def random_designs(self, problem: Problem, count: int, rng: np.random.Generator) -> Designs:
+        if self.only_allots:
+            return allotments(problem, self.move, self.pinned, self.pool, count, rng)
         free = problem.runs - len(self.pinned)
         # Different points make a start of full rank more likely. The search adds the replicates that pay.
         picks = [np.resize(rng.choice(len(self.pool), min(free, len(self.pool)), False), free) for _ in range(count)]
-        return np.array([np.concatenate([self.pinned, self.pool[rng.permutation(each)]]) for each in picks], np.int32)
+        designs = [np.concatenate([self.pinned, self.pool[rng.permutation(each)]]) for each in picks]
+        return self.conformed(problem, np.array(designs, np.int32), rng)
+
+    def conformed(self, problem: Problem, designs: Designs, rng: np.random.Generator) -> Designs:
+        """With one setting of each hard factor in each unit."""
+        return conformed(problem, self.move, self.strata, self.pool, designs, rng) if self.strata else designs
 
     def nearest(self, problem: Problem, targets: Points) -> Int[np.ndarray, "points *setting"]:
         """Feasible settings at or near these coded points."""
@@ -39,32 +51,117 @@ class Setup(NamedTuple):
         return np.asarray(self.move.points(design))  # type: ignore[arg-type]
 
 
-def point_setup(problem: Problem) -> Setup:
-    candidates, pinned = problem.space.candidates, problem.pinned.points
-    everything = np.vstack([candidates, pinned])
+def _indexed(points: Points, *others: Points) -> tuple[Points, list[Int[np.ndarray, " points"]]]:
+    """The distinct ones of all these points in their first order, and the position of each among those."""
+    everything = np.vstack([points, *others])
     _, first, labels = np.unique(treatment_labels(everything), return_index=True, return_inverse=True)
     kept = np.sort(first)
-    pinned_indices = np.searchsorted(kept, first[labels[len(candidates) :]])
-    allowed = kept < len(candidates)
-    pool = np.flatnonzero(allowed)
-    if not problem.replicates:
-        pool = np.setdiff1d(pool, pinned_indices)
-    return Setup(PointMove(everything[kept], allowed), pinned_indices, pool)
+    return everything[kept], np.split(
+        np.searchsorted(kept, first[labels]), np.cumsum([len(points), *map(len, others[:-1])])
+    )
+
+
+def point_setup(problem: Problem) -> Setup:
+    points, (listed, beside, pinned) = _indexed(
+        problem.space.candidates, _beside_pinned(problem), problem.pinned.points
+    )
+    allowed = np.isin(np.arange(len(points)), np.concatenate([listed, beside]))
+    pool = np.unique(listed) if problem.replicates else np.setdiff1d(listed, pinned)
+    setters = [_list_setter(problem, each, points, allowed, listed) for each in problem.layout.searched.hard]
+    return Setup(PointMove(points, allowed), pinned, pool, _strata(problem, setters))
+
+
+def allotting_setup(problem: Problem, given: Points) -> Setup:
+    """For runs that are settled, and may only change places."""
+    points, (own, pinned) = _indexed(given, problem.pinned.points)
+    free = own.tolist()
+    for index in pinned.tolist():
+        if index not in free:
+            run = problem.decode(points[index, None]).iloc[0].to_dict()
+            raise DesignError(f"The problem has the fixed run or center point {run}, which the table lacks. Add it.")
+        free.remove(index)
+    everywhere = np.ones(len(points), bool)
+    setters = [_list_setter(problem, each, points, everywhere, own) for each in problem.layout.searched.hard]
+    return Setup(PointMove(points, everywhere), pinned, np.array(free, int), _strata(problem, setters), True)
+
+
+def _beside_pinned(problem: Problem) -> Points:
+    """The candidates as they would be in a unit that a pinned run holds at unlisted hard settings."""
+    units, space, pinned = problem.layout.searched, problem.space, problem.pinned.points
+    found = [pinned[:0]]
+    for stratum in units.hard if len(pinned) else ():
+        own, points = list(stratum.factors), np.vstack([space.candidates, *found])
+        open_units = pinned[np.isin(stratum.labels[: len(pinned)], stratum.labels[len(pinned) :])]
+        settings, (listed, _) = _indexed(space.candidates[:, own], open_units[:, own])
+        for setting in settings[listed.max() + 1 :]:
+            moved = points.copy()
+            moved[:, own] = setting
+            found.append(moved[first_of_each(moved)])
+    points = np.vstack(found)
+    fits = np.abs(points @ space.in_mixture - space.in_mixture.any()) < BLEND_TOLERANCE
+    if space.grid.radius is not None:
+        fits &= points**2 @ space.is_process < space.grid.radius**2 + SAME_SETTING
+    return points[fits & space.constraints(points)]
+
+
+def _list_setter(
+    problem: Problem, stratum: Grouping, points: Points, allowed: Bool[np.ndarray, " points"], listed: np.ndarray
+) -> ListSetter:
+    """Keys sort by the other hard factors, then by this stratum's, and then by the easy ones."""
+    hard = problem.layout.searched.hard_factors
+    groups = [
+        sorted(set(hard) - set(stratum.factors)),
+        stratum.factors,
+        sorted(set(range(points.shape[1])) - set(hard)),
+    ]
+    others, own, easy = (treatment_labels(points[:, each]) if each else np.zeros(len(points), int) for each in groups)
+    examples = listed[np.unique(own[listed], return_index=True)[1]]
+    own, rest = own * (easy.max() + 1), others * (own.max() + 1) * (easy.max() + 1) + easy
+    order = np.flatnonzero(allowed)[np.argsort((own + rest)[allowed], stable=True)].astype(np.int32)
+    return ListSetter(own, rest, (own + rest)[order], order, np.isin(own, own[listed]), examples)
 
 
 def coordinate_setup(problem: Problem) -> Setup:
+    space, units = problem.space, problem.layout.searched
     if problem.candidates is not None:
         raise DesignError('Coordinate exchange moves on the grid, and not within candidates=. Use method="point".')
-    space = problem.space
+    if space.grid.on_sphere is not None and space.grid.on_sphere[units.hard_factors].any():
+        raise DesignError('On a sphere, a change of one coordinate moves the hard factors too. Use method="point".')
     grid, pinned = space.grid_holding(problem.pinned.points)
-    pool = space.pool_indices(problem.pool_size)
+    pool = space.pool_indices(problem.models.pool_size)
     if not problem.replicates:
         labels = treatment_labels(grid.points(np.vstack([pool, pinned])))
         pool = pool[~np.isin(labels[: len(pool)], labels[len(pool) :])]
-    return Setup(CoordinateMove(grid, space.steps, space.constraints, _touched(problem)), pinned, pool)
+    steps, factors = easy_steps(problem), np.arange(len(problem.factors))
+    is_hard = np.isin(factors, units.hard_factors) if units.hard else None
+    if is_hard is not None:  # a listed level keeps its own index, even in a run that is off the grid
+        nearest = space.nearest(problem.pinned.points)
+        is_listed = np.abs(grid.levels[factors, nearest] - problem.pinned.points) < SAME_SETTING
+        pinned = np.where(is_hard & is_listed & ~space.in_mixture, nearest, pinned)
+    setters = [
+        GridSetter(grid, np.isin(factors, each.factors), space.steps[space.steps[:, each.factors].any(axis=1)])
+        for each in units.hard
+    ]
+    move = CoordinateMove(grid, steps, space.constraints, _touched(problem, steps), is_hard)
+    return Setup(move, pinned, pool, _strata(problem, setters))
 
 
-def _touched(problem: Problem) -> Touched | None:
+def _strata(problem: Problem, setters: Sequence[GridSetter | ListSetter]) -> tuple[HardStratum, ...]:
+    strata = []
+    for stratum, setter in zip(problem.layout.searched.hard, setters, strict=True):
+        sizes, by_unit = np.bincount(stratum.labels), np.lexsort([problem.layout.order, stratum.labels])
+        filled = np.arange(sizes.max()) < sizes[:, None]
+        runs = by_unit[(np.cumsum(sizes) - sizes)[:, None] + np.arange(sizes.max()) * filled]
+        free = np.setdiff1d(stratum.labels, stratum.labels[: len(problem.pinned.points)])
+        strata.append(HardStratum(runs, filled, free, leaders_of(stratum.labels), setter, stratum.factors))
+    return tuple(strata)
+
+
+def easy_steps(problem: Problem) -> Int[np.ndarray, "steps factors"]:
+    return problem.space.steps[~problem.space.steps[:, problem.places.units.hard_factors].any(axis=1)]
+
+
+def _touched(problem: Problem, steps: Int[np.ndarray, "steps factors"]) -> Touched | None:
     """None where the whole product is as quick, or where it is not known which columns a step changes."""
     model, space = problem.model, problem.space
     one_at_a_time = model.n_primary > 0 and not space.in_mixture.any() and space.grid.on_sphere is None
@@ -73,7 +170,7 @@ def _touched(problem: Problem) -> Touched | None:
     depends = model.primary_columns.depends_on(len(problem.factors))
     few = depends.sum(axis=1).max()
     # A block is looked up for each step, and together they must not take much more memory than H does.
-    if few > FEW_COLUMNS * model.n_primary or len(space.steps) * few**2 > 4 * model.n_primary**2:
+    if few > FEW_COLUMNS * model.n_primary or len(steps) * few**2 > 4 * model.n_primary**2:
         return None
-    columns = len(problem.block_sizes) + np.argsort(~depends, axis=1, stable=True)[:, :few]
-    return Touched(columns.astype(np.int32), space.steps.argmax(axis=1).astype(np.int32))
+    columns = problem.layout.searched.nuisance.columns.shape[1] + np.argsort(~depends, axis=1, stable=True)[:, :few]
+    return Touched(columns.astype(np.int32), steps.argmax(axis=1).astype(np.int32))

@@ -36,7 +36,11 @@ def region_information(problem: Problem) -> Float[np.ndarray, "p p"]:
 
 def default_variance_cap(problem: Problem, information: Float[np.ndarray, "p p"]) -> float:
     typical = np.diagonal(np.linalg.inv(information)) @ GUARD.term_weights(problem).primary / problem.runs
-    return CAP_OVER_TYPICAL * float(typical)
+    # A unit of m runs multiplies the variance of the terms that it carries by up to 1 + m η.
+    inflation = 1 + sum(
+        each.variance_ratio * problem.runs / each.count for each in problem.places.units.random if each.factors
+    )
+    return CAP_OVER_TYPICAL * float(typical) * inflation
 
 
 def default_draws(q: int) -> int:
@@ -66,7 +70,8 @@ def build_objective(
         weights=np.array([goal.compound.weight_of(criterion) for criterion in scorer.criteria]),
         log_caps=np.log([caps.get(criterion.label, math.inf) for criterion in scorer.criteria]),
         model=problem.model,
-        blocks=np.eye(len(problem.block_sizes))[run_blocks(problem)],
+        frame=(frame := problem.frame(problem.layout.searched)),
+        replication=problem.layout.searched.replication(frame.terms.names[1:] if frame.terms else ()),
         tau=np.sqrt(problem.prior_variances),
         contaminations=np.hstack(contaminations),
         region_information=information,
@@ -78,10 +83,3 @@ def _with_pooled_region(weights: TermWeights, problem: Problem) -> TermWeights:
     if weights.region is None:
         return weights
     return weights._replace(region=np.unique(with_intercept(problem.model.primary(problem.pool)), axis=0))
-
-
-def run_blocks(problem: Problem) -> np.ndarray:
-    """The block of each run in a search, where the pinned runs come first."""
-    sizes = np.array(problem.block_sizes)
-    free = sizes - np.bincount(problem.pinned.blocks, minlength=len(sizes))
-    return np.concatenate([problem.pinned.blocks, np.repeat(np.arange(len(sizes)), free)])

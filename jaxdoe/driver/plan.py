@@ -10,12 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdoe.core.replicates import Span
+from jaxdoe.driver.moves import easy_steps
 from jaxdoe.driver.options import Options
 from jaxdoe.errors import DesignError
 from jaxdoe.exchange.coordinate import COPIES
 from jaxdoe.exchange.fits import uses_runs_inverse
+from jaxdoe.exchange.hard import LISTED_OPTIONS
 from jaxdoe.exchange.objective import Objective
-from jaxdoe.exchange.sweep import SWAP_PARTNERS
+from jaxdoe.exchange.units import COPIED_UNITS
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region import MAX_CANDIDATES
 
@@ -28,9 +31,11 @@ STRUCTURED_SHARE = 0.25  # the sweeps of all structured starts with their descen
 STRUCTURE_SECONDS = 8.0  # of the whole search, for which the generators make their usual effort
 POINT_VISIT_WORTH = 3.0  # a visit that sees every candidate is worth this many that see one run's coordinates
 SMALL_BLOCK = 8  # runs. In larger blocks, swaps cost more time than they gain
+SWAP_PARTNERS = 32  # runs offered at each visit for a swap between units
 CHAINS = {"cpu": 16, "gpu": 256}  # in a chunk, when the problem is small
 BATCH_BYTES = 64e6  # working memory for the options of one chain that are scored at once
 FLOAT32_CONDITION = 1e3  # of the region's information matrix
+FLOAT32_INFLATION = 100  # of the variance of the terms that a stratum carries
 FLOAT32_TAU2 = (1e-3, 30.0)
 
 
@@ -39,7 +44,9 @@ class Plan:
     method: str
     chains: int  # in a chunk
     batch: int
-    swaps: bool
+    exchanges: bool
+    swap_partners: int
+    pairs: bool
     precision: str  # of the proposals
     compiles_quickly: bool  # at the price of slower sweeps
     starts: int | None  # None: as many as the time allows
@@ -59,11 +66,11 @@ class Cost(NamedTuple):
     option_bytes: float
 
 
-def cost_of(method: str, problem: Problem, objective: Objective) -> Cost:
+def cost_of(method: str, problem: Problem, objective: Objective, candidates: int | None = None) -> Cost:
     n, q, primary = problem.runs, objective.model.n_potential, objective.primary_end
     draws, columns = objective.contaminations.shape[1], objective.potential_end
-    primary_forms = 1 + len(objective.readers("variance", "squared_bias"))
-    full_forms = objective.needs_posterior + len(objective.readers("posterior_variance"))
+    primary_forms = 1 + len(objective.traces("variance", "squared_bias"))
+    full_forms = objective.needs_posterior + len(objective.traces("posterior_variance"))
     alias_forms = 2 * len(objective.readers("squared_bias"))
     full_size = (n + primary) ** 2 + n * q if uses_runs_inverse(n, q) else columns**2
     # Multiplications to apply every form to one vector, and to take one product with the results.
@@ -77,15 +84,35 @@ def cost_of(method: str, problem: Problem, objective: Objective) -> Cost:
     option_bytes = 8 * 4 * (columns + draws + region + matrices + (full_forms > 0) * n)
 
     if method == "point":
-        options = count_candidates(problem)
+        options = candidates or count_candidates(problem)
         each = scoring + 1e-4 * dotted + 3e-5 * applied / n
         shared, kept = 8 * 4 * options * (columns + draws + len(problem.factors)), 8 * 8 * options * (4 + draws)
     else:
-        options = len(problem.space.steps) + COPIES * objective.needs_pure_error
+        options = len(easy_steps(problem)) + COPIES * objective.needs_pure_error
         each = scoring + 3e-5 * applied + 2e-3 * (primary + q * (columns > primary or draws > 0)) + 0.02
         shared, kept = 0, options * option_bytes
     microseconds = 1 + 6e-4 * applied + options * each
+    if not objective.frame.is_plain:
+        spans = objective.replication.spans if objective.needs_pure_error else ()
+        counting = sum(
+            (3e-4 if isinstance(span, Span) else 5e-5) * span.columns.shape[1] ** 3 + 3e-4 * n * n for span in spans
+        )
+        microseconds += counting
+        for stratum in problem.places.units.hard:  # each run's share of a visit to its unit
+            m, offered = (
+                np.bincount(stratum.labels).max(),
+                unit_options(method, problem, stratum.factors) + 3 * COPIED_UNITS * bool(spans),
+            )
+            each = 1e-4 * applied + 2e-3 * columns + (1 + full_forms) * 6e-3 * m * m + counting / m + 0.2
+            microseconds += (offered + 3) * each * m * stratum.count / n
+            kept += 8 * 4 * offered * m * (columns + draws + 4 * m + n)
     return Cost(options, microseconds, shared, kept + 8 * 6 * (applied + n * (n + columns)), option_bytes)
+
+
+def unit_options(method: str, problem: Problem, factors: tuple[int, ...]) -> int:
+    if method == "point":
+        return min(math.prod(problem.space.grid.counts[list(factors)].tolist()), LISTED_OPTIONS)
+    return int(problem.space.steps[:, factors].any(axis=1).sum())
 
 
 def count_candidates(problem: Problem) -> int:
@@ -95,7 +122,7 @@ def count_candidates(problem: Problem) -> int:
 
 def choose_method(problem: Problem, objective: Objective, memory: float) -> str:
     space = problem.space
-    if problem.candidates is not None:
+    if problem.candidates is not None or (problem.region is not None and problem.places.units.hard):
         return "point"
     if space.size > MAX_CANDIDATES or (space.constraints.functions and space.size > 200_000):
         return "coordinate"
@@ -108,15 +135,23 @@ def choose_method(problem: Problem, objective: Objective, memory: float) -> str:
 
 
 def make_plan(
-    problem: Problem, objective: Objective, options: Options, effort: float, platform: str, memory: float
+    problem: Problem,
+    objective: Objective,
+    options: Options,
+    effort: float,
+    platform: str,
+    memory: float,
+    only_allots: bool,
 ) -> Plan:
     """`memory` is how many bytes one chunk may take."""
-    method = choose_method(problem, objective, memory) if options.method == "auto" else options.method
-    if method == "point" and problem.space.size > MAX_CANDIDATES:
+    method = "point" if only_allots else options.method
+    method = choose_method(problem, objective, memory) if method == "auto" else method
+    if method == "point" and problem.space.size > MAX_CANDIDATES and not only_allots:
         _ = problem.space.candidates  # it refuses, and says why
-    cost = cost_of(method, problem, objective)
-    free, n_blocks = problem.runs - len(problem.pinned.points), len(problem.block_sizes)
-    swaps = n_blocks > 1 and problem.runs / n_blocks <= SMALL_BLOCK
+    cost = cost_of(method, problem, objective, SWAP_PARTNERS if only_allots else None)
+    units, free = problem.places.units, problem.runs - len(problem.pinned.points)
+    n_cells, has_easy = units.cells.max() + 1, len(units.hard_factors) < len(problem.factors)
+    swaps = n_cells > 1 and (only_allots or (has_easy and problem.runs / n_cells <= SMALL_BLOCK))
     batch = max(1, int(BATCH_BYTES // cost.option_bytes))
     chain_bytes = cost.chain_bytes + min(batch, cost.options + SWAP_PARTNERS) * cost.option_bytes
     if cost.shared_bytes + chain_bytes > memory:
@@ -152,6 +187,9 @@ def make_plan(
 
     cool_sweeps = max(int(COOL_SHARE * (options.sweeps or sweeps)), min(FEWEST_COOL_SWEEPS, options.sweeps or sweeps))
     well_conditioned = not objective.model.n_primary or np.linalg.cond(objective.region_information) < FLOAT32_CONDITION
+    well_conditioned &= all(
+        each.variance_ratio * problem.runs / each.count <= FLOAT32_INFLATION for each in units.random if each.factors
+    )
     # In a tiny problem, compiling is most of the wait, so the one program that every search needs does it all.
     tiny = free * cost.visit_microseconds * useful * MOST_DEFAULT_STARTS < TINY_CORE_SECONDS * 1e6
     automatic = "float32" if well_conditioned and not tiny and not objective.readers("matrices") else "float64"
@@ -159,14 +197,16 @@ def make_plan(
     return Plan(
         method=method,
         chains=chains,
-        batch=min(batch, cost.options + problem.runs + SWAP_PARTNERS),
-        swaps=swaps,
+        batch=batch if units.hard else min(batch, cost.options + problem.runs + SWAP_PARTNERS),
+        exchanges=has_easy and not only_allots,
+        swap_partners=SWAP_PARTNERS * bool(swaps),
+        pairs=only_allots,
         precision=precision,
         compiles_quickly=tiny,
         starts=options.starts or (None if options.seconds else starts),
         sweeps=options.sweeps or sweeps,
         cool_sweeps=0 if is_small else cool_sweeps,
-        structured_chunks=1 if is_small else structured_chunks,
+        structured_chunks=0 if only_allots else 1 if is_small else structured_chunks,
         structure_effort=structure_effort,
         exchanges_per_sweep=free * cost.options,
         chunk_bytes=cost.shared_bytes + chains * chain_bytes,

@@ -4,6 +4,7 @@ import itertools
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,11 +12,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdoe.driver.jobs import Job, JobId, Phase, new_job
-from jaxdoe.driver.objectives import run_blocks
 from jaxdoe.driver.task import Task
+from jaxdoe.errors import DesignError
 from jaxdoe.problem.averages import with_intercept
 from jaxdoe.problem.runs import first_of_each
-from jaxdoe.starts.blocking import allotted
+from jaxdoe.starts.blocking import allotted, by_hard_settings
 from jaxdoe.starts.brief import Core, brief_of
 from jaxdoe.starts.fitting import Selection, filler_points
 from jaxdoe.starts.generators import ROUNDS
@@ -90,7 +91,7 @@ class Proposer:
         for position, generator in enumerate(ROUNDS[number]):
             rng = self._rng(1, number, position)
             for core in generator(self.brief, rng):
-                yield from (Proposal(core.kind, len(core.points), design) for design in self._fitted(core, rng))
+                yield from (Proposal(core.kind, len(core.points), design) for design in self._conformed(core, rng))
                 if not self.brief.goes_on():
                     return
 
@@ -100,9 +101,15 @@ class Proposer:
         anywhere = setup.pool[rng.permutation(len(setup.pool))[: problem.runs]]
         return np.concatenate([setup.nearest(problem, filler_points(self.brief, problem.pool, rng)), anywhere])
 
+    def _conformed(self, core: Core, rng: np.random.Generator) -> Iterator[Int[np.ndarray, "n *setting"]]:
+        for design in self._fitted(core, rng):
+            with suppress(DesignError):  # a random start will say so, if no design at all suits the units
+                yield self.task.setup.conformed(self.task.problem, design[None], rng)[0]
+
     def _fitted(self, core: Core, rng: np.random.Generator) -> Iterator[Int[np.ndarray, "n *setting"]]:
         """The core as whole designs, which differ in how many replicates they have."""
         problem, setup, free = self.task.problem, self.task.setup, self.brief.runs
+        units = problem.layout.searched
         drawn = problem.pool[rng.integers(len(problem.pool), size=len(core.points))]
         own = setup.nearest(problem, np.where(np.isnan(core.points), drawn, core.points))
         offered, n_pinned = np.concatenate([setup.pinned, own, self._fillers]), len(setup.pinned)
@@ -114,17 +121,26 @@ class Proposer:
         whole = Selection(rows[kept], (kept < len(own)).astype(int), pinned, rng)
         whole.complete_rank()
 
-        residual_df = problem.runs - len(problem.block_sizes) - problem.model.n_primary
+        residual_df = problem.runs - units.fixed.shape[1] - problem.model.n_primary
         copy_counts = [0]
         if self.brief.wants_replicates:
             room = free - int(whole.counts.sum())
             copy_counts = [max(room, 0), *(round(share * residual_df) for share in COPY_SHARES)]
         for copies in dict.fromkeys(min(each, free - 1) for each in copy_counts):
             chosen = kept.repeat(whole.resized(free, copies, problem.replicates))
-            if problem.is_blocked:
+            if units.hard:
+                chosen = chosen[by_hard_settings(setup.points(offered[n_pinned + chosen]), units, rng)]
+            elif units.cells.any():
                 spare = np.zeros((len(own), 0), int) if core.spare is None else core.spare
                 columns = np.vstack([pinned, rows[chosen]])[:, 1:]
-                chosen = chosen[allotted(columns, run_blocks(problem), spare[chosen % len(own)], rng)]
+                chosen = chosen[
+                    allotted(
+                        columns,
+                        max([units.blocks, *units.strata], key=lambda each: each.count).labels,
+                        spare[chosen % len(own)],
+                        rng,
+                    )
+                ]
             yield np.concatenate([setup.pinned, offered[n_pinned + chosen]])
 
 

@@ -9,9 +9,9 @@ from jaxdoe.driver import checkpoint
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.task import Task, problems_digest
-from jaxdoe.files.sheets import as_path
 from jaxdoe.problem.factors import Component
 from jaxdoe.problem.problem import Problem
+from jaxdoe.tables.sheets import as_path
 
 OLD_DEFAULT_STEP = 0.1
 

@@ -20,8 +20,10 @@ from jaxdoe.driver.resuming import task_for
 from jaxdoe.driver.task import Task, Values
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.problem import Problem, checked_problem
-from jaxdoe.results.design import Design, SearchReport
+from jaxdoe.problem.runs import Points
+from jaxdoe.results.design import Design
 from jaxdoe.results.ideal import ideal_of
+from jaxdoe.results.scored import SearchReport
 
 SAME_VALUE = 1e-9  # relative
 RANDOM = "random"
@@ -71,7 +73,11 @@ def search(
         seed, starts, sweeps, seconds, method, anneal, draws, precision, variance_cap, progress, checkpoint
     )
     goal = Goal(checked_problem(problem), as_compound(criterion))
-    outcome = search_goals([goal], options)
+    return best_design(goal, options)
+
+
+def best_design(goal: Goal, options: Options, given: Points | None = None) -> Design:
+    outcome = search_goals([goal], options, given=given)
     if (finalists := outcome.finalists[0]) is None:
         raise outcome.failure(goal)
     return outcome.design(goal, finalists.designs[first_best(outcome.task.scores(goal, finalists.values))], 0)
@@ -110,7 +116,7 @@ class Outcome(NamedTuple):
             return KeyboardInterrupt()
         return DesignError(
             f"No start reached a design with a finite value of {goal.compound}: all were singular, or had no pure "
-            "error. Add runs, use larger blocks or a smaller model, or search for longer."
+            "error. Add runs, use more or larger units or a smaller model, or search for longer."
         )
 
     def report(
@@ -152,15 +158,19 @@ def first_best(scores: Float[np.ndarray, " designs"]) -> int:
     return int(np.argmax(scores <= scores.min() + SAME_VALUE))
 
 
-def search_goals(goals: Sequence[Goal], options: Options, effort: float = 1.0) -> Outcome:
-    """Search for several goals in one batch. `effort` scales the default starts and sweeps."""
+def search_goals(goals: Sequence[Goal], options: Options, effort: float = 1.0, given: Points | None = None) -> Outcome:
+    """Search for several goals in one batch. `effort` scales the default starts and sweeps.
+
+    With `given` runs, it only allots them to the units.
+    """
     with single_threaded_numpy():
-        return _search_goals(goals, options, effort)
+        began = time.perf_counter()
+        task = task_for(goals, options, effort) if given is None else Task(goals, options, effort, given=given)
+        return _outcome_of(task, began)
 
 
-def _search_goals(goals: Sequence[Goal], options: Options, effort: float) -> Outcome:
-    began = time.perf_counter()
-    task = task_for(goals, options, effort)
+def _outcome_of(task: Task, began: float) -> Outcome:
+    goals = task.goals
     if len(task.rules.free_runs) == 0:
         only = task.setup.pinned[None]
         return Outcome(task, [Finalists(only, task.values(goal.problem, only), [RANDOM], 0, 0, True) for goal in goals])

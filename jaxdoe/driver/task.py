@@ -15,18 +15,19 @@ from jaxdoe.criteria.compound import shared_criteria
 from jaxdoe.criteria.scoring import Scorer, matrices_of
 from jaxdoe.driver import devices
 from jaxdoe.driver.jobs import FIRST_TEMPERATURE, Job, JobId, Phase, new_job
-from jaxdoe.driver.moves import coordinate_setup, point_setup
-from jaxdoe.driver.objectives import GUARD, Goal, build_objective, default_variance_cap, region_information, run_blocks
+from jaxdoe.driver.moves import allotting_setup, coordinate_setup, point_setup
+from jaxdoe.driver.objectives import GUARD, Goal, build_objective, default_variance_cap, region_information
 from jaxdoe.driver.options import Options
-from jaxdoe.driver.plan import make_plan, suits_float32
+from jaxdoe.driver.plan import SWAP_PARTNERS, make_plan, suits_float32
 from jaxdoe.exchange.anneal import Chunk, Stretch
+from jaxdoe.exchange.hard import LISTED_OPTIONS
 from jaxdoe.exchange.objective import weighted_and_capped
-from jaxdoe.exchange.sweep import NOISE_SHIFTS, SWAP_PARTNERS, Rules
+from jaxdoe.exchange.walk import NOISE_SHIFTS, Rules
 from jaxdoe.files.saved import criterion_record, factor_records, problem_record
-from jaxdoe.problem.checks import check_enough_runs
+from jaxdoe.problem.checks import check_enough_runs, check_enough_units
 from jaxdoe.problem.factors import Factor
 from jaxdoe.problem.problem import Problem
-from jaxdoe.problem.runs import Runs
+from jaxdoe.problem.runs import Points, Runs
 from jaxdoe.results.ideal import ideal_of
 from jaxdoe.runtime.settings import local_devices
 
@@ -35,10 +36,18 @@ Values: TypeAlias = Float[np.ndarray, "designs criteria"]
 
 class Task:
     def __init__(
-        self, goals: Sequence[Goal], options: Options, effort: float = 1.0, old: dict[str, Any] | None = None
+        self,
+        goals: Sequence[Goal],
+        options: Options,
+        effort: float = 1.0,
+        old: dict[str, Any] | None = None,
+        given: Points | None = None,
     ) -> None:
-        """`old` is the identity of a checkpoint of format 1, whose grid the goals' problems have been given."""
-        self.old = old
+        """`old` is the identity of a checkpoint of format 1, whose grid the goals' problems have been given.
+
+        With `given` runs, the search only allots them to the units.
+        """
+        self.old, self.given = old, given
         criteria, compounds = shared_criteria(goal.compound for goal in goals)
         self.goals = [goal._replace(compound=compound) for goal, compound in zip(goals, compounds, strict=True)]
         self.options, self.problem = options, goals[0].problem
@@ -50,8 +59,10 @@ class Task:
         searched = Scorer(problem, criteria + (GUARD,) * self.is_guarded)
         self.scorer = Scorer.for_report(problem, criteria)
         self._scored: dict[tuple[Problem, bytes], list[float]] = {}
-        needing = [each.label for compound in compounds for each in compound.active if each.needs_pure_error]
-        check_enough_runs(problem, needing[0] if needing else None)
+        needing = [each for compound in compounds for each in compound.active if each.needs_pure_error]
+        everywhere = (each for each in needing if each.needs_primary and getattr(each, "W", None) is None)
+        check_enough_units(problem.models, next((each.label for each in everywhere), None))
+        check_enough_runs(problem.models, problem.replicates, needing[0].label if needing else None)
 
         information = region_information(problem)
         self.variance_cap = math.inf
@@ -65,13 +76,40 @@ class Task:
         self.devices = local_devices()
         device = self.devices[0]
         self.plan = make_plan(
-            problem, self.objectives[0], options, effort, device.platform, devices.chunk_memory(device)
+            problem,
+            self.objectives[0],
+            options,
+            effort,
+            device.platform,
+            devices.chunk_memory(device),
+            given is not None,
         )
-        self.setup = (point_setup if self.plan.method == "point" else coordinate_setup)(problem)
-        free_runs = np.arange(len(self.setup.pinned), problem.runs, dtype=np.int32)
-        most_options = self.plan.exchanges_per_sweep // max(len(free_runs), 1) + problem.runs + SWAP_PARTNERS
-        gumbel = np.random.default_rng([options.seed, 1]).gumbel(size=NOISE_SHIFTS + most_options).astype(np.float32)
-        self.rules = Rules(self.setup.move, free_runs, gumbel, problem.replicates, self.plan.swaps, self.plan.batch)  # type: ignore[arg-type]
+        if given is None:
+            self.setup = (point_setup if self.plan.method == "point" else coordinate_setup)(problem)
+        else:
+            self.setup = allotting_setup(problem, given)
+        self.rules = self._rules()
+
+    def _rules(self) -> Rules:
+        problem, setup, plan = self.problem, self.setup, self.plan
+        free_runs = np.arange(len(setup.pinned), problem.runs, dtype=np.int32)
+        most_options = plan.exchanges_per_sweep // max(len(free_runs), 1) + problem.runs + SWAP_PARTNERS
+        if setup.strata:
+            most_options += len(problem.space.steps) + LISTED_OPTIONS + len(getattr(setup.move, "candidates", ()))
+        noise = np.random.default_rng([self.options.seed, 1]).gumbel(size=NOISE_SHIFTS + most_options)
+        return Rules(
+            move=setup.move,  # type: ignore[arg-type]
+            free_runs=free_runs,
+            cells=problem.layout.searched.cells,
+            strata=setup.strata,
+            gumbel=noise.astype(np.float32),
+            replicates=problem.replicates or setup.only_allots,
+            exchanges=plan.exchanges,
+            resets=not setup.only_allots,
+            swap_partners=plan.swap_partners,
+            pairs=plan.pairs,
+            batch=plan.batch,
+        )
 
     @cached_property
     def proposal_precision(self) -> str:
@@ -98,7 +136,7 @@ class Task:
         return devices.advance_chunks(self.devices, precision, quick, self.rules, with_objectives)
 
     def runs(self, design: Int[np.ndarray, "n *setting"]) -> Runs:
-        return Runs(self.setup.points(design), run_blocks(self.problem))
+        return Runs(self.setup.points(design), self.problem.layout.searched)
 
     def is_ideal(self, goal: int, design: Int[np.ndarray, "n *setting"]) -> bool:
         """Whether the design is proven optimal for the goal of this number."""
@@ -141,6 +179,7 @@ class Task:
             "kind of budget": "sweeps" if self.options.seconds is None else "seconds",
             "starts in a chunk": self.plan.chains,
             "number of candidates": len(self.setup.pool),
+            **({} if self.given is None else {"runs to allot": _digest(self.given.tolist())}),
             "hosts": jax.process_count(),
         }
 

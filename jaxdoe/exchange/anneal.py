@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdoe.core.model import AnyArray
 from jaxdoe.core.pytree import cast_floats
 from jaxdoe.exchange.objective import Objective
-from jaxdoe.exchange.sweep import Heat, Rules, standing, start_walk, sweep
+from jaxdoe.exchange.sweep import sweep
+from jaxdoe.exchange.walk import Heat, Rules, standing, start_walk
 
 
 class Chunk(NamedTuple):
@@ -58,13 +59,13 @@ def advance(rules: Rules, objective: Objective, chunk: Chunk, stretch: Stretch, 
 
         group_chance = jnp.where(chunk.temperature > 0, 0.5, chunk.sweeps % 2) * ~stretch.plain
         swapping = ~stretch.plain & ((chunk.temperature == 0) | (chunk.sweeps % SWAP_EVERY == 0))
-        heat = Heat(chunk.temperature.astype(dtype), group_chance, swapping)
+        heat = Heat(chunk.temperature.astype(dtype), group_chance, swapping | (not rules.exchanges))
         key = jax.random.fold_in(jax.random.wrap_key_data(chunk.key, impl="threefry2x32"), chunk.sweeps)
         keys = jax.random.split(key, len(scores))
         walks = jax.vmap(lambda walk, key: sweep(rules, objective, walk, heat, key))(walks, keys)
 
         # Scores differ in scale by orders of magnitude between criteria, but the rate of climbs means the same in all.
-        rate = jnp.mean(walks.climbs) / len(rules.free_runs)
+        rate = jnp.mean(walks.climbs) / rules.visits
         wanted = jnp.exp(stretch.log_rate + stretch.slope * (chunk.sweeps - stretch.origin))
         gain = jnp.clip(6 / (chunk.sweeps + 1.0), 0.1, 0.9)  # find the scale quickly, then ignore the noise
         temperature = chunk.temperature * jnp.exp(gain * (wanted - rate) / (wanted + rate))

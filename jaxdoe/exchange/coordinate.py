@@ -39,6 +39,9 @@ class CoordinateMove:
     steps: Int[AnyArray, "steps factors"]  # what a move adds to the levels, modulo their number
     is_feasible: Callable[[Float[Array, "points factors"]], Bool[Array, " points"]] = static()
     touched: Touched | None = None
+    is_hard: Bool[AnyArray, " factors"] | None = (
+        None  # a unit with a fixed run keeps its settings, on the grid or off it
+    )
 
     def points(self, settings: Settings) -> Float[Array, "runs factors"]:
         return self.grid.points(settings)
@@ -49,6 +52,9 @@ class CoordinateMove:
         codes = self.grid.canonical(settings).astype(jnp.int32)
         return jnp.sum(codes * multipliers, axis=1, dtype=jnp.int32)
 
+    def allows(self, settings: Settings) -> Bool[Array, " runs"]:
+        return self.grid.holds(settings, self.is_hard) & self.is_feasible(self.points(settings))
+
     def among(self, options: Options, treatments: Int[Array, " n"], mask: Bool[Array, " n"]) -> Bool[Array, " options"]:
         return jnp.any((self.treatments(options.settings)[:, None] == treatments) & mask, axis=1)
 
@@ -58,19 +64,25 @@ class CoordinateMove:
     def options(
         self, objective: Objective, fits: Fits, memory: None, design: Settings, run: Array, dice: Array
     ) -> Options:
-        settings, counts = design[run] + self.steps, self.grid.counts
-        settings += jnp.where(settings < 0, counts, 0) - jnp.where(settings < counts, 0, counts)  # quicker than %
+        settings = self.grid.stepped(design[run], self.steps)
+        if self.is_hard is not None:
+            settings = jnp.where(self.is_hard, design[run], settings)
         if objective.needs_pure_error:
-            others = (dice + jnp.arange(COPIES, dtype=dice.dtype)) % len(design)
-            settings = jnp.vstack([settings, design[others]])
-        points = self.points(settings)
-        old, rows = objective.rows(self.points(design[run][None]))[0], objective.rows(points)
+            settings = jnp.vstack([settings, design[self._others(design, run, dice)]])
+        old, rows = objective.rows(self.points(design[run][None]))[0], objective.rows(self.points(settings))
         squares = jax.vmap(lambda row: forms_square(objective, fits, row - old))(rows)
         if self.touched is not None:  # the compiler then drops the full product, unless another form needs it
             steps, copies = jnp.split(rows - old, [len(self.steps)])
             primary = [self.touched.squares(fits.primary.matrix, steps), jax.vmap(fits.primary.square)(copies)]
             squares = squares._replace(primary=jnp.concatenate(primary))
-        return Options(old, settings, rows.T, self.grid.holds(settings) & self.is_feasible(points), squares)
+        return Options(old, settings, rows.T, self.allows(settings), squares)
+
+    def _others(self, design: Settings, run: Array, dice: Array) -> Int[Array, " copies"]:
+        turns = jnp.arange(COPIES, dtype=dice.dtype)
+        if self.is_hard is None:
+            return (dice + turns) % len(design)
+        alike = jnp.cumsum(jnp.all((design == design[run]) | ~self.is_hard, axis=1))
+        return jnp.sum(alike <= (dice + turns[:, None]) % alike[-1], axis=1)
 
     def carry(
         self, objective: Objective, fits: Fits, memory: None, left: Leaving, step: Vector, after: Preview

@@ -1,8 +1,8 @@
 """The least-squares fits behind a design's summary, built from scratch.
 
 fit        columns                                gives
-primary    Z, Xp                                  log det M, M⁻¹, the alias matrix, the bias
-full       Z, Xp, τ Xq with a unit ridge on Xq    log det S, S⁻¹
+primary    N, Xp                                  log det M, M⁻¹, the alias matrix, the bias
+full       N, Xp, τ Xq with a unit ridge on Xq    log det S, S⁻¹
 """
 
 from typing import Any, NamedTuple
@@ -11,33 +11,29 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from jaxdoe.core.replicates import pure_error_df
-from jaxdoe.core.summary import DesignMatrices, Scalar, Summary, weigh
+from jaxdoe.core.replicates import Repeats
+from jaxdoe.core.summary import Scalar, Summary, weigh
 from jaxdoe.exchange.inverse import Inverse, Rows, RunsInverse
-from jaxdoe.exchange.objective import Objective
-
-
-def ridge_runs(dtype: Any) -> float:
-    """The fraction of a run, spread over the region, that keeps a singular design's fit invertible."""
-    return 1e-3 if dtype == jnp.float32 else 1e-10
+from jaxdoe.exchange.kernels import ridge_runs
+from jaxdoe.exchange.objective import UNUSABLE, Objective, Trace
 
 
 class Totals(NamedTuple):
-    """The running numbers of a design. A dictionary has an entry for each criterion that reads it."""
+    """The running numbers of a design. A dictionary has an entry for each trace that a criterion reads."""
 
     logdet_primary: Scalar
     logdet_full: Scalar | None
-    variance: dict[int, Scalar]
-    posterior_variance: dict[int, Scalar]
-    squared_bias: dict[int, Scalar]
-    largest_variance: dict[int, Scalar]
+    variance: dict[Trace, Scalar]
+    posterior_variance: dict[Trace, Scalar]
+    squared_bias: dict[Trace, Scalar]
+    largest_variance: dict[Trace, Scalar]
     bias: Float[Array, " draws"]  # β'Bβ for each contamination
-    pure_error_df: Int[Array, ""] | None
+    repeats: Repeats | None
 
 
 class Fits(NamedTuple):
     rows: Rows | None  # kept only for a criterion that reads the matrices, since they are slow to keep up
-    block_sums: Float[Array, "b draws"]  # of each contamination's response
+    block_sums: Float[Array, "u draws"]  # of each contamination's response
     primary: Inverse
     full: Inverse | RunsInverse | None
     alias: Float[Array, "P q"] | None  # the coefficients of the scaled potential columns in the primary fit
@@ -46,9 +42,9 @@ class Fits(NamedTuple):
 
 
 def build_fits(objective: Objective, rows: Rows, treatments: Int[Array, " n"]) -> Fits:
-    b, primary_end, potential_end = objective.n_blocks, objective.primary_end, objective.potential_end
-    rows = rows.at[:, :b].set(objective.blocks)
-    ridge = jnp.pad(ridge_runs(rows.dtype) * objective.region_information, (b, 0))
+    b, primary_end, potential_end = objective.n_nuisance, objective.primary_end, objective.potential_end
+    rows = rows.at[:, :b].set(objective.nuisance.columns)
+    ridge = block_diag(jnp.diag(objective.nuisance.ridge), ridge_runs(rows.dtype) * objective.region_information)
     primary, logdet_primary = Inverse.of(rows, ridge)
     full, logdet_full = _full_fit(objective, rows, ridge) if objective.needs_posterior else (None, None)
 
@@ -58,30 +54,41 @@ def build_fits(objective: Objective, rows: Rows, treatments: Int[Array, " n"]) -
         alias = primary.matrix @ (columns.T @ rows[:, primary_end:potential_end])
     products = responses.T @ columns
     shifts = products @ primary.matrix
-    explained_by_blocks = jnp.sum(products[:, :b] ** 2 / objective.blocks.sum(axis=0), axis=1)
+    explained_by_blocks = jnp.sum(products[:, :b] ** 2 / objective.nuisance.sizes, axis=1)
 
     totals = Totals(
         logdet_primary=logdet_primary,
         logdet_full=logdet_full,
-        variance={i: primary.trailing_trace(objective.primary_weight(i)) for i in objective.readers("variance")},
+        variance={
+            i: primary.trailing_trace(objective.primary_weight(i)) + _intercept_rest(objective, i)
+            for i in objective.traces("variance")
+        },
         posterior_variance={
             i: full.trailing_trace(objective.potential_weight(i))
-            for i in objective.readers("posterior_variance")
+            for i in objective.traces("posterior_variance")
             if full is not None
         },
         squared_bias={
             i: jnp.sum(alias.T * weigh(objective.primary_weight(i), alias.T))
-            for i in objective.readers("squared_bias")
+            for i in objective.traces("squared_bias")
             if alias is not None
         },
         largest_variance={
-            i: jnp.max(region_variances(objective, i, primary)[1]) for i in objective.readers("largest_variance")
+            i: jnp.max(region_variances(objective, i, primary)[1]) for i in objective.traces("largest_variance")
         },
         bias=jnp.sum(shifts * products, axis=1) - explained_by_blocks,
-        pure_error_df=pure_error_df(treatments, objective.blocks) if objective.needs_pure_error else None,
+        repeats=objective.replication.repeats(treatments) if objective.needs_pure_error else None,
     )
     kept_rows = rows if objective.readers("matrices") else None
     return Fits(kept_rows, products[:, :b].T, primary, full, alias, shifts, totals)
+
+
+def _intercept_rest(objective: Objective, trace: Trace) -> Scalar | float:
+    """The part of tr(W H) that comes from the random effects' mean, which N leaves out."""
+    weight = objective.term_weights[trace[0]].primary
+    if objective.frame.is_plain or len(trace) > 1 or weight is None or weight.ndim < 2:
+        return 0.0
+    return weight[0, 0] * objective.nuisance.intercept()[1]
 
 
 def uses_runs_inverse(n: int, q: int) -> bool:
@@ -96,12 +103,14 @@ def _full_fit(objective: Objective, rows: Rows, ridge: Float[Array, "P P"]) -> t
 
 
 def region_variances(
-    objective: Objective, index: int, primary: Inverse
+    objective: Objective, trace: Trace, primary: Inverse
 ) -> tuple[Float[Array, "points P"], Float[Array, " points"]]:
     """Hr and r'Hr for each point r of a criterion's region."""
-    region = objective.at_average_block(jnp.asarray(objective.term_weights[index].region))
+    region = objective.at_average_unit(jnp.asarray(objective.term_weights[trace[0]].region))
     solved = region @ primary.matrix
-    return solved, jnp.sum(solved * region, axis=1)
+    return solved, jnp.sum(solved * region, axis=1) + (
+        0 if objective.frame.is_plain else objective.nuisance.intercept()[1]
+    )
 
 
 def missing_rank(objective: Objective, fits: Fits) -> Scalar:
@@ -116,31 +125,42 @@ def _mean_over_draws(values: Float[Array, " 1+draws"]) -> Scalar:
 
 def score(objective: Objective, totals: Totals, rows: Rows | None) -> Scalar:
     """The objective at these totals."""
-    b, primary_end = objective.n_blocks, objective.primary_end
+    b, primary_end = objective.n_nuisance, objective.primary_end
     logdet_posterior = None
     if totals.logdet_full is not None:
         logdet_posterior = totals.logdet_full - totals.logdet_primary - 2 * jnp.sum(jnp.log(objective.tau))
-    bias = jnp.maximum(totals.bias, 0)
+    bias, frame = jnp.maximum(totals.bias, 0), objective.frame
+    pure_error = totals.repeats and objective.replication.pure_error(totals.repeats)
     shared: dict[str, Any] = {
-        "n_runs": len(objective.blocks),
+        "n_runs": len(frame.blocks),
         "n_primary": objective.model.n_primary,
         "n_potential": objective.model.n_potential,
-        "pure_error_df": totals.pure_error_df,
-        "logdet_information": totals.logdet_primary - jnp.sum(jnp.log(objective.blocks.sum(axis=0))),
+        "pure_error_df": pure_error and pure_error[0],
+        "pure_error": pure_error,
+        "terms": frame.terms,
+        "logdet_information": totals.logdet_primary - jnp.sum(jnp.log(objective.nuisance.sizes)),
         "logdet_posterior": logdet_posterior,
         "point_bias": bias[0] if len(bias) else None,
         "expected_log_bias": _mean_over_draws(jnp.log(1 + bias)) if len(bias) > 1 else None,
-        "matrices": None,
     }
-    if rows is not None:
+    if rows is not None and pure_error:
         potential = rows[:, primary_end : objective.potential_end] / objective.tau
-        shared["matrices"] = DesignMatrices(
-            rows[:, b:primary_end], potential, objective.blocks, shared["pure_error_df"], objective.tau**2
-        )
-    own = ("variance", "posterior_variance", "squared_bias", "largest_variance")
-    return objective.score(
-        [
-            Summary(**shared, **{name: getattr(totals, name).get(index) for name in own})
-            for index in range(len(objective.criteria))
-        ]
-    )
+        shared["matrices"] = frame.matrices(rows[:, b:primary_end], potential, pure_error, objective.tau**2)
+
+    def own(index: int) -> dict[str, Any]:
+        traces = ("variance", "posterior_variance", "squared_bias", "largest_variance")
+        parts = {
+            f"{name}_parts": {
+                key[1:]: part for key, part in getattr(totals, name).items() if key[0] == index and key[1:]
+            }
+            for name in traces[:2]
+        }
+        return parts | {name: getattr(totals, name).get((index,)) for name in traces}
+
+    total = objective.score([Summary.of(**shared, **own(index)) for index in range(len(objective.criteria))])
+    if frame.is_plain or not pure_error or totals.repeats is None:
+        return total
+    # Pure error may be several replicates away here, so the designs without it need a slope towards it.
+    lacking, unrepeated = sum(df == 0 for df in pure_error), 1 - totals.repeats[-1] / len(frame.blocks)
+    distance = (lacking + unrepeated) / (len(pure_error) + 1)
+    return jnp.where(total < UNUSABLE, total, UNUSABLE * (1 + distance.astype(total.dtype)))

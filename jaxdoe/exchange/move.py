@@ -31,6 +31,9 @@ class Move(Protocol):
     def treatments(self, settings: Settings) -> Int[Array, " runs"]:
         """Labels that are equal for replicates."""
 
+    def allows(self, settings: Settings) -> Bool[Array, " runs"]:
+        """Which lie in the region."""
+
     def among(self, options: Options, treatments: Int[Array, " n"], mask: Bool[Array, " n"]) -> Bool[Array, " options"]:
         """Which options repeat one of the masked runs."""
 

@@ -1,17 +1,22 @@
 """What a search minimises, as arrays, and the columns that it needs."""
 
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxdoe.core.matrices import Frame
 from jaxdoe.core.model import AnyArray, Model
+from jaxdoe.core.nuisance import Nuisance
 from jaxdoe.core.pytree import pytree, static
+from jaxdoe.core.replicates import Replication
 from jaxdoe.core.summary import Scalar, Summary, TermWeights
 
 CAP_PENALTY = 10.0  # for exceeding a cap, and as much again for each unit of log value above it
 UNUSABLE = 1e4  # the score of an infinite value: finite, so that a chain can still leave it
+
+Trace: TypeAlias = tuple[int, ...]  # a criterion's position, and for a part of its trace, a pair of strata
 
 
 def weighted_and_capped(log_value: AnyArray, weight: AnyArray, log_cap: AnyArray) -> AnyArray:
@@ -39,7 +44,7 @@ def _log_value(criterion: LogCriterion, summary: Summary) -> Scalar:
 class Objective:
     """Σ weight · log value, plus a steep penalty on any value above its cap.
 
-    A design's row is [Z, Xp, τ Xq, τ Xq β]: blocks, primary columns, potential columns scaled to a unit prior,
+    A design's row is [N, Xp, τ Xq, τ Xq β]: the units, primary columns, potential columns scaled to a unit prior,
     and the response that each contamination β would add. Parts that no criterion reads are left out.
     """
 
@@ -49,7 +54,8 @@ class Objective:
     weights: Float[AnyArray, " criteria"]
     log_caps: Float[AnyArray, " criteria"]
     model: Model
-    blocks: Float[AnyArray, "n b"]
+    frame: Frame
+    replication: Replication
     tau: Float[AnyArray, " q"]
     contaminations: Float[AnyArray, "q draws"]  # the point prior first, then the Monte Carlo draws
     region_information: Float[AnyArray, "p p"]  # of one run spread over the region; the shape of the ridge
@@ -57,9 +63,24 @@ class Objective:
     def readers(self, *fields: str) -> list[int]:
         return [index for index, reads in enumerate(self.reads) if reads.intersection(fields)]
 
+    def traces(self, *fields: str) -> list[Trace]:
+        """The weighted sums that these fields take: whole, or by stratum."""
+        traces: list[Trace] = [(index,) for index in self.readers(*fields)]
+        for field, model in {"variance": "primary", "posterior_variance": "potential"}.items():
+            if field in fields and (terms := self.frame.terms):
+                for index in self.readers(f"{field}_parts"):
+                    traces += [(index, *pair) for pair in terms.pairs(model, getattr(self.term_weights[index], model))]
+        return traces
+
+    def _weight(self, trace: Trace, model: str) -> Any:
+        weight = getattr(self.term_weights[trace[0]], model)
+        if len(trace) == 1 or self.frame.terms is None:
+            return weight
+        return jnp.asarray(self.frame.terms.part(model, weight, (trace[1], trace[2])), self.tau.dtype)
+
     @property
     def needs_posterior(self) -> bool:
-        return bool(self.readers("logdet_posterior", "posterior_variance"))
+        return bool(self.readers("logdet_posterior", "posterior_variance", "posterior_variance_parts"))
 
     @property
     def needs_pure_error(self) -> bool:
@@ -71,12 +92,16 @@ class Objective:
         return self.model.n_primary or self.model.n_potential
 
     @property
-    def n_blocks(self) -> int:
-        return self.blocks.shape[1]
+    def nuisance(self) -> Nuisance:
+        return self.frame.nuisance
+
+    @property
+    def n_nuisance(self) -> int:
+        return self.nuisance.columns.shape[1]
 
     @property
     def primary_end(self) -> int:
-        return self.n_blocks + self.model.n_primary
+        return self.n_nuisance + self.model.n_primary
 
     @property
     def potential_end(self) -> int:
@@ -84,32 +109,32 @@ class Objective:
         return self.primary_end + (self.model.n_potential if needed else 0)
 
     def rows(self, points: Float[Array, "points factors"]) -> Float[Array, "points columns"]:
-        """The rows of coded points, with zeros for the blocks."""
+        """The rows of coded points, with zeros for the units."""
         points = points.astype(self.tau.dtype)
-        parts = [jnp.zeros((len(points), self.n_blocks), points.dtype), self.model.primary(points)]
+        parts = [jnp.zeros((len(points), self.n_nuisance), points.dtype), self.model.primary(points)]
         potential = self.model.potential(points) * self.tau
         if self.potential_end > self.primary_end:
             parts.append(potential)
         return jnp.hstack([*parts, potential @ self.contaminations])
 
-    def primary_weight(self, index: int) -> Any:
-        """A criterion's W, on the columns [Z, Xp]."""
-        weight, b = self.term_weights[index].primary, self.n_blocks
+    def primary_weight(self, trace: Trace) -> Any:
+        """A criterion's W, on the columns [N, Xp]."""
+        weight, b = self._weight(trace, "primary"), self.n_nuisance
         if weight is None:
             weight = jnp.ones(self.model.n_primary, self.tau.dtype)
         if weight.ndim == 1:
             return jnp.pad(weight, (b, 0))
-        return self.at_average_block(self.at_average_block(weight).T)
+        return self.at_average_unit(self.at_average_unit(weight).T)
 
-    def potential_weight(self, index: int) -> Any:
+    def potential_weight(self, trace: Trace) -> Any:
         """A criterion's PP', on the scaled potential columns."""
-        weight = self.term_weights[index].potential
+        weight = self._weight(trace, "potential")
         if weight is None:
             return self.tau**2
         return weight * (self.tau**2 if weight.ndim == 1 else jnp.outer(self.tau, self.tau))
 
-    def at_average_block(self, rows: Float[Array, "r 1+p"]) -> Float[Array, "r b+p"]:
-        return jnp.hstack([jnp.repeat(rows[:, :1] / self.n_blocks, self.n_blocks, axis=1), rows[:, 1:]])
+    def at_average_unit(self, rows: Float[Array, "r 1+p"]) -> Float[Array, "r u+p"]:
+        return jnp.hstack([rows[:, :1] * self.nuisance.intercept()[0], rows[:, 1:]])
 
     def score(self, summaries: list[Summary]) -> Scalar:
         total = jnp.zeros((), self.tau.dtype)

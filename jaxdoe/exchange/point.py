@@ -33,6 +33,9 @@ class PointMove:
     def treatments(self, settings: Settings) -> Int[Array, " runs"]:
         return settings
 
+    def allows(self, settings: Settings) -> Bool[Array, " runs"]:
+        return self.allowed[settings]
+
     def among(self, options: Options, treatments: Int[Array, " n"], mask: Bool[Array, " n"]) -> Bool[Array, " options"]:
         return jnp.zeros(len(self.candidates), bool).at[treatments].max(mask, mode="promise_in_bounds")
 

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxdoe.criteria.compound import COUNTS, as_compound
+from jaxdoe.criteria.compound import as_compound, counts_in
 from jaxdoe.errors import DesignError, positive_number, whole_number
 from jaxdoe.explore.tabled import efficiency, efficiency_column
 from jaxdoe.problem.problem import Problem, checked_problem
-from jaxdoe.problem.runs import Runs
 from jaxdoe.results.evaluation import evaluate
 
 MAX_CLASSICAL_FACTORS = 12
@@ -31,10 +30,10 @@ def compare(problem: Problem, designs: Mapping[Any, Any], criterion: Any = None)
             values = evaluate(problem, table, compound)
         except DesignError as error:
             raise DesignError(f"Design {label!r}: {error}") from None
-        rows[label] = {"runs": len(table.cells), **{name: values[name] for name in COUNTS}, **values}
+        rows[label] = {"runs": len(table.cells), **counts_in(values), **values}
         rows[label].update({} if compound is None else {"value": compound.value(values)})
     comparison = pd.DataFrame.from_dict(rows, orient="index")
-    for label in comparison.columns[1 + len(COUNTS) :]:
+    for label in comparison.columns[1 + len(counts_in(values)) :]:
         comparison[efficiency_column(label)] = efficiency(comparison[label].min(), comparison[label])
     return comparison
 
@@ -73,5 +72,7 @@ def _laid_out(problem: Problem, points: Float[np.ndarray, "points k"], center_po
             max(size - len(points), 1) if center_points is None else whole_number("center_points", center_points, 0)
         )
         runs = np.vstack([points, np.zeros((centers, points.shape[1]))])
-        tables.append(problem.decode(Runs(runs, np.full(len(runs), block))))
+        tables.append(problem.decode(runs))
+        if problem.is_blocked:
+            tables[-1].insert(0, "block", block + 1)
     return pd.concat(tables, ignore_index=True)

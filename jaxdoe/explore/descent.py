@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdoe.core.matrices import Frame
 from jaxdoe.core.model import AnyArray, Model
-from jaxdoe.core.summary import DesignMatrices, Scalar, TermWeights, summarize_each
+from jaxdoe.core.summary import Scalar, TermWeights, summarize_each
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.exchange.objective import weighted_and_capped
 from jaxdoe.explore.projection import Projection
@@ -24,10 +25,11 @@ class Start(NamedTuple):
 
     points: Float[AnyArray, "n factors"]
     jitter: Float[AnyArray, "n factors"]
-    leaders: Int[AnyArray, " n"]  # each run's first replicate, whose settings it takes
-    free: Bool[AnyArray, " n"]
-    blocks: Float[AnyArray, "n b"]
-    pure_error_df: Int[AnyArray, ""]
+    # A stage is the easy factors, or those of one stratum.
+    leaders: Int[AnyArray, "stages n"]  # the first of the runs that must share the stage's settings
+    free: Bool[AnyArray, "stages n"]
+    frame: Frame
+    pure_error: tuple[Int[AnyArray, ""], ...]
     tau2: Float[AnyArray, " q"]
     weights: Float[AnyArray, " criteria"]
     log_caps: Float[AnyArray, " criteria"]
@@ -36,11 +38,8 @@ class Start(NamedTuple):
 def log_compound(
     criteria: tuple[Criterion, ...], term_weights: tuple[TermWeights, ...], model: Model, start: Start, points: Array
 ) -> Scalar:
-    """What the descent minimises. Replicates follow their leader, so the pure-error degrees of freedom hold."""
-    points = points[start.leaders]
-    design = DesignMatrices(
-        model.primary(points), model.potential(points), start.blocks, start.pure_error_df, start.tau2
-    )
+    """What the descent minimises. Replicates move together, so the pure-error degrees of freedom hold."""
+    design = start.frame.matrices(model.primary(points), model.potential(points), start.pure_error, start.tau2)
     total = jnp.zeros(())
     for index, (criterion, summary) in enumerate(zip(criteria, summarize_each(design, term_weights), strict=True)):
         total += weighted_and_capped(criterion.log_value(summary), start.weights[index], start.log_caps[index])
@@ -52,30 +51,45 @@ def descend(
     criteria: tuple[Criterion, ...],
     term_weights: tuple[TermWeights, ...],
     model: Model,
-    projection: Projection,
+    projections: tuple[Projection, ...],
     starts: Start,
     steps: Int[Array, ""],
 ) -> Float[Array, "starts n factors"]:
-    """The best points that each start passes through."""
+    """The best points that each start passes through. Each stage has its projection, which moves its factors alone."""
 
     def one(start: Start) -> Float[Array, "n factors"]:
-        moves = start.free[:, None] & projection.movable
-        value_and_slope = jax.value_and_grad(partial(log_compound, criteria, term_weights, model, start))
+        stages, runs = list(zip(projections, start.leaders, start.free, strict=True)), jnp.arange(len(start.points))
+        leads = jnp.stack([(free & (leaders == runs))[:, None] & each.movable for each, leaders, free in stages]).any(0)
+
+        def tied(points: Array) -> Array:
+            for projection, leaders, _ in stages:
+                points = jnp.where(projection.movable, points[leaders], points)
+            return points
+
+        value_and_slope = jax.value_and_grad(
+            lambda points: log_compound(criteria, term_weights, model, start, tied(points))
+        )
         # One scale for all coordinates. Adam's separate scales would stall at a slanted constraint.
         optimizer = optax.chain(optax.normalize_by_update_norm(eps=1e-300), optax.ema(MOMENTUM, debias=False))
 
         def moved(points: Array, change: Array) -> Array:
-            proposed = jnp.where(moves, projection(points + moves * change), points)
-            return jnp.where(projection.constraints(proposed)[:, None], proposed, points)
+            for projection, leaders, free in stages:
+                moves = free[:, None] & projection.movable
+                proposed = jnp.where(moves, projection(points + moves * change)[leaders], points)
+                holds = projection.constraints(proposed)
+                if len(stages) > 1:  # a unit's runs differ, so its first run's projection may not suit the others
+                    holds &= projection.is_within_bounds(proposed) | ~free
+                points = jnp.where(jnp.ones_like(holds).at[leaders].min(holds)[leaders, None], proposed, points)
+            return points
 
         def step(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             points, state, best_points, best = carry
             value, slope = value_and_slope(points)
             # Only the part that stays in the region counts. The rest would swamp it once the slope is scaled.
-            slope = jnp.where(moves & jnp.isfinite(slope), slope, 0)
-            slope = points - moved(points, -PROBE * slope / (jnp.linalg.norm(slope) + 1e-300))
+            slope = jnp.where(leads & jnp.isfinite(slope), slope, 0)
+            slope = leads * (points - moved(points, -PROBE * slope / (jnp.linalg.norm(slope) + 1e-300)))
             direction, state = optimizer.update(slope, state)
-            length = FIRST_STEP * (LAST_STEP / FIRST_STEP) ** ((number / steps) ** 1.5) * jnp.sqrt(moves.sum())
+            length = FIRST_STEP * (LAST_STEP / FIRST_STEP) ** ((number / steps) ** 1.5) * jnp.sqrt(leads.sum())
             better = value < best
             return (
                 moved(points, -length * direction),
@@ -85,9 +99,7 @@ def descend(
             )
 
         points = moved(start.points, start.jitter)
-        return jax.lax.fori_loop(0, steps, step, (points, optimizer.init(points), start.points, jnp.inf))[2][
-            start.leaders
-        ]
+        return jax.lax.fori_loop(0, steps, step, (points, optimizer.init(points), start.points, jnp.inf))[2]
 
     if any(criterion.is_custom for criterion in criteria):  # batched LAPACK calls can deadlock XLA's CPU threads
         return jax.lax.platform_dependent(starts, cpu=partial(jax.lax.map, one), default=jax.vmap(one))

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdoe.core.replicates import pure_error_df
-from jaxdoe.core.summary import DesignMatrices, TermWeights
+from jaxdoe.core.matrices import Frame
+from jaxdoe.core.replicates import Replication
+from jaxdoe.core.summary import TermWeights
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.scoring import criterion_values
-from jaxdoe.driver.objectives import run_blocks
 from jaxdoe.driver.task import Task
 from jaxdoe.exchange.point import PointMove
 from jaxdoe.runtime.compiling import program
@@ -38,7 +38,10 @@ def affordable(task: Task) -> int:
 def every_design(task: Task) -> Designs | None:
     """None if they are too many."""
     pool, pinned, repeats = task.setup.pool.tolist(), task.setup.pinned, task.problem.replicates
-    sizes = np.bincount(run_blocks(task.problem)[len(pinned) :]).tolist()
+    cells = task.rules.cells[len(pinned) :]
+    sizes = np.bincount(cells).tolist()
+    if task.setup.strata and len(pinned):  # which may hold their units at settings that are not in the pool
+        return None
     if math.prod(math.comb(len(pool) + (size - 1) * repeats, size) for size in sizes) > affordable(task):
         return None
     designs = pinned[None].astype(np.int32)
@@ -46,6 +49,7 @@ def every_design(task: Task) -> Designs | None:
         choices = (itertools.combinations_with_replacement if repeats else itertools.combinations)(pool, size)
         block = np.fromiter(itertools.chain.from_iterable(choices), np.int32).reshape(-1, size)
         designs = np.hstack([designs.repeat(len(block), axis=0), np.tile(block, (len(designs), 1))])
+    designs[:, len(pinned) + np.argsort(cells, stable=True)] = designs[:, len(pinned) :].copy()
     return _allowed(task, designs)
 
 
@@ -58,6 +62,9 @@ def neighbours(task: Task, design: Int[np.ndarray, " n"]) -> Designs:
 
 
 def _allowed(task: Task, designs: Designs) -> Designs:
+    for stratum in task.setup.strata:
+        settings = stratum.setter.own  # type: ignore[union-attr]
+        designs = designs[(settings[designs] == settings[designs[:, stratum.leaders]]).all(axis=1)]
     if task.problem.replicates:
         return designs
     return designs[np.diff(np.sort(designs[:, len(task.setup.pinned) :]), axis=1).all(axis=1)]
@@ -68,8 +75,8 @@ def bulk_scorer(task: Task, labels: list[str]) -> Callable[[Designs], Float[np.n
     problem, scorer, positions = task.problem, task.scorer, [task.labels.index(label) for label in labels]
     criteria = tuple(scorer.criteria[position] for position in positions)
     weights = tuple(scorer.term_weights[position] for position in positions)
-    points, blocks = task.setup.points(np.arange(len(task.setup.move.candidates))), run_blocks(problem)  # type: ignore[union-attr]
-    table = (problem.model.primary(points), problem.model.potential(points), np.eye(blocks.max() + 1)[blocks])
+    points, objective = task.setup.points(np.arange(len(task.setup.move.candidates))), task.objectives[0]  # type: ignore[union-attr]
+    table = (problem.model.primary(points), problem.model.potential(points), objective.frame, objective.replication)
 
     def values(designs: Designs) -> Float[np.ndarray, "designs labels"]:
         padded = np.resize(designs, (math.ceil(len(designs) / BATCH), BATCH, designs.shape[1]))
@@ -86,12 +93,15 @@ def _batch_values(
     weights: tuple[TermWeights, ...],
     primary: Float[Array, "candidates p"],
     potential: Float[Array, "candidates q"],
-    blocks: Float[Array, "n b"],
+    frame: Frame,
+    replication: Replication,
     tau2: Float[Array, " q"],
     designs: Int[Array, "designs n"],
 ) -> Float[Array, "designs criteria"]:
     def one(design: Int[Array, " n"]) -> Float[Array, " criteria"]:
-        matrices = DesignMatrices(primary[design], potential[design], blocks, pure_error_df(design, blocks), tau2)
+        matrices = frame.matrices(
+            primary[design], potential[design], replication.pure_error(replication.repeats(design)), tau2
+        )
         return jnp.asarray(criterion_values(criteria, weights, matrices))
 
     # A user's function may call LAPACK, and batched LAPACK calls can deadlock XLA's CPU threads.

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxdoe.criteria.compound import COUNTS, Compound, as_criterion, distinctly_labelled
+from jaxdoe.criteria.compound import Compound, as_criterion, counts_in, distinctly_labelled
 from jaxdoe.driver.devices import on_any_host
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
@@ -126,7 +126,9 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
         Design.from_runs(problem, source.task.runs(settings), evenly.compound, source.report(goal, settings, evenly))
         for source, goal, settings in found
     ]
-    table = pd.DataFrame([{name: design.criteria[name] for name in (*COUNTS, *labels)} for design in designs])
+    table = pd.DataFrame(
+        [counts_in(each.criteria) | {name: each.criteria[name] for name in labels} for each in designs]
+    )
     table.insert(0, "design", np.arange(1, len(table) + 1))
     for label in labels:
         table[efficiency_column(label)] = efficiency(table[label].min(), table[label])

@@ -55,7 +55,7 @@ class Projection:
 
     def within_bounds(self, points: Float[Array, "points factors"]) -> Float[Array, "points factors"]:
         if self.in_mixture is not None:
-            points -= self.in_mixture * self._blend_shift(points, self.in_mixture)
+            points -= (self.in_mixture & self.movable) * self._blend_shift(points, self.in_mixture)
         points = jnp.where(self.movable, jnp.clip(points, self.low, self.high), points)
         if self.on_sphere is None or self.radius is None:
             return points
@@ -65,11 +65,18 @@ class Projection:
         room = jnp.maximum(self.radius**2 - still, 0)
         return jnp.where(self.on_sphere & self.movable & (moving > room), points * jnp.sqrt(room / moving), points)
 
+    def is_within_bounds(self, points: Float[Array, "points factors"]) -> Bool[Array, " points"]:
+        return jnp.abs(self.within_bounds(points) - points).max(axis=1) < 1e-12
+
     def _blend_shift(self, points: Float[Array, "points factors"], in_mixture: Array) -> Float[Array, "points 1"]:
         """What to take from every component so that, clipped to its bounds, the blend sums to 1."""
 
         def bisect(step: Array, shift: Float[Array, "points 1"]) -> Float[Array, "points 1"]:
-            total = jnp.sum(in_mixture * jnp.clip(points - shift, self.low, self.high), axis=1, keepdims=True)
+            total = jnp.sum(
+                in_mixture * jnp.where(self.movable, jnp.clip(points - shift, self.low, self.high), points),
+                axis=1,
+                keepdims=True,
+            )
             return shift + jnp.sign(total - 1) * 4 * 0.5**step
 
         return jax.lax.fori_loop(0, 56, bisect, jnp.zeros_like(points[:, :1]))

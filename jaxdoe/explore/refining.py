@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, overload
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from jaxdoe.criteria.compound import Compound, as_compound, shared_criteria
@@ -19,6 +20,7 @@ from jaxdoe.explore.descent import Start, descend
 from jaxdoe.explore.projection import Projection
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Points, Runs, first_of_each, treatment_labels
+from jaxdoe.problem.units import Labels
 from jaxdoe.results.design import Design
 from jaxdoe.results.evaluation import evaluate
 from jaxdoe.runtime.settings import own_settings
@@ -42,7 +44,8 @@ def refine(  # type: ignore[misc]
 ) -> Design | list[Design]:
     """Improve a design, or several as one batch, by gradient descent on its Continuous factors and its mixture.
 
-    Replicates move together, and fixed runs and center points stay. The result is never worse than the input.
+    Replicates move together, as do the hard factors of a unit, and fixed runs and center points stay.
+    The result is never worse than the input.
 
     Args:
         criterion: by default each design's own.
@@ -59,11 +62,33 @@ def refine(  # type: ignore[misc]
         designs = [_rescored(each, each.table, as_compound(criterion)) for each in designs]
     batches: dict[Any, list[Design]] = {}
     for each in designs:  # problems that differ in τ² alone share their model
-        batches.setdefault((id(each.problem.model), each.problem.code(each).indicators.shape), []).append(each)
+        batches.setdefault((id(each.problem.model), _shapes(each)), []).append(each)
     refined: dict[Design, Design] = {}
     for batch in batches.values():
         refined.update(zip(batch, _refine_batch(batch, restarts, steps, step, seed), strict=True))
     return refined[designs[0]] if isinstance(design, Design) else [refined[each] for each in designs]
+
+
+def _shapes(design: Design) -> Any:
+    frame = design.problem.frame(design.problem.code(design).units)
+    return frame.blocks.shape, frame.nuisance.columns.shape
+
+
+def _stage_factors(problem: Problem) -> list[Sequence[int]]:
+    """The easy factors, and then those of each stratum."""
+    units = problem.places.units
+    easy = sorted(set(range(len(problem.factors))) - set(units.hard_factors))
+    return [easy, *(each.factors for each in units.strata if each.factors)]
+
+
+def _joined(*labelings: Labels) -> Labels:
+    """For each run, the first that a chain of shared labels leads to."""
+    leaders, before = np.arange(len(labelings[0])), None
+    while not np.array_equal(leaders, before):  # type: ignore[arg-type]
+        before = leaders
+        for labels in labelings:
+            leaders = pd.Series(leaders).groupby(labels).transform("min").to_numpy()
+    return leaders
 
 
 def _refine_batch(designs: list[Design], restarts: int, steps: int, step: Any, seed: int) -> list[Design]:
@@ -75,6 +100,8 @@ def _refine_batch(designs: list[Design], restarts: int, steps: int, step: Any, s
             "Nothing to refine: only Continuous factors and mixtures move, and not with candidates=.", stacklevel=3
         )
         return designs
+    stages = [np.isin(np.arange(len(problem.factors)), each) for each in _stage_factors(problem)]
+    projections = tuple(replace(projection, movable=projection.movable & each) for each in stages)
     criteria, compounds = shared_criteria(each.criterion for each in designs)
     scorer = Scorer(problem, (*criteria, *[GUARD] * bool(problem.primary_columns)))
     starts = [
@@ -83,7 +110,7 @@ def _refine_batch(designs: list[Design], restarts: int, steps: int, step: Any, s
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(start for own in starts for start in own))
     with own_settings():
         ends = np.asarray(
-            descend(scorer.criteria, scorer.term_weights, problem.model, projection, stacked, np.int64(steps))
+            descend(scorer.criteria, scorer.term_weights, problem.model, projections, stacked, np.int64(steps))
         )
     results = []
     for design, own, points in zip(designs, starts, np.split(ends, len(designs)), strict=True):
@@ -97,7 +124,8 @@ def _refine_batch(designs: list[Design], restarts: int, steps: int, step: Any, s
 
 def _starts(design: Design, compound: Compound, scorer: Scorer, restarts: int, seed: int) -> list[Start]:
     problem, runs = design.problem, design.problem.code(design)
-    labels = treatment_labels(runs.points)
+    labels, matrices = treatment_labels(runs.points), matrices_of(problem, runs)
+    leaders = np.array([_joined(labels), *(_joined(labels, each.labels) for each in runs.units.strata if each.factors)])
     cap = math.inf
     if design.search is not None and design.search.variance_cap is not None:
         cap = design.search.variance_cap
@@ -106,10 +134,10 @@ def _starts(design: Design, compound: Compound, scorer: Scorer, restarts: int, s
     start = Start(
         points=runs.points,
         jitter=np.zeros_like(runs.points),
-        leaders=np.unique(labels, return_index=True)[1][labels],
-        free=~np.isin(labels, labels[np.array(design.origins) >= 0]),
-        blocks=runs.indicators,
-        pure_error_df=np.int32(runs.pure_error_df),
+        leaders=leaders,
+        free=np.array([~np.isin(each, each[np.array(design.origins) >= 0]) for each in leaders]),
+        frame=matrices.frame,
+        pure_error=matrices.pure_error,
         tau2=problem.prior_variances,
         weights=np.array([compound.weight_of(each) for each in scorer.criteria]),
         log_caps=np.log(
@@ -147,35 +175,46 @@ def _rounded(
     rounds = projection.movable & (multiples > 0)
     if not rounds.any():
         return points
-    factors, result, settled = list(problem.factors.values()), start.points.copy(), ~start.free
+    factors, result, linked = list(problem.factors.values()), start.points.copy(), _joined(*start.leaders)
+    stages, settled = _stage_of_each_factor(problem), ~start.free.any(axis=0)
     for attempt in range(ROUNDINGS):
-        offsets = rng.random(points.shape)[start.leaders] if attempt else np.full(points.shape, 0.5)
+        offsets = (
+            np.take_along_axis(rng.random(points.shape), start.leaders[stages].T, 0)
+            if attempt
+            else np.full(points.shape, 0.5)
+        )
         trial = points.copy()
         for j in np.flatnonzero(rounds):
             whole = np.floor(factors[j].decode(points[:, j]) / multiples[j] + offsets[:, j])
-            trial[:, j] = factors[j].code(whole * multiples[j])
+            trial[:, j] = np.where(start.free[stages[j]], factors[j].code(whole * multiples[j]), points[:, j])
         with own_settings():
-            inside = np.abs(np.asarray(projection.within_bounds(jax.numpy.asarray(trial))) - trial).max(axis=1) < 1e-12
-        accepted = ~settled & inside & problem.space.constraints(trial)
+            inside = np.asarray(projection.is_within_bounds(jax.numpy.asarray(trial)))
+        fails = ~(inside & problem.space.constraints(trial)) & start.free.any(axis=0)
+        accepted = ~settled & ~np.isin(linked, linked[fails])
         result[accepted], settled = trial[accepted], settled | accepted
     return result
 
 
+def _stage_of_each_factor(problem: Problem) -> list[int]:
+    stages = {factor: stage for stage, factors in enumerate(_stage_factors(problem)) for factor in factors}
+    return [stages[factor] for factor in range(len(stages))]
+
+
 def _best(design: Design, start: Start, results: list[Points]) -> Design:
     """The best result by its value from scratch, or the design itself if none is better."""
-    problem, blocks = design.problem, start.blocks.argmax(axis=1)
+    problem, units = design.problem, design.problem.code(design).units
     scorer, cap = Scorer.for_report(problem, design.criterion.criteria), math.exp(start.log_caps.min())
     best_value, best_points = design.value * (1 - SAME_VALUE), None
     for points in results:
-        values = scorer.values(matrices_of(problem, Runs(points, blocks)))
+        values = scorer.values(matrices_of(problem, Runs(points, units)))
         same_replicates = len(first_of_each(points)) == len(first_of_each(start.points))
         if same_replicates and values.get("L", 0) <= cap and design.criterion.value(values) < best_value:
             best_value, best_points = design.criterion.value(values), points
     if best_points is None:
         return design
-    table, decoded = design.table.copy(), problem.decode(Runs(best_points, blocks))
-    for name in problem.factors:
-        table[name] = decoded[name].where(start.free, table[name])
+    table, decoded = design.table.copy(), problem.decode(best_points)
+    for name, stage in zip(problem.factors, _stage_of_each_factor(problem), strict=True):
+        table[name] = decoded[name].where(start.free[stage], table[name])
     return replace(_rescored(design, table, design.criterion), refined_from=design.refined_from or design.value)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdoe.criteria.compound import COUNTS, Compound, as_compound, shared_criteria
+from jaxdoe.criteria.compound import Compound, as_compound, counts_in, shared_criteria
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.searching import Outcome, first_best, search_goals
@@ -106,7 +106,7 @@ def _records(group: list[tuple[Design, dict[str, float]]], n_asked: int, labels:
             {
                 "tau2": float(variances[0]) if len(set(variances)) == 1 else str(design.problem.tau2),
                 **{f"{label} weight": design.criterion.by_label.get(label, 0.0) for label in labels},
-                **{name: design.criteria[name] for name in COUNTS},
+                **counts_in(design.criteria),
                 **{efficiency_column(label): float(efficiency(best[label], values[label])) for label in labels},
                 "value": design.value,
             }

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdoe.files.writing import csv_text, make_folder, write_atomically, write_table
 from jaxdoe.results.design import Design
 from jaxdoe.results.display import printable
+from jaxdoe.tables.writing import csv_text, make_folder, write_atomically, write_table
 
 INTERRUPTED = "The searches were interrupted, so 100% is only the best that was found by then."
 LATEX_ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}

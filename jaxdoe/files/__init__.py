@@ -1,1 +1,1 @@
-"""Reading and writing: tables, problem files and saved designs."""
+"""Our own file formats: problem files and saved designs."""

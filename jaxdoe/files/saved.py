@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,16 @@ import pandas as pd
 from jaxdoe.criteria.compound import BUILT_IN, Compound, with_options
 from jaxdoe.criteria.custom import Unavailable
 from jaxdoe.errors import DesignError
-from jaxdoe.files.sheets import read_text
 from jaxdoe.problem.factors import Categorical, Component, Continuous, Discrete
+from jaxdoe.problem.models import MissingFunction
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region import Sphere
-from jaxdoe.problem.terms import model_columns, unnamed_columns
+from jaxdoe.problem.strata import Stratum
+from jaxdoe.tables.sheets import read_text
 
 FORMAT, VERSION = "jaxdoe design", 2
+TABLES = ("fixed", "candidates", "covariates")
+OPTIONAL = ("strata", "covariates")  # written only where a problem has them, since a checkpoint holds its digest
 FACTOR_KINDS = {"continuous": Continuous, "discrete": Discrete, "categorical": Categorical, "component": Component}
 
 
@@ -69,38 +72,30 @@ def factor_records(factors: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def problem_record(problem: Problem) -> dict[str, Any]:
-    record = {field.name: getattr(problem, field.name) for field in fields(problem)}
+    record = problem.arguments
     record["factors"] = factor_records(problem.factors)
     record["region"] = problem.region and asdict(problem.region)
     record["constraints"] = [each if isinstance(each, str) else _function_record(each) for each in problem.constraints]
-    for name in ("fixed", "candidates"):
+    record["strata"] = problem.strata and {name: _stratum_record(each) for name, each in problem.strata.items()}
+    for name in TABLES:
         record[name] = None if record[name] is None else table_record(record[name])
     for name in ("primary", "potential"):
         if callable(record[name]):
             record[name] = _function_record(record[name]) | {"columns": len(getattr(problem, f"{name}_columns"))}
-    return record
+    return {name: value for name, value in record.items() if value is not None or name not in OPTIONAL}
+
+
+def _stratum_record(stratum: Stratum) -> dict[str, Any]:
+    return asdict(stratum) | ({"variance_ratio": "inf"} if math.isinf(stratum.variance_ratio) else {})
 
 
 def _function_record(function: Any) -> dict[str, Any]:
     return {"function": getattr(function, "__name__", type(function).__name__)}
 
 
-@dataclass(frozen=True)
-class MissingFunction:
-    """What stands for a model or a constraint that was a function."""
-
-    __name__: str
-
-    def __call__(self, *_: Any) -> Any:
-        raise DesignError(
-            f"The problem had the function {self.__name__!r}, and a saved design keeps only its name. "
-            "Put it back with design.problem.replace(...)."
-        )
-
-
 def problem_from(record: dict[str, Any]) -> Problem:
     """The problem as it was checked when it was saved. It is not checked again, since functions may be missing."""
-    values = {field.name: record[field.name] for field in fields(Problem)}
+    values = {field.name: record[field.name] for field in fields(Problem) if field.name not in OPTIONAL}
     values["factors"] = {each.pop("name"): FACTOR_KINDS[each.pop("kind")](**each) for each in record["factors"]}
     values["region"] = record["region"] and Sphere(**record["region"])
     values["blocks"] = tuple(record["blocks"])
@@ -108,19 +103,13 @@ def problem_from(record: dict[str, Any]) -> Problem:
     values["constraints"] = tuple(
         each if isinstance(each, str) else MissingFunction(each["function"]) for each in record["constraints"]
     )
-    for name in ("fixed", "candidates"):
-        values[name] = None if record[name] is None else pd.DataFrame(record[name])
+    values["strata"] = record.get("strata") and {name: Stratum(**each) for name, each in record["strata"].items()}
+    for name in TABLES:
+        values[name] = None if record.get(name) is None else pd.DataFrame(record[name])
     for name in ("primary", "potential"):
         if isinstance(record[name], dict):
-            values[name] = MissingFunction(record[name]["function"])
-            values[f"{name}_columns"] = unnamed_columns(name, record[name]["columns"])
-    problem = object.__new__(Problem)
-    problem.__dict__.update(values)
-    if any(isinstance(each, MissingFunction) for each in (problem.primary, *problem.constraints)):
-        problem.__dict__["_evidence"] = None  # which takes the region, and so the functions
-        if isinstance(problem.primary, MissingFunction) and isinstance(problem.potential, str):
-            problem.__dict__["potential_columns"] = model_columns(problem.potential, problem.factors, problem.n_levels)
-    return problem
+            values[name] = MissingFunction(record[name]["function"], record[name]["columns"])
+    return Problem.unchecked(**values)
 
 
 def criterion_record(compound: Compound) -> list[dict[str, Any]]:

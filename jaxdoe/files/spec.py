@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 from jaxdoe.criteria.compound import Compound, as_compound
 from jaxdoe.errors import DesignError, shortened, unknown, whole_number
-from jaxdoe.files.sheets import as_path, read_text
+from jaxdoe.files.saved import TABLES
 from jaxdoe.problem.factors import Categorical, Continuous, mixture
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region import Sphere
+from jaxdoe.problem.strata import Stratum
+from jaxdoe.tables.sheets import as_path, read_text
 
 VERSION = 1
 OTHER_KEYS = ("format_version", "mixture", "criterion", "sweep")
@@ -45,9 +47,11 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
 
     arguments = {key: value for key, value in content.items() if key in problem_keys}
     arguments["factors"] = _factors(content)
-    for key in ("fixed", "candidates"):
+    for key in TABLES:
         if isinstance(arguments.get(key), str):
             arguments[key] = path.parent / arguments[key].replace("\\", "/")
+    if "strata" in arguments:
+        arguments["strata"] = {name: _stratum(name, each) for name, each in _table(content, "strata").items()}
     if "region" in arguments:
         arguments["region"] = _region(arguments["region"])
     sweep = _table(content, "sweep")
@@ -112,6 +116,15 @@ def _factors(content: Mapping[str, Any]) -> dict[str, Any]:
             "The file has no factors. Add a line [factors], and below it the like of temp = [150, 175, 200]."
         )
     return factors
+
+
+def _stratum(name: str, given: Any) -> Stratum:
+    if not isinstance(given, dict):
+        raise DesignError(f"A stratum is a table, with the like of count = 12 under a line [strata.{name!r}].")
+    try:
+        return _call(Stratum, given, "its table")
+    except DesignError as error:
+        raise DesignError(f"Stratum {name!r}: {error}") from None
 
 
 def _region(given: Any) -> Sphere | None:

@@ -3,48 +3,39 @@
 import itertools
 import warnings
 from decimal import Decimal
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from jaxdoe.core.grid import SAME_SETTING
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.problem.averages import region_sample, with_intercept
+from jaxdoe.problem.evidence import first_dependent_column
 from jaxdoe.problem.factors import Categorical, Discrete
+from jaxdoe.problem.layout import Layout
+from jaxdoe.problem.models import Models
+from jaxdoe.problem.region import Region
 from jaxdoe.problem.runs import Points, code_table, first_of_each, setting_labels, treatment_labels
 from jaxdoe.problem.terms import PRESET_DEGREES, model_columns
+from jaxdoe.problem.units import RUN, independent
 
-if TYPE_CHECKING:
-    from jaxdoe.problem.problem import Problem
-
-DEPENDENT = 1e-8  # the share of a column's length that lies outside the columns before it
 NEAR = 0.01  # of a factor's range
 FAR_OUTSIDE = 5  # coded units, which is beyond any axial point in use
 
 
-def first_dependent_column(matrix: Float[np.ndarray, "rows columns"]) -> int | None:
-    lengths = np.linalg.norm(matrix, axis=0)
-    outside = np.zeros(matrix.shape[1])
-    outside[: len(matrix)] = np.abs(np.diagonal(np.linalg.qr(matrix, mode="r")))
-    dependent = np.flatnonzero(~(outside > DEPENDENT * lengths + 1e-12))
-    return int(dependent[0]) if len(dependent) else None
-
-
-def check_estimable(problem: "Problem") -> None:
-    points = np.vstack([problem.pool, problem.pinned.points])
-    dependent = first_dependent_column(with_intercept(problem.model.primary(points)))
+def check_estimable(models: Models) -> None:
+    space, points = models.layout.region, np.vstack([models.pool, models.layout.pinned.points])
+    dependent = first_dependent_column(with_intercept(models.model.primary(points)))
     if dependent is None:
         return
-    column = problem.primary_columns[dependent - 1]
-    n_settings = dict(zip(problem.factors, setting_labels(points).max(axis=0) + 1, strict=True))
-    restricted = problem.candidates is not None or bool(problem.constraints)
-    where = "among the candidates" if problem.candidates is not None else "in the feasible region"
-    if problem.constraints and problem.space.fills_ranges:
-        _blame_the_grid(problem, column.term, n_settings)
+    column = models.primary_columns[dependent - 1]
+    n_settings = dict(zip(space.factors, setting_labels(points).max(axis=0) + 1, strict=True))
+    restricted = space.table is not None or bool(space.constraints)
+    where = "among the candidates" if space.table is not None else "in the feasible region"
+    if space.constraints and space.fills_ranges:
+        _blame_the_grid(models, column.term, n_settings)
     for name in column.factors:
-        factor, power = problem.factors[name], sum(part.name == name for part in column.parts)
+        factor, power = space.factors[name], sum(part.name == name for part in column.parts)
         if n_settings[name] == 1:
             raise DesignError(
                 f"The factor {name!r} never varies {where}, so its effect cannot be estimated. "
@@ -61,15 +52,15 @@ def check_estimable(problem: "Problem") -> None:
         f"The term {column.term} cannot be estimated: {where} it is a combination of the intercept and the terms "
         "before it. Leave it out of the model, or allow more settings, such as center_points=1."
         + " For factors with a fixed sum, use jd.mixture with bounds."
-        * problem.space.constraints.has_equality
+        * space.constraints.has_equality
     )
 
 
-def _blame_the_grid(problem: "Problem", term: str, n_settings: dict[str, int]) -> None:
+def _blame_the_grid(models: Models, term: str, n_settings: dict[str, int]) -> None:
     """Where the region has more to it than the grid shows, or may have, as it does along an equality."""
-    space, count = problem.space, len(problem.pool)
-    is_richer = first_dependent_column(with_intercept(problem.model.primary(region_sample(space)))) is None
-    is_sparse = count <= problem.model.n_primary or min(n_settings.values()) == 1
+    space, count = models.layout.region, len(models.pool)
+    is_richer = first_dependent_column(with_intercept(models.model.primary(region_sample(space)))) is None
+    is_sparse = count <= models.model.n_primary or min(n_settings.values()) == 1
     if is_richer or (is_sparse and space.constraints.has_equality):
         raise DesignError(
             f"The grid is too coarse for the constraints: they leave {count:,} of its {space.grid_size:,} points, "
@@ -77,16 +68,18 @@ def _blame_the_grid(problem: "Problem", term: str, n_settings: dict[str, int]) -
         )
 
 
-def check_enough_runs(problem: "Problem", needs_pure_error: str | None = None) -> None:
+def check_enough_runs(models: Models, replicates: bool, needs_pure_error: str | None = None) -> None:
     """`needs_pure_error` names a criterion that takes a replicate."""
-    b, pinned, n_pinned = len(problem.block_sizes), problem.pinned, len(problem.pinned.points)
-    parameters, rank = b + problem.model.n_primary, 0
+    layout, units, pinned = models.layout, models.layout.searched, models.layout.pinned
+    (runs, b), n_pinned = units.fixed.shape, len(pinned.points)
+    parameters, rank = b + models.model.n_primary, 0
     if n_pinned:
-        rank = int(np.linalg.matrix_rank(np.hstack([pinned.indicators, problem.model.primary(pinned.points)])))
+        rank = int(np.linalg.matrix_rank(np.hstack([units.fixed[:n_pinned], models.model.primary(pinned.points)])))
     replicate = needs_pure_error is not None and (n_pinned == 0 or pinned.pure_error_df == 0)
     needed = parameters + n_pinned - rank + replicate
-    if problem.runs < needed:
-        reasons = [f"The model has {parameters} parameters" + f" with its {b} blocks" * (b > 1)]
+    if runs < needed:
+        effects = "blocks" if layout.places.units.is_plain else "fixed effects of the units"
+        reasons = [f"The model has {parameters} parameters" + f" with its {b} {effects}" * (b > 1)]
         if rank == parameters:
             raise DesignError(
                 f"{needs_pure_error} needs a replicate, and the fixed runs leave room for none. Add runs."
@@ -94,54 +87,81 @@ def check_enough_runs(problem: "Problem", needs_pure_error: str | None = None) -
         reasons += [f"the {n_pinned} fixed and center runs can estimate only {rank} of them"] * (n_pinned > rank)
         reasons += [f"{needs_pure_error} needs a replicate as well"] * replicate
         raise DesignError(
-            f"{', and '.join(reasons)}, so it takes at least {needed} runs; you asked for {problem.runs}. "
-            f"Add runs, or use {_smaller_model(problem, problem.runs - needed + parameters)}."
+            f"{', and '.join(reasons)}, so it takes at least {needed} runs; you asked for {runs}. "
+            f"Add runs, or use {_smaller_model(models, runs - needed + parameters - b)}."
         )
-    if replicate and not problem.replicates:
+    if replicate and not replicates:
         raise DesignError(
             f"{needs_pure_error} needs pure error, which takes replicates. Drop replicates=False, "
             "or use a criterion without pure error, such as D or MSE_D."
         )
 
 
-def _smaller_model(problem: "Problem", most_parameters: int) -> str:
-    if problem.primary in PRESET_DEGREES:
+def _smaller_model(models: Models, most_columns: int) -> str:
+    if models.primary in PRESET_DEGREES:
         presets = list(PRESET_DEGREES)
-        for preset in reversed(presets[: presets.index(problem.primary)]):
-            parameters = len(problem.block_sizes) + len(model_columns(preset, problem.factors, problem.n_levels))
-            if parameters <= most_parameters:
-                return f'primary="{preset}" ({parameters} parameters)'
+        for preset in reversed(presets[: presets.index(models.primary)]):
+            if (count := len(model_columns(preset, models.factors, models.n_levels))) <= most_columns:
+                return f'primary="{preset}" ({models.layout.searched.fixed.shape[1] + count} parameters)'
     return "a smaller model"
 
 
-def check_enough_candidates(problem: "Problem") -> None:
+def check_enough_units(models: Models, needs_pure_error: str | None = None) -> None:
+    """`needs_pure_error` names a criterion that takes pure error in each stratum that carries primary terms."""
+    units, terms = models.layout.places.units, models.term_strata
+    carried = dict(zip(terms.names, terms.counts("primary"), strict=True)) if terms else {RUN: 1}
+    for stratum in sorted(units.strata if terms else (), key=lambda each: each.count):
+        constant = {factor for other in units.strata if stratum.is_within(other) for factor in other.factors}
+        columns = zip(models.primary_columns, models.factors_of_columns[0], strict=True)
+        names = [column.name for column, factors in columns if factors <= constant]
+        room = independent(np.hstack([units.fixed, stratum.indicators])).shape[1] - units.fixed.shape[1]
+        if names and not room:
+            raise DesignError(
+                f"The units of the stratum {stratum.name!r} are fixed effects, which leaves nothing to estimate "
+                f"{listing(names, 8)} from. Give it a finite variance_ratio, or leave those terms out."
+            )
+        replicate = bool(needs_pure_error and carried.get(stratum.name))
+        if room < len(names) + replicate:
+            raise DesignError(
+                f"The stratum {stratum.name!r} has {stratum.count} units, too few for the {len(names)} terms that "
+                f"they carry: {listing(names, 8)}{f', and for the pure error of {needs_pure_error}' * replicate}. "
+                f"It takes at least {stratum.count - room + len(names) + replicate}. "
+                "Add units, or use fewer such terms."
+            )
+    for name in (name for name, count in carried.items() if count and needs_pure_error and not units.df(name)):
+        raise DesignError(
+            f"{needs_pure_error} needs pure error in the stratum {name!r}, and the other units leave it no "
+            "degrees of freedom. Add runs, or use a criterion without pure error, such as D or MSE_D."
+        )
+
+
+def check_enough_candidates(models: Models) -> None:
     """Without replicates, every run takes a candidate of its own."""
-    pinned = problem.pinned.points
-    centers = pinned[0 if problem.fixed is None else len(problem.fixed) :]
+    pinned = models.layout.pinned.points
+    centers, free = pinned[models.layout.n_fixed :], len(models.layout.order) - len(pinned)
     if len(centers) > 1 and len(first_of_each(centers)) < len(centers):
         raise DesignError("Several center points are replicates. Drop replicates=False, or center_points.")
     taken = len(first_of_each(pinned)) if len(pinned) else 0
-    available = len(first_of_each(np.vstack([pinned, problem.pool]))) - taken
-    if available < problem.runs - len(pinned):
+    available = len(first_of_each(np.vstack([pinned, models.pool]))) - taken
+    if available < free:
         raise DesignError(
-            f"Without replicates, {problem.runs - len(pinned)} runs need as many different candidates, and there are "
+            f"Without replicates, {free} runs need as many different candidates, and there are "
             f"only {available}. Ask for fewer runs, add candidates, or drop replicates=False."
         )
 
 
-def warn_of_wrong_units(problem: "Problem", points: Points) -> None:
-    space = problem.space
+def warn_of_wrong_units(space: Region, points: Points) -> None:
     far = space.is_process & (np.abs(points) > FAR_OUTSIDE * (space.grid.radius or 1)).any(axis=0)
     if far.any():
-        names = listing(np.array(list(problem.factors))[far])
+        names = listing(np.array(list(space.factors))[far])
         warnings.warn(f"Some runs lie far outside the range of: {names}. Are they in natural units?", stacklevel=1)
 
 
-def warn_of_unlisted_centers(problem: "Problem") -> None:
-    centers = problem.pinned.points[0 if problem.fixed is None else len(problem.fixed) :][:1]
+def warn_of_unlisted_centers(layout: Layout) -> None:
+    space, centers = layout.region, layout.pinned.points[layout.n_fixed :][:1]
     unlisted = [
         f"{name} = {factor.decode(coded):g}"
-        for (name, factor), coded in zip(problem.factors.items(), centers.ravel(), strict=False)
+        for (name, factor), coded in zip(space.factors.items(), centers.ravel(), strict=False)
         if isinstance(factor, Discrete) and np.abs(factor.code(factor.settings) - coded).min() > SAME_SETTING
     ]
     if unlisted:
@@ -149,11 +169,11 @@ def warn_of_unlisted_centers(problem: "Problem") -> None:
         warnings.warn(message + " If it cannot be run, set center_points=0 and put a run in fixed=.", stacklevel=1)
 
 
-def warn_of_near_replicates(problem: "Problem", natural: pd.DataFrame, source: str) -> None:
+def warn_of_near_replicates(space: Region, natural: pd.DataFrame, source: str) -> None:
     """Runs that differ only as one number is another one rounded, such as 0.33 and 0.333."""
-    points = code_table(natural, problem.factors)
+    points = code_table(natural, space.factors)
     merged, example = points.copy(), {}
-    for index, (name, factor) in enumerate(problem.factors.items()):
+    for index, (name, factor) in enumerate(space.factors.items()):
         if isinstance(factor, Categorical):
             continue
         values, width = np.unique(natural[name].to_numpy(float)).tolist(), factor.high - factor.low

@@ -1,72 +1,111 @@
-"""The blocks, and the runs that the search may not change: the user's own, and center points."""
+"""Where the runs go that the search may not change: the user's own, and center points."""
 
 import itertools
-from collections.abc import Iterable, Mapping
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
-from jaxdoe.errors import DesignError, is_number, shortened, whole_number
-from jaxdoe.files import cells
-from jaxdoe.files.tables import read_table
-from jaxdoe.problem.factors import Factor
+from jaxdoe.errors import DesignError, listing
+from jaxdoe.problem.places import Places
 from jaxdoe.problem.region import Region
-from jaxdoe.problem.runs import Points, Runs, code_table, natural_table
+from jaxdoe.problem.runs import Points, Runs, code_table
+from jaxdoe.problem.units import Units, leaders_of
+from jaxdoe.tables.cells import unit_key
+
+CENTER_IS_INFEASIBLE = "The center point breaks a constraint. Set center_points=0, and put a feasible run in fixed=."
 
 
-def block_sizes(blocks: Any, runs: int) -> tuple[int, ...]:
-    """From a count, whose blocks are as equal as can be, or from a list of sizes."""
-    if blocks is None or is_number(blocks):
-        count = 1 if blocks is None else whole_number("blocks", blocks, 1, runs)
-        return tuple(runs // count + (block < runs % count) for block in range(count))
-    if isinstance(blocks, str | Mapping) or not isinstance(blocks, Iterable):
-        raise DesignError(f"blocks is a count, or a list of sizes such as [6, 6, 8]; you gave {shortened(blocks)}.")
-    sizes = tuple(whole_number("A block's size", size, 1) for size in blocks)
-    if sum(sizes) != runs:
-        raise DesignError(
-            f"The block sizes {list(sizes)} add up to {sum(sizes)}, but there are {runs} runs. Change one or the other."
-        )
-    return sizes
+class Layout:
+    """The places with their pinned runs. In a search, those come first."""
 
+    def __init__(self, places: Places, fixed: pd.DataFrame | None, center_points: int, region: Region) -> None:
+        self.places, self.fixed, self.center_points, self.region = places, fixed, center_points, region
+        self.n_fixed = 0 if fixed is None else len(fixed)
 
-def read_fixed(source: Any, factors: Mapping[str, Factor], sizes: tuple[int, ...]) -> pd.DataFrame:
-    """The fixed runs with their block, and any other columns that they came with, such as responses."""
-    table = read_table(source, list(factors), ["block", "run"], "the fixed runs")
-    natural = natural_table(table, factors)
-    if len(natural) > sum(sizes):
-        raise DesignError(f"There are {len(natural)} fixed runs, which count towards the {sum(sizes)} runs. Add runs.")
-    blocks = cells.block_labels(table) if "block" in table.cells else [1.0] * len(natural)
-    for row, block in zip(table.cells.index, blocks, strict=True):
-        if block not in range(1, len(sizes) + 1):
-            reason = f"the problem's blocks are numbered 1 to {len(sizes)}. Renumber the run, or set blocks="
-            raise table.error(row, "block", reason)
-    natural.insert(0, "block", np.array(blocks, int))
-    for name in table.cells.columns.difference([*factors, "block"], sort=False):
-        if (kept_as := "earlier run" if name == "run" else name) not in natural:
-            natural[kept_as] = pd.Series(cells.typed_column(table, name), dtype=object)
-    return natural
+    @cached_property
+    def pinned(self) -> Runs:
+        """The fixed runs in their given order, then the center points."""
+        factors, units = self.region.factors, self.places.units.take(self._pinned_places)
+        points = np.zeros((0, len(factors))) if self.fixed is None else code_table(self.fixed, factors)
+        if count := len(self._pinned_places) - self.n_fixed:
+            points = np.vstack([points, _center_points(self.region, count)])
+        for stratum in units.hard:  # a center point takes its unit's label
+            labelled = [factor for factor in stratum.factors if self.region.is_categorical[factor]]
+            points[self.n_fixed :, labelled] = points[leaders_of(stratum.labels)][self.n_fixed :, labelled]
+        if not self.region.constraints(points[self.n_fixed :]).all():
+            raise DesignError(CENTER_IS_INFEASIBLE)
+        self._check_hard_factors(Runs(points, units))
+        return Runs(points, units)
 
+    @cached_property
+    def order(self) -> Int[np.ndarray, " n"]:
+        """The place of each run of a search."""
+        free = np.setdiff1d(np.arange(len(self.places.table)), self._pinned_places)
+        return np.concatenate([self._pinned_places, free])
 
-def pinned_runs(fixed: pd.DataFrame | None, center_points: int, sizes: tuple[int, ...], region: Region) -> Runs:
-    """The fixed runs in their given order, then the center points of each block that the fixed runs do not fill."""
-    points = np.zeros((0, len(region.factors))) if fixed is None else code_table(fixed, region.factors)
-    blocks = np.zeros(0, int) if fixed is None else fixed["block"].to_numpy() - 1
-    held = np.bincount(blocks, minlength=len(sizes))
-    centers = np.where(held < sizes, center_points, 0)
-    for block in np.flatnonzero(held + centers > sizes):
-        where = f"Block {block + 1}" if len(sizes) > 1 else "The design"
-        advice = (
-            " List the block sizes, and give the fixed runs a block column." if held[block] and len(sizes) > 1 else ""
-        )
-        raise DesignError(
-            f"{where} has {sizes[block]} runs, too few for {held[block]} fixed runs and {centers[block]} "
-            f"center points. Add runs, or ask for fewer of those.{advice}"
-        )
-    center_blocks = np.repeat(np.arange(len(sizes)), centers)
-    if len(center_blocks):
-        points = np.vstack([points, _center_points(region, len(center_blocks))])
-    return Runs(points, np.concatenate([blocks, center_blocks]))
+    @cached_property
+    def searched(self) -> Units:
+        """The units in that order."""
+        return self.places.units.take(self.order)
+
+    @cached_property
+    def _pinned_places(self) -> Int[np.ndarray, " pinned"]:
+        """Each block that the fixed runs do not fill gets the center points."""
+        blocks, fixed = self.places.units.blocks.labels, self.fixed
+        sizes = np.bincount(blocks)
+        has_blocks = fixed is not None and self.places.reads_blocks
+        own = fixed["block"].to_numpy() - 1 if fixed is not None and has_blocks else np.zeros(self.n_fixed, int)
+        held = np.bincount(own, minlength=len(sizes))
+        centers = np.where(held < sizes, self.center_points, 0)
+        for block in np.flatnonzero(held + centers > sizes).tolist():
+            where, is_blocked = f"Block {block + 1}" if len(sizes) > 1 else "The design", len(sizes) > 1
+            advice = " List the block sizes, and give the fixed runs a block column." * bool(held[block] and is_blocked)
+            raise DesignError(
+                f"{where} has {sizes[block]} runs, too few for {held[block]} fixed runs and {centers[block]} "
+                f"center points. Add runs, or ask for fewer of those.{advice}"
+            )
+        taken = [] if fixed is None else self._fixed_places(fixed)
+        for block, count in enumerate(centers.tolist()):
+            free = np.setdiff1d(np.flatnonzero(blocks == block), taken) if count else blocks[:0]
+            # Center points spread over the units, unless each unit that has one must set its hard factors for it.
+            spread = np.arange(count) * len(free) // max(count, 1)
+            taken += (free[len(free) - count :] if self.places.units.hard else free[spread]).tolist()
+        return np.array(taken, int)
+
+    def _fixed_places(self, fixed: pd.DataFrame) -> list[int]:
+        """For each, the first free place that agrees with the unit columns that it has."""
+        table = self.places.table
+        names = [name for name in table if name in fixed]
+        free: dict[tuple, list[int]] = {}
+        for place, row in enumerate(table[names].to_numpy(object).tolist()):
+            free.setdefault(tuple(map(unit_key, row)), []).append(place)
+        places = []
+        for run, row in enumerate(fixed[names].to_numpy(object).tolist(), 1):
+            if not (open_places := free.get(tuple(map(unit_key, row)))):
+                wanted = listing(
+                    f"{name} = {f'{cell:g}' if isinstance(cell, float) else cell}"
+                    for name, cell in zip(names, row, strict=True)
+                )
+                raise DesignError(
+                    f"The problem has no {'' if open_places is None else 'further '}place for fixed run {run}, with "
+                    f"{wanted}. Correct the run, or give the strata sizes= or labels= that hold it."
+                )
+            places.append(open_places.pop(0))
+        return places
+
+    def _check_hard_factors(self, pinned: Runs) -> None:
+        for stratum, varies in pinned.units.varying(pinned.points):
+            for run, own in np.argwhere(varies)[:1]:
+                name, label = stratum.name, self.places.table[stratum.name][self._pinned_places[run]]
+                culprit, advice = f"Fixed run {run + 1}", f"Correct it, or say where each goes in a column {name!r}."
+                if run >= self.n_fixed:
+                    culprit, advice = "A center point", "Set center_points=0, and put those runs in fixed=."
+                raise DesignError(
+                    f"{culprit} makes the factor {list(self.region.factors)[stratum.factors[own]]!r} vary within "
+                    f"{name} {label}, for which it is set once. {advice}"
+                )
 
 
 def _center_points(region: Region, count: int) -> Points:
@@ -84,7 +123,5 @@ def _center_points(region: Region, count: int) -> Points:
     points[:, region.is_categorical] = labels % sizes
     points = points[region.constraints(points)]
     if len(points) == 0:
-        raise DesignError(
-            "The center point breaks a constraint. Set center_points=0, and put a feasible run in fixed=."
-        )
+        raise DesignError(CENTER_IS_INFEASIBLE)
     return points[np.arange(count) % len(points)]

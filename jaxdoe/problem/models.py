@@ -1,113 +1,176 @@
-"""Which columns a problem's two models have, once the runs have had their say."""
+"""A problem's two models as columns, and the builder that computes them."""
 
+import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxdoe.core.model import FunctionColumns
-from jaxdoe.errors import DesignError, first_line, listing, shortened
-from jaxdoe.problem.averages import with_intercept
-from jaxdoe.problem.factors import Categorical, Component, Factor
+from jaxdoe.core.matrices import TermStrata
+from jaxdoe.core.model import FunctionColumns, Model, Polynomial
+from jaxdoe.errors import DesignError, check_matrix_fits
+from jaxdoe.problem.averages import moment_matrix, with_intercept
+from jaxdoe.problem.evidence import Evidence, beyond_function, first_dependent_column, function_columns, missing_powers
+from jaxdoe.problem.factors import Categorical, Factor
+from jaxdoe.problem.layout import Layout
+from jaxdoe.problem.prior import prior_variances
 from jaxdoe.problem.runs import Points
-from jaxdoe.problem.terms import PRESET_DEGREES, PRESETS_WITH_POWERS, Column, model_columns, polynomial, unnamed_columns
+from jaxdoe.problem.terms import Column, model_columns, polynomial, unnamed_columns
+from jaxdoe.problem.units import RUN
 
-SPANNED = 1e-7  # the share of a column's length that lies outside the others
-DISTINCT = 0.2  # in coded units. Nearer settings, such as measured ones about a level, count as a part of a level
+MAX_PRIMARY_COLUMNS = 2_000
 
 
-def function_columns(kind: str, function: Any, points: Points) -> list[Column]:
-    if not callable(function):
+@dataclass(frozen=True)
+class MissingFunction:
+    """What stands for a model or a constraint that was a function, in a design that was loaded."""
+
+    __name__: str
+    columns: int = 0
+
+    def __call__(self, *_: Any) -> Any:
         raise DesignError(
-            f"{kind} must be a preset such as 'quadratic', a formula or a function; you gave {shortened(function)}."
+            f"The problem had the function {self.__name__!r}, and a saved design keeps only its name. "
+            "Put it back with design.problem.replace(...)."
         )
-    try:
-        values = FunctionColumns(function)(points)
-    except DesignError:
-        raise
-    except Exception as error:
-        raise DesignError(
-            f"The {kind} model's function failed: {first_line(error)}\n"
-            "It gets one point as an array of coded factors. Write it with jax.numpy, without `if` on the values."
-        ) from error
-    if values.ndim != 2:
-        raise DesignError(f"The {kind} model's function must return one vector, not shape {values.shape[1:]}.")
-    columns = unnamed_columns(kind, values.shape[1])
-    if (broken := ~np.isfinite(values).all(axis=0)).any():
-        names = listing(columns[index].name for index in np.flatnonzero(broken))
-        raise DesignError(
-            f"The {kind} model is not finite at every run, in: {names}. "
-            "A model's function gets coded factors, from -1 to 1."
+
+
+@dataclass(frozen=True, eq=False)
+class Models:
+    layout: Layout
+    primary: Any
+    potential: Any
+    tau2: Any  # variances that are given term by term say which terms are meant
+    orthonormalize: bool
+    n_levels: Mapping[str, int]
+    shown: Points | None = None  # the runs of a table, which may have more levels than the problem lists
+
+    @property
+    def factors(self) -> Mapping[str, Factor]:
+        return self.layout.region.factors
+
+    @cached_property
+    def _evidence(self) -> Evidence | None:
+        """The orthonormal columns are those of the candidates alone."""
+        functions = (self.primary, *self.layout.region.constraints.functions)
+        if self.shown is not None:
+            return Evidence(self.factors, self.n_levels, self.shown)
+        if self.orthonormalize or any(isinstance(each, MissingFunction) for each in functions):
+            return None
+        return Evidence(self.factors, self.n_levels, self._points(2_000)) if len(self.layout.pinned.points) else None
+
+    def _points(self, count: int) -> Points:
+        return np.vstack([self.layout.region.pool(count), self.layout.pinned.points])
+
+    def _function_columns(self, kind: str, function: Any) -> list[Column]:
+        if isinstance(function, MissingFunction):
+            return unnamed_columns(kind, function.columns)
+        return function_columns(kind, function, self._points(1_000))
+
+    @cached_property
+    def primary_columns(self) -> list[Column]:
+        if not isinstance(self.primary, str):
+            return self._function_columns("primary", self.primary)
+        columns = model_columns(self.primary, self.factors, self.n_levels)
+        return columns if self._evidence is None else self._evidence.completed(self.primary, columns)
+
+    @cached_property
+    def potential_columns(self) -> list[Column]:
+        if not isinstance(self.potential, str):
+            return [] if self.potential is None else self._function_columns("potential", self.potential)
+        besides = self.primary if isinstance(self.primary, str) else None
+        listed = columns = model_columns(self.potential, self.factors, self.n_levels, besides)
+        if self._evidence is not None:
+            columns = self._evidence.completed(self.potential, columns, self.primary_columns)
+            primary = set(self.primary_columns)
+            columns = [column for column in columns if column not in primary]
+        if besides is None and self.primary_columns and not isinstance(self.primary, MissingFunction):
+            columns = beyond_function(columns, self.primary, self.factors, self.layout.region.pool(1_000))
+        try:
+            prior_variances(self.tau2, columns, self.factors)
+        except DesignError:
+            with suppress(DesignError):
+                prior_variances(self.tau2, listed, self.factors)
+                return listed
+        return columns
+
+    @property
+    def left_out_terms(self) -> list[str]:
+        primary = missing_powers(self.primary, self.primary_columns, self.factors, self.n_levels)
+        either = self.primary_columns + self.potential_columns
+        return list(dict.fromkeys(primary + missing_powers(self.potential, either, self.factors, self.n_levels)))
+
+    def showing(self, points: Points) -> "Models":
+        """With the terms of the presets that these runs can estimate."""
+        if self.orthonormalize or not self.left_out_terms:
+            return self
+        changed = replace(self, shown=points)
+        is_same = (changed.primary_columns, changed.potential_columns) == (self.primary_columns, self.potential_columns)
+        return self if is_same else changed
+
+    @cached_property
+    def pool_size(self) -> int:
+        """Enough for a random sample to hold every combination of labels that a primary term has."""
+        labels = {name: len(each.labels) for name, each in self.factors.items() if isinstance(each, Categorical)}
+        by_term = {column.term: column for column in self.primary_columns}.values()
+        combinations = max((math.prod(labels.get(name, 1) for name in column.factors) for column in by_term), default=1)
+        runs = len(self.layout.places.table)
+        return max(2_000, 4 * len(self.primary_columns), 2 * runs, 16 * min(combinations, MAX_PRIMARY_COLUMNS))
+
+    @cached_property
+    def pool(self) -> Points:
+        return self.layout.region.pool(self.pool_size)
+
+    @cached_property
+    def model(self) -> Model:
+        def builder(model: Any, columns: list[Column]) -> Polynomial | FunctionColumns:
+            return FunctionColumns(model) if callable(model) else polynomial(columns, self.factors)
+
+        primary, potential = self.primary_columns, self.potential_columns
+        model = Model(
+            builder(self.primary, primary), builder(self.potential, potential), None, len(primary), len(potential)
         )
-    return columns
+        return self._orthonormalized(model) if self.orthonormalize else model
 
+    def _orthonormalized(self, model: Model) -> Model:
+        points = self.layout.region.pool(max(self.pool_size, 4 * model.n_potential))
+        count = model.n_primary + model.n_potential
+        check_matrix_fits("orthonormalize", len(points), count, "Leave it off, or use fewer terms.")
+        columns = with_intercept(np.hstack([model.primary(points), model.potential(points)]))
+        if (dependent := first_dependent_column(columns)) is not None:
+            raise DesignError(
+                f"The term {(self.primary_columns + self.potential_columns)[dependent - 1].name} cannot be "
+                "orthonormalized: over the candidates it is a combination of the terms before it. "
+                "Leave it out, or add levels."
+            )
+        triangle = np.linalg.qr(columns / np.sqrt(len(columns)), mode="r")
+        return replace(model, orthonormalizer=np.linalg.inv(triangle * np.sign(np.diagonal(triangle))[:, None])[:, 1:])
 
-class Evidence(NamedTuple):
-    """Runs that may have more levels than the factors list: center points, fixed runs, or a table to be analysed."""
+    @cached_property
+    def moments(self) -> Float[np.ndarray, "1+p 1+p"]:
+        return moment_matrix(self.layout.region, self.model, self.primary_columns)
 
-    factors: Mapping[str, Factor]
-    n_levels: Mapping[str, int]  # as listed
-    points: Points
+    @cached_property
+    def factors_of_columns(self) -> tuple[list[set[int]], ...]:
+        """For the primary model and the potential one, the positions of the factors that each column depends on."""
+        builders = (self.model.primary_columns, self.model.potential_columns)
+        return tuple([set(np.flatnonzero(own).tolist()) for own in self._dependence(each).T] for each in builders)
 
-    def completed(self, preset: Any, columns: list[Column], primary: list[Column] | None = None) -> list[Column]:
-        """With those of the preset's terms that only these runs can show.
+    def _dependence(self, builder: Polynomial | FunctionColumns) -> Bool[np.ndarray, "factors columns"]:
+        if isinstance(builder, Polynomial):
+            return builder.depends_on(len(self.factors))
+        points, others = self.pool[np.random.default_rng(0).integers(len(self.pool), size=(2, 256))]
+        changed = (np.where(own, others, points) for own in np.eye(len(self.factors), dtype=bool))
+        return np.array([~np.isclose(builder(each), builder(points), 1e-10, 1e-12).all(axis=0) for each in changed])
 
-        A primary term must be estimable given all the others. A potential one need only differ from the `primary`
-        terms, since its prior keeps it apart from its like.
-        """
-        if preset not in PRESETS_WITH_POWERS:
-            return columns
-        gaps = np.diff(np.sort(self.points, axis=0), axis=0)
-        counts = np.ceil(np.minimum(gaps / DISTINCT, 1).sum(axis=0) + 0.5).astype(int).tolist()
-        seen = {name: max(self.n_levels[name], count) for name, count in zip(self.factors, counts, strict=True)}
-        if all(seen[name] == count or count > PRESET_DEGREES[preset] for name, count in self.n_levels.items()):
-            return columns
-        listed = {*model_columns(preset, self.factors, self.n_levels), *(primary or ())}
-        position = {column: index for index, column in enumerate(model_columns(preset, self.factors, seen))}
-        further = [column for column in position if column not in listed]
-        known = [column for column in (columns if primary is None else primary) if column.parts]
-        rest = _unexplained(self._values(further), self._values(known))
-        is_new = _estimable_together(rest) if primary is None else np.linalg.norm(rest, axis=0) > SPANNED
-        added = [column for column, new in zip(further, is_new, strict=True) if new]
-        return sorted(columns + added, key=lambda each: (len(each.parts), position.get(each, -1))) if added else columns
-
-    def _values(self, columns: list[Column]) -> Float[np.ndarray, "points columns"]:
-        return polynomial(columns, self.factors)(self.points)
-
-
-def _unexplained(columns: Float[np.ndarray, "n c"], by: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n c"]:
-    """The residuals of a fit with an intercept, as shares of each column's length."""
-    by, columns = with_intercept(by), columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    return columns - by @ np.linalg.lstsq(by, columns, rcond=1e-10)[0]
-
-
-def _estimable_together(columns: Float[np.ndarray, "n c"]) -> Bool[np.ndarray, " c"]:
-    """Those that take no part in any dependence among them."""
-    _, sizes, directions = np.linalg.svd(columns, full_matrices=False)
-    return np.sum(directions[sizes > SPANNED] ** 2, axis=0) > 1 - 1e-6
-
-
-def beyond_function(columns: list[Column], function: Any, factors: Mapping[str, Factor], pool: Points) -> list[Column]:
-    """Without those that a primary model's function spans. It is tried between the levels too, where x³ is not x."""
-    rng, is_numeric = np.random.default_rng(0), [not isinstance(each, Categorical) for each in factors.values()]
-    first, second = pool[rng.integers(len(pool), size=(2, max(200, min(len(pool), 5_000))))]
-    points = first + is_numeric * rng.random((len(first), 1)) * (second - first)
-    values = FunctionColumns(function)(points := np.vstack([first, points]))
-    finite = np.isfinite(values).all(axis=1)
-    rest = _unexplained(polynomial(columns, factors)(points[finite]), values[finite])
-    return [column for column, size in zip(columns, np.linalg.norm(rest, axis=0), strict=True) if size > SPANNED]
-
-
-def missing_powers(
-    preset: Any, columns: list[Column], factors: Mapping[str, Factor], n_levels: Mapping[str, int]
-) -> list[str]:
-    """The pure powers that a preset names, and that have too few levels to be among the columns."""
-    present = {column.name for column in columns}
-    return [
-        f"{name}^{power}"
-        for power in (range(2, PRESET_DEGREES[preset] + 1) if preset in PRESETS_WITH_POWERS else ())
-        for name, factor in factors.items()
-        if not isinstance(factor, Categorical | Component) and power >= n_levels[name]
-        if f"{name}^{power}" not in present
-    ]
+    @cached_property
+    def term_strata(self) -> TermStrata | None:
+        """None if the runs carry every term."""
+        units = self.layout.places.units
+        carriers = [[units.carrier(each) for each in model] for model in self.factors_of_columns] if units.hard else []
+        names = (RUN, *(each.name for each in units.strata if any(each.name in model for model in carriers)))
+        return TermStrata(names, *(tuple(map(names.index, model)) for model in carriers)) if len(names) > 1 else None

@@ -1,9 +1,6 @@
 """An experiment to be planned."""
 
-import copy
-import math
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -12,23 +9,25 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxdoe.core.model import FunctionColumns, Model, Polynomial
+from jaxdoe.core.matrices import Frame
+from jaxdoe.core.model import Model
 from jaxdoe.errors import DesignError, check_matrix_fits, shortened, true_or_false, unknown, whole_number
-from jaxdoe.files import cells
-from jaxdoe.files.tables import Table, read_table
-from jaxdoe.problem import checks, layout
-from jaxdoe.problem.averages import moment_matrix, with_intercept
+from jaxdoe.problem import checks
 from jaxdoe.problem.constraints import Constraints
-from jaxdoe.problem.factors import Categorical, checked_factors
-from jaxdoe.problem.models import Evidence, beyond_function, function_columns, missing_powers
+from jaxdoe.problem.covariates import read_covariates
+from jaxdoe.problem.factors import checked_factors
+from jaxdoe.problem.layout import Layout
+from jaxdoe.problem.models import MAX_PRIMARY_COLUMNS, Models
+from jaxdoe.problem.places import Places, block_sizes
 from jaxdoe.problem.prior import checked_tau2, prior_variances
 from jaxdoe.problem.region import MAX_CANDIDATES, Region, Sphere
 from jaxdoe.problem.runs import Points, Runs, code_table, natural_table, natural_values
-from jaxdoe.problem.terms import Column, model_columns, polynomial
+from jaxdoe.problem.strata import checked_strata
+from jaxdoe.problem.terms import Column
+from jaxdoe.problem.units import Units
+from jaxdoe.tables.reading import Table, read_table
 
 MAX_RUNS = 5_000
-MAX_PRIMARY_COLUMNS = 2_000
-MAX_BLOCKS = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +42,8 @@ class Problem:
         tau2: the prior variance of the potential terms over the error variance: a number, "1/q",
             one number for each term, or a mapping from formulas to numbers.
         blocks: a count, or a list of sizes.
+        strata: each name's `Stratum`, for hard-to-change factors and random blocks.
+        covariates: a table with a row for each run, of what is known of the units.
         center_points: how many in each block.
         fixed: a table of runs that are already made, or required.
         candidates: a table of the runs to choose from, in place of the grid.
@@ -66,54 +67,47 @@ class Problem:
     replicates: bool = True
     orthonormalize: bool = False
     region: Sphere | None = None
+    strata: Any = None
+    covariates: Any = None
 
     def __post_init__(self) -> None:
-        def settle(**values: Any) -> None:
-            self.__dict__.update(values)
-
-        settle(factors=checked_factors(self.factors), runs=whole_number("runs", self.runs, 1, MAX_RUNS))
-        several = isinstance(self.constraints, Iterable) and not isinstance(self.constraints, str)
-        settle(
-            blocks=layout.block_sizes(self.blocks, self.runs),
-            center_points=whole_number("center_points", self.center_points, 0),
-            constraints=tuple(self.constraints if several else [self.constraints] * (self.constraints is not None)),
-            replicates=true_or_false("replicates", self.replicates),
-            orthonormalize=true_or_false("orthonormalize", self.orthonormalize),
-            tau2=checked_tau2(self.tau2),
-        )
-        whole_number("The number of blocks", len(self.blocks), 1, MAX_BLOCKS)
-        if not isinstance(self.region, Sphere | None):
-            raise DesignError(f"region must be jd.Sphere(), or left out for a cube; you gave {shortened(self.region)}.")
-        if self.fixed is not None:
-            settle(fixed=layout.read_fixed(self.fixed, self.factors, self.blocks))
-        if self.candidates is not None:
-            table = read_table(self.candidates, list(self.factors), what="the candidates")
-            whole_number("The number of candidates", len(table.cells), 1, MAX_CANDIDATES)
-            settle(candidates=natural_table(table, self.factors))
-
+        for name, value in _checked_arguments(self).items():
+            object.__setattr__(self, name, value)  # as a frozen dataclass must
         if not self.primary_columns and not self.potential_columns:
             raise DesignError(
                 f"The primary model {shortened(self.primary)} has no terms. Try primary='linear', or set potential=."
             )
         whole_number("The number of primary columns", len(self.primary_columns), 0, MAX_PRIMARY_COLUMNS)
         _ = self.prior_variances
-        checks.warn_of_wrong_units(self, np.vstack([self.pool, self.pinned.points]))
-        checks.warn_of_unlisted_centers(self)
+        checks.warn_of_wrong_units(self.space, np.vstack([self.pool, self.pinned.points]))
+        checks.warn_of_unlisted_centers(self.layout)
         if self.fixed is not None:
-            checks.warn_of_near_replicates(self, self.fixed.set_axis(self.fixed.index + 1), "the fixed runs")
-        checks.check_estimable(self)
-        checks.check_enough_runs(self)
+            checks.warn_of_near_replicates(self.space, self.fixed.set_axis(self.fixed.index + 1), "the fixed runs")
+        checks.check_estimable(self.models)
+        checks.check_enough_units(self.models)
+        checks.check_enough_runs(self.models, self.replicates)
         if not self.replicates:
-            checks.check_enough_candidates(self)
+            checks.check_enough_candidates(self.models)
+
+    @classmethod
+    def unchecked(cls, **attributes: Any) -> "Problem":
+        """From every argument of a problem that has been checked before, and any `models` that were built for it."""
+        problem = object.__new__(cls)
+        for name, value in attributes.items():
+            object.__setattr__(problem, name, value)
+        return problem
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with some arguments changed, such as `problem.replace(tau2="1/q")`."""
-        for name in set(changes) - {field.name for field in fields(self)}:
-            raise unknown("argument of Problem", name, [field.name for field in fields(self)])
+        for name in set(changes) - set(self.arguments):
+            raise unknown("argument of Problem", name, self.arguments)
         if set(changes) == {"tau2"}:  # nothing else depends on it, so the checks need not be repeated
-            changed, tau2 = copy.copy(self), checked_tau2(changes["tau2"])
-            variances = prior_variances(tau2, self.potential_columns, self.factors)
-            changed.__dict__.update(tau2=tau2, prior_variances=variances, model=self.model)
+            changed = Problem.unchecked(**self.arguments | {"tau2": checked_tau2(changes["tau2"])}, models=self.models)
+            _ = changed.prior_variances
             return changed
         # Even blocks stay even. With fixed runs, that could add runs to a block that is finished.
         are_even = max(self.blocks) - min(self.blocks) <= 1 and (self.fixed is None or not self.is_blocked)
@@ -122,9 +116,10 @@ class Problem:
         return replace(self, **changes)
 
     def __repr__(self) -> str:
-        shown = {field.name: getattr(self, field.name) for field in fields(self)}
-        shown.update({name: f"{len(shown[name])} rows" for name in ("fixed", "candidates") if shown[name] is not None})
+        shown, tables = self.arguments, ("fixed", "candidates", "covariates")
+        shown.update({name: f"{len(shown[name])} rows" for name in tables if shown[name] is not None})
         shown.update(factors=list(self.factors), blocks=self.blocks if self.is_blocked else None)
+        shown.update(strata=list(self.strata) if self.strata else None)
         defaults = {field.name: field.default for field in fields(self)}
         return f"Problem({', '.join(f'{k}={v!r}' for k, v in shown.items() if v != defaults[k] or k == 'primary')})"
 
@@ -147,148 +142,122 @@ class Problem:
         return [column.name for column in self.potential_columns]
 
     @cached_property
-    def n_levels(self) -> dict[str, int]:
-        """Of each factor. A table of candidates may hold more than the factor lists."""
-        listed = {} if self.candidates is None else self.candidates.nunique()
-        return {name: max(len(factor.settings), listed.get(name, 0)) for name, factor in self.factors.items()}
+    def models(self) -> Models:
+        """The root of a problem's parts: the models rest on the layout, and that on the places and the region."""
+        table = None if self.candidates is None else code_table(self.candidates, self.factors)
+        region = Region(self.factors, Constraints.of(self.constraints, self.factors), self.region, table)
+        places = Places(self.factors, self.blocks, self.strata or {}, self.covariates)
+        listed = {} if self.candidates is None else self.candidates.nunique()  # which may be more than a factor lists
+        n_levels = {name: max(len(factor.settings), listed.get(name, 0)) for name, factor in self.factors.items()}
+        layout = Layout(places, self.fixed, self.center_points, region)
+        return Models(layout, self.primary, self.potential, self.tau2, self.orthonormalize, n_levels)
 
-    @cached_property
-    def _evidence(self) -> Evidence | None:
-        """The orthonormal columns are those of the candidates alone."""
-        if self.orthonormalize or len(self.pinned.points) == 0:
-            return None
-        return Evidence(self.factors, self.n_levels, np.vstack([self.space.pool(2_000), self.pinned.points]))
+    @property
+    def layout(self) -> Layout:
+        return self.models.layout
 
-    @cached_property
+    @property
+    def places(self) -> Places:
+        return self.layout.places
+
+    @property
+    def space(self) -> Region:
+        return self.layout.region
+
+    @property
+    def pinned(self) -> Runs:
+        """The runs that the search may not change: the fixed runs, then the center points."""
+        return self.layout.pinned
+
+    @property
     def primary_columns(self) -> list[Column]:
-        if not isinstance(self.primary, str):
-            return function_columns("primary", self.primary, np.vstack([self.space.pool(1_000), self.pinned.points]))
-        columns = model_columns(self.primary, self.factors, self.n_levels)
-        return columns if self._evidence is None else self._evidence.completed(self.primary, columns)
+        return self.models.primary_columns
 
-    @cached_property
+    @property
     def potential_columns(self) -> list[Column]:
-        if self.potential is None:
-            return []
-        if not isinstance(self.potential, str):
-            points = np.vstack([self.space.pool(1_000), self.pinned.points])
-            return function_columns("potential", self.potential, points)
-        besides = self.primary if isinstance(self.primary, str) else None
-        listed = columns = model_columns(self.potential, self.factors, self.n_levels, besides)
-        if self._evidence is not None:
-            columns = self._evidence.completed(self.potential, columns, self.primary_columns)
-            primary = set(self.primary_columns)
-            columns = [column for column in columns if column not in primary]
-        if besides is None and self.primary_columns:
-            columns = beyond_function(columns, self.primary, self.factors, self.space.pool(1_000))
-        try:
-            prior_variances(self.tau2, columns, self.factors)
-        except DesignError:  # variances that are given term by term say which terms are meant
-            with suppress(DesignError):
-                prior_variances(self.tau2, listed, self.factors)
-                return listed
-        return columns
+        return self.models.potential_columns
 
     @property
     def left_out_terms(self) -> list[str]:
         """The powers that a preset names, and that the levels cannot show."""
-        primary = missing_powers(self.primary, self.primary_columns, self.factors, self.n_levels)
-        either = self.primary_columns + self.potential_columns
-        return list(dict.fromkeys(primary + missing_powers(self.potential, either, self.factors, self.n_levels)))
+        return self.models.left_out_terms
 
-    def for_runs(self, runs: Runs) -> "Problem":
-        """With the terms of the presets that these runs can estimate, where they have more levels than are listed."""
-        if self.orthonormalize or not self.left_out_terms:
-            return self
-        changed = copy.copy(self)
-        for name in ("primary_columns", "potential_columns", "prior_variances", "model", "moments"):
-            changed.__dict__.pop(name, None)
-        changed.__dict__["_evidence"] = Evidence(self.factors, self.n_levels, runs.points)
-        is_same = (changed.primary_columns, changed.potential_columns) == (self.primary_columns, self.potential_columns)
-        return self if is_same else changed
+    @property
+    def model(self) -> Model:
+        return self.models.model
+
+    @property
+    def moments(self) -> Float[np.ndarray, "1+p 1+p"]:
+        """The mean over the region of f f', where f is the intercept and the primary columns."""
+        return self.models.moments
+
+    @property
+    def pool(self) -> Points:
+        """The candidates in coded units, or a fixed sample of them where they are many."""
+        return self.models.pool
 
     @cached_property
     def prior_variances(self) -> Float[np.ndarray, " q"]:
         """τ² for each potential column."""
         return prior_variances(self.tau2, self.potential_columns, self.factors)
 
-    @cached_property
-    def space(self) -> Region:
-        table = None if self.candidates is None else code_table(self.candidates, self.factors)
-        return Region(self.factors, Constraints.of(self.constraints, self.factors), self.region, table)
+    def frame(self, units: Units) -> Frame:
+        return Frame(units.fixed, units.nuisance, units.is_plain, self.models.term_strata)
 
-    @cached_property
-    def pinned(self) -> Runs:
-        """The runs that the search may not change: the fixed runs, then the center points."""
-        return layout.pinned_runs(self.fixed, self.center_points, self.blocks, self.space)
-
-    @cached_property
-    def pool_size(self) -> int:
-        """Enough for a random sample to hold every combination of labels that a primary term has."""
-        labels = {name: len(each.labels) for name, each in self.factors.items() if isinstance(each, Categorical)}
-        by_term = {column.term: column for column in self.primary_columns}.values()
-        combinations = max((math.prod(labels.get(name, 1) for name in column.factors) for column in by_term), default=1)
-        return max(2_000, 4 * len(self.primary_columns), 2 * self.runs, 16 * min(combinations, MAX_PRIMARY_COLUMNS))
-
-    @cached_property
-    def pool(self) -> Points:
-        """The candidates in coded units, or a fixed sample of them where they are many."""
-        return self.space.pool(self.pool_size)
-
-    @cached_property
-    def model(self) -> Model:
-        def builder(model: Any, columns: list[Column]) -> Polynomial | FunctionColumns:
-            return FunctionColumns(model) if callable(model) else polynomial(columns, self.factors)
-
-        primary, potential = self.primary_columns, self.potential_columns
-        model = Model(
-            builder(self.primary, primary), builder(self.potential, potential), None, len(primary), len(potential)
-        )
-        return self._orthonormalized(model) if self.orthonormalize else model
-
-    def _orthonormalized(self, model: Model) -> Model:
-        points = self.space.pool(max(self.pool_size, 4 * model.n_potential))
-        count = model.n_primary + model.n_potential
-        check_matrix_fits("orthonormalize", len(points), count, "Leave it off, or use fewer terms.")
-        columns = with_intercept(np.hstack([model.primary(points), model.potential(points)]))
-        if (dependent := checks.first_dependent_column(columns)) is not None:
-            raise DesignError(
-                f"The term {(self.primary_terms + self.potential_terms)[dependent - 1]} cannot be "
-                "orthonormalized: over "
-                "the candidates it is a combination of the terms before it. Leave it out, or add levels."
-            )
-        triangle = np.linalg.qr(columns / np.sqrt(len(columns)), mode="r")
-        return replace(model, orthonormalizer=np.linalg.inv(triangle * np.sign(np.diagonal(triangle))[:, None])[:, 1:])
-
-    @cached_property
-    def moments(self) -> Float[np.ndarray, "1+p 1+p"]:
-        """The mean over the region of f f', where f is the intercept and the primary columns."""
-        return moment_matrix(self.space, self.model, self.primary_columns)
+    def for_runs(self, runs: Runs) -> "Problem":
+        """With the terms of the presets that these runs can estimate, where they have more levels than are listed."""
+        models = self.models.showing(runs.points)
+        return self if models is self.models else Problem.unchecked(**self.arguments, models=models)
 
     def read(self, table: Any, also: Iterable[str] = ()) -> Table:
         """A table of runs from a DataFrame, a file or a design, with the columns of this problem."""
-        return read_table(table, [*["block"] * self.is_blocked, *self.factors, *also], ["run", "block"])
+        return self.places.read(table, also)
 
     def code(self, table: Any) -> Runs:
         """Any table of runs, in coded units."""
         table = self.read(table)
-        labels = cells.block_labels(table) if self.is_blocked else [1.0] * len(table.cells)
-        order = sorted(set(labels), key=lambda label: (isinstance(label, str), label))
-        check_matrix_fits(
-            "Scoring", len(labels), len(order) + len(self.primary_columns), "Check the table and its blocks."
-        )
-        natural, position = natural_table(table, self.factors), {label: index for index, label in enumerate(order)}
+        natural = natural_table(table, self.factors)
         points = code_table(natural, self.factors)
-        checks.warn_of_wrong_units(self, points)
-        checks.warn_of_near_replicates(self, natural.set_axis(table.cells.index), table.source)
-        return Runs(points, np.array([position[label] for label in labels]))
+        units = self.places.units_in(table, points)
+        count = sum(each.count for each in (units.blocks, *units.strata, *units.classes)) + len(self.primary_columns)
+        check_matrix_fits("Scoring", len(points), count, "Check the table and its blocks.")
+        checks.warn_of_wrong_units(self.space, points)
+        checks.warn_of_near_replicates(self.space, natural.set_axis(table.cells.index), table.source)
+        return Runs(points, units)
 
-    def decode(self, runs: Runs) -> pd.DataFrame:
-        """Coded runs as a table in natural units."""
-        columns: dict[str, Any] = {"block": runs.blocks + 1} if self.is_blocked else {}
-        for (name, factor), coded in zip(self.factors.items(), runs.points.T, strict=True):
+    def decode(self, points: Points) -> pd.DataFrame:
+        """Coded points as a table in natural units."""
+        columns = {}
+        for (name, factor), coded in zip(self.factors.items(), points.T, strict=True):
             columns[name] = natural_values(factor, coded, () if self.candidates is None else self.candidates[name])
         return pd.DataFrame(columns)
+
+
+def _checked_arguments(given: Problem) -> dict[str, Any]:
+    """Each in the one form in which a problem keeps it."""
+    factors, runs = checked_factors(given.factors), whole_number("runs", given.runs, 1, MAX_RUNS)
+    several = isinstance(given.constraints, Iterable) and not isinstance(given.constraints, str)
+    checked = {
+        "factors": factors,
+        "runs": runs,
+        "blocks": (blocks := block_sizes(given.blocks, runs)),
+        "strata": (strata := checked_strata(given.strata)) or None,
+        "covariates": (covariates := None if given.covariates is None else read_covariates(given.covariates, runs)),
+        "center_points": whole_number("center_points", given.center_points, 0),
+        "constraints": tuple(given.constraints if several else [given.constraints] * (given.constraints is not None)),
+        "replicates": true_or_false("replicates", given.replicates),
+        "orthonormalize": true_or_false("orthonormalize", given.orthonormalize),
+        "tau2": checked_tau2(given.tau2),
+    }
+    if not isinstance(given.region, Sphere | None):
+        raise DesignError(f"region must be jd.Sphere(), or left out for a cube; you gave {shortened(given.region)}.")
+    if given.fixed is not None:
+        checked["fixed"] = Places(factors, blocks, strata, covariates).read_fixed(given.fixed)
+    if given.candidates is not None:
+        table = read_table(given.candidates, list(factors), what="the candidates")
+        whole_number("The number of candidates", len(table.cells), 1, MAX_CANDIDATES)
+        checked["candidates"] = natural_table(table, factors)
+    return checked
 
 
 def checked_problem(problem: Any) -> Problem:

@@ -42,7 +42,7 @@ class Region:
         self, factors: Mapping[str, Factor], constraints: Constraints, sphere: Sphere | None, table: Points | None
     ) -> None:
         self.factors, self.constraints, self._pools = factors, constraints, dict[int, Indices]()
-        self.table = None if table is None else self._not_empty(table[first_of_each(table)])
+        self._given_table = table
         self.in_mixture = np.array([isinstance(factor, Component) for factor in factors.values()])
         self.is_categorical = np.array([isinstance(factor, Categorical) for factor in factors.values()])
         self.is_process = ~self.in_mixture & ~self.is_categorical
@@ -62,7 +62,12 @@ class Region:
             widths=np.ptp(self.coded_ranges, axis=1) * with_rest if with_rest.any() else None,
         )
 
-    def _not_empty(self, points: Points) -> Points:
+    @cached_property
+    def table(self) -> Points | None:
+        """The feasible ones of the user's candidates."""
+        if self._given_table is None:
+            return None
+        points = self._given_table[first_of_each(self._given_table)]
         points = points[self.constraints(points)]
         if len(points) == 0:
             raise DesignError("The region is empty: no candidate satisfies the constraints. Loosen them.")

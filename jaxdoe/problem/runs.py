@@ -8,9 +8,10 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxdoe.core.grid import SAME_SETTING
-from jaxdoe.files import cells
-from jaxdoe.files.tables import Table
 from jaxdoe.problem.factors import Categorical, Component, Factor, tidy
+from jaxdoe.problem.units import RUN, Units
+from jaxdoe.tables import cells
+from jaxdoe.tables.reading import Table
 
 Points: TypeAlias = Float[np.ndarray, "points factors"]
 
@@ -21,21 +22,18 @@ class Runs(NamedTuple):
     """A design in coded units."""
 
     points: Points
-    blocks: Int[np.ndarray, " points"]  # 0, 1, ...
+    units: Units
 
     @property
-    def indicators(self) -> Float[np.ndarray, "points blocks"]:
-        return np.eye(self.blocks.max(initial=0) + 1)[self.blocks]
+    def blocks(self) -> Int[np.ndarray, " points"]:
+        return self.units.blocks.labels
 
     @property
     def pure_error_df(self) -> int:
-        """n - rank[Z : T], where that rank is the treatments plus the rank of Z less its treatment means."""
-        labels = treatment_labels(self.points)
-        indicators = self.indicators
-        totals = np.zeros((labels.max() + 1, indicators.shape[1]))
-        np.add.at(totals, labels, indicators)
-        within = indicators - (totals / totals.sum(axis=1, keepdims=True))[labels]
-        return len(labels) - len(totals) - int(np.linalg.matrix_rank(within, tol=1e-8))
+        return self.pure_error_of(RUN)
+
+    def pure_error_of(self, stratum: str) -> int:
+        return self.units.pure_error_df(treatment_labels(self.points), stratum)
 
 
 def setting_labels(points: Points) -> Int[np.ndarray, "points factors"]:

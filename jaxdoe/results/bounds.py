@@ -6,7 +6,7 @@ With m columns, the inequalities of the means and of Cauchy and Schwarz give
     det F* <= det F · (tr(F⁻¹F*) / m)^m          tr(W F*⁻¹) >= tr(W F⁻¹)² / tr(F⁻¹W F⁻¹F*)
 
 and each trace with F* is at most what the best candidate gives. Both hold for any weights, so at any iteration.
-At the optimal weights they are tight, which is the equivalence theorem. Blocks can only raise a variance.
+At the optimal weights they are tight, which is the equivalence theorem. Blocks and strata can only raise a variance.
 """
 
 import math
@@ -50,7 +50,13 @@ def bound(problem: Problem, criterion: Any, iterations: int | None = None) -> fl
                 f"jaxdoe has no valid bound for {each.label}. It has one for D, A, L, I, DP, LP and IP, and for their "
                 "compounds. Compare with a longer search instead."
             )
-        check_enough_runs(checked_problem(problem), each.label if each.needs_pure_error else None)
+        if each.needs_pure_error and checked_problem(problem).models.term_strata:
+            raise DesignError(
+                f"jaxdoe has no valid bound for {each.label} where strata carry terms. Compare with a longer search."
+            )
+        check_enough_runs(
+            checked_problem(problem).models, problem.replicates, each.label if each.needs_pure_error else None
+        )
     if problem.space.size > MAX_CANDIDATES:
         raise DesignError(
             f"There is no valid bound without a look at every candidate, and the grid has over {MAX_CANDIDATES:,}. "
@@ -67,7 +73,7 @@ def _bound_of(problem: Problem, criterion: Criterion, iterations: int | None) ->
     known: dict[str, Any] = {
         "n_runs": n,
         "n_primary": p,
-        "pure_error_df": n - len(problem.block_sizes) - p,
+        "pure_error_df": n - problem.places.units.fixed.shape[1] - p,
         "logdet_information": 0.0,
     }
     if isinstance(criterion, D):

@@ -11,43 +11,28 @@ from jaxtyping import Bool
 from jaxdoe.criteria.compound import Compound, as_compound
 from jaxdoe.errors import DesignError, whole_number
 from jaxdoe.files import saved
-from jaxdoe.files.sheets import as_path
-from jaxdoe.files.writing import check_writable, write_atomically, write_table
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.runs import Runs, code_table, natural_table, treatment_labels
-from jaxdoe.results import display
+from jaxdoe.problem.units import combined
+from jaxdoe.results import describing
 from jaxdoe.results.bounds import bound
-from jaxdoe.results.evaluation import evaluate, values_of
+from jaxdoe.results.evaluation import checked_values, values_of
+from jaxdoe.results.scored import ScoredRuns, SearchReport
+from jaxdoe.results.sheet import fixed_mark, run_sheet
+from jaxdoe.tables.cells import unit_key
+from jaxdoe.tables.sheets import as_path
+from jaxdoe.tables.writing import check_writable, write_atomically, write_table
 
 SUFFIXES = (".csv", ".xlsx", ".json")
 
 
-@dataclass(frozen=True)
-class SearchReport:
-    """How a design was found."""
-
-    seed: int
-    method: str  # "point" or "coordinate"
-    precision: str  # of the proposals
-    starts: int  # random ones; none if a structured start was proven optimal
-    starts_at_best: int
-    sweeps: int  # of a random start on average, with its descent
-    exchanges: int  # how many were scored
-    seconds: float  # without compiling
-    compile_seconds: float
-    status: str  # "finished", "time limit" or "interrupted"
-    variance_cap: float | None
-    history: tuple[tuple[float, float], ...]  # seconds, and the best value by the search's own score
-    start: str = "random"  # the kind of start that led to this design, such as "Hadamard matrix"
-    proven_optimal: bool = False
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Design:
+class Design(ScoredRuns):
     """The result of a search, or any table that is scored by `Design.from_table`.
 
     Attributes:
-        table: the runs in natural units, with a "block" column when blocked. With fixed runs, a last column marks them.
+        table: the runs in natural units, after any columns for blocks, strata and covariates.
+            With fixed runs, a last column marks them.
         criteria: what `evaluate` gives for this table and this criterion.
         criterion: the compound; `criterion.by_label` has its weights.
         search: how it was found, or None.
@@ -55,31 +40,23 @@ class Design:
         origins: for each row, its position in `problem.pinned` (fixed runs, then center points), or -1 if it was free.
     """
 
-    problem: Problem
-    table: pd.DataFrame
-    criterion: Compound
-    criteria: dict[str, float]
-    origins: tuple[int, ...]
-    search: SearchReport | None = None
-    refined_from: float | None = None
-
     @classmethod
     def from_runs(
         cls, problem: Problem, runs: Runs, criterion: Compound, search: SearchReport | None = None
     ) -> "Design":
-        """From coded runs that begin with the pinned ones. Fixed runs lead each block; the rest are sorted."""
-        n_fixed, position = 0 if problem.fixed is None else len(problem.fixed), np.arange(len(runs.points))
-        order = np.lexsort(
-            [np.where(position < n_fixed, position - n_fixed, treatment_labels(runs.points)), runs.blocks]
-        )
-        table = problem.decode(runs)
+        """From a search's runs, with the pinned ones first. Fixed runs lead each cell; the rest are sorted."""
+        n_fixed, position, cells = problem.layout.n_fixed, np.arange(len(runs.points)), problem.places.cells
+        rank = np.where(position < n_fixed, position - n_fixed, treatment_labels(runs.points))
+        order = np.empty_like(position)
+        order[np.argsort(cells, stable=True)] = np.lexsort([rank, cells[problem.layout.order]])
+        table = problem.decode(runs.points)
         if problem.fixed is not None:
             for name in problem.factors:  # exactly as they were given, and not as coding rounds them
                 table[name] = [*problem.fixed[name], *table[name][n_fixed:]]
             table[fixed_mark(problem)] = position < n_fixed
-        table = table.iloc[order].reset_index(drop=True)
+        table = pd.concat([problem.places.table, table.iloc[order].reset_index(drop=True)], axis=1)
         origins = tuple(np.where(order < len(problem.pinned.points), order, -1).tolist())
-        values = values_of(problem, Runs(code_table(table, problem.factors), runs.blocks[order]), criterion)
+        values = values_of(problem, Runs(code_table(table, problem.factors), problem.places.units), criterion)
         return cls(problem, table, criterion, values, origins, search)
 
     @classmethod
@@ -87,23 +64,17 @@ class Design:
         """Any runs as a design, to print, save, plot or refine. Runs that match pinned ones stay pinned."""
         read = checked_problem(problem).read(table)
         runs, pinned, compound = problem.code(read), problem.pinned, as_compound(criterion)
-        natural = natural_table(read, problem.factors)
-        if problem.is_blocked:
-            natural.insert(0, "block", runs.blocks + 1)
-        labels = treatment_labels(np.vstack([runs.points, pinned.points]))
+        units = problem.places.natural(read)
+        natural = pd.concat([units, natural_table(read, problem.factors)], axis=1)
+        both = pd.concat([units, problem.places.table.loc[problem.layout.order[: len(pinned.points)], units.columns]])
+        keys = [pd.factorize(column.map(unit_key).astype(object))[0] for _, column in both.items()]
+        labels = combined([treatment_labels(np.vstack([runs.points, pinned.points])), *keys])
         origins = np.full(len(natural), -1)
-        for origin, (label, block) in enumerate(zip(labels[len(natural) :], pinned.blocks, strict=True)):
-            origins[np.flatnonzero((labels[: len(natural)] == label) & (runs.blocks == block) & (origins < 0))[:1]] = (
-                origin
-            )
+        for origin, label in enumerate(labels[len(natural) :]):
+            origins[np.flatnonzero((labels[: len(natural)] == label) & (origins < 0))[:1]] = origin
         if problem.fixed is not None:
             natural[fixed_mark(problem)] = (origins >= 0) & (origins < len(problem.fixed))
-        return cls(problem, natural, compound, evaluate(problem, natural, compound), tuple(origins.tolist()))
-
-    @property
-    def value(self) -> float:
-        """The compound criterion. Smaller is better."""
-        return self.criterion.value(self.criteria)
+        return cls(problem, natural, compound, checked_values(problem, runs, compound), tuple(origins.tolist()))
 
     @property
     def seed(self) -> int | None:
@@ -116,22 +87,15 @@ class Design:
     @property
     def fixed(self) -> Bool[np.ndarray, " runs"]:
         """Which rows are the problem's fixed runs."""
-        return np.isin(self.origins, range(0 if self.problem.fixed is None else len(self.problem.fixed)))
+        return np.isin(self.origins, range(self.problem.layout.n_fixed))
 
     def run_sheet(self, seed: int | None = None) -> pd.DataFrame:
         """The table in random order within blocks, with a "run" column. By default the seed is the search's.
 
-        Fixed runs bring along the other columns that they came with, such as their responses.
+        The units of a stratum stay together, in random order, and a column "reset" names the hard factors that are to
+        be set anew. Covariates keep their order. Fixed runs bring along their other columns, such as responses.
         """
-        rng = np.random.default_rng([whole_number("seed", (self.seed or 0) if seed is None else seed, 0), 3])
-        sheet = self.table.copy()
-        if (fixed := self.problem.fixed) is not None:
-            for name in fixed.columns.difference([*sheet.columns, "block"], sort=False):
-                sheet[name] = pd.Series([fixed[name].get(origin) for origin in self.origins], dtype=object)
-        sheet = sheet.iloc[rng.permutation(len(sheet))]
-        sheet = (sheet.sort_values("block", kind="stable") if self.problem.is_blocked else sheet).reset_index(drop=True)
-        sheet.insert(0, "run", np.arange(1, len(sheet) + 1))
-        return sheet
+        return run_sheet(self, whole_number("seed", (self.seed or 0) if seed is None else seed, 0))
 
     def save(self, path: str | os.PathLike[str], seed: int | None = None) -> None:
         """As .csv or .xlsx, the run sheet for that seed. As .json, the whole result, which `load` reads."""
@@ -166,18 +130,10 @@ class Design:
         return min(100 * bound(self.problem, self.criterion) / self.value, 100)
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        return describing.as_text(self)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
-
-
-def fixed_mark(problem: Problem) -> str:
-    """The name of the column that marks fixed runs. A factor may already be called "fixed"."""
-    name = "fixed"
-    while name in problem.factors:
-        name += "_"
-    return name
+        return describing.as_html(self)
 
 
 def load(path: str | os.PathLike[str]) -> Design:
@@ -195,5 +151,5 @@ def load(path: str | os.PathLike[str]) -> Design:
         )
         # Parts that do not fit together should fail here, and not when they are used.
         natural_table(design.problem.read(design), design.problem.factors)
-        display.as_text(design)
+        describing.as_text(design)
         return design

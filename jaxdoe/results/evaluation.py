@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdoe.core.summary import DesignMatrices
+from jaxdoe.core.matrices import DesignMatrices
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.criteria.paper import MSE_D, D
 from jaxdoe.criteria.scoring import Scorer, is_singular, matrices_of, paper_criteria
 from jaxdoe.errors import listing, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem
-from jaxdoe.problem.runs import Runs
+from jaxdoe.problem.runs import Runs, treatment_labels
+from jaxdoe.problem.units import rank_with
 
 
 def evaluate(problem: Problem, table: Any, criterion: Any = None) -> dict[str, float]:
@@ -26,12 +27,15 @@ def evaluate(problem: Problem, table: Any, criterion: Any = None) -> dict[str, f
     >>> values["D"], values["pure_error_df"]
     (0.25, 2)
     """
-    runs = checked_problem(problem).code(table)
+    return checked_values(problem, checked_problem(problem).code(table), criterion)
+
+
+def checked_values(problem: Problem, runs: Runs, criterion: Any) -> dict[str, float]:
     if further := [each for each in problem.for_runs(runs).primary_terms if each not in problem.primary_terms]:
         warnings.warn(
             f"The values leave out {listing(further)}, which these runs could estimate. The problem lists too few "
             "levels for them: list more, or write the primary model as a formula.",
-            stacklevel=2,
+            stacklevel=3,
         )
     return values_of(problem, runs, criterion)
 
@@ -40,11 +44,15 @@ def values_of(problem: Problem, runs: Runs, criterion: Any) -> dict[str, float]:
     added = () if criterion is None else as_compound(criterion).criteria
     scorer, design = Scorer.for_report(problem, added), matrices_of(problem, runs)
     values = scorer.values(design)
-    n, pure_error = len(design.blocks), int(design.pure_error_df)
     columns = np.hstack([design.blocks, design.primary])
     rank = int(np.linalg.matrix_rank(columns)) if is_singular(design) else columns.shape[1]
     ordered = {each.label: values[each.label] for each in (*paper_criteria(problem), *added)}
-    return {**ordered, "pure_error_df": pure_error, "lack_of_fit_df": n - rank - pure_error}
+    return {
+        **ordered,
+        "pure_error_df": int(design.pure_error_df),
+        **{f"pure_error_df[{each.name}]": runs.pure_error_of(each.name) for each in runs.units.strata},
+        "lack_of_fit_df": rank_with(treatment_labels(runs.points), runs.units.fixed) - rank,
+    }
 
 
 def design_matrices(problem: Problem, table: Any) -> DesignMatrices:
@@ -64,7 +72,9 @@ def mse_d_monte_carlo(problem: Problem, table: Any, draws: int = 1000, seed: int
     d_value = Scorer.for_report(problem, [MSE_D()]).values(design)[D().label]
     if math.isinf(d_value):
         return Estimate(math.inf, math.inf)
-    explained = np.linalg.qr(design.centered(design.primary))[0].T @ design.potential * np.sqrt(design.tau2)
+    explained = (
+        np.linalg.qr(design.whitened(design.primary))[0].T @ design.whitened(design.potential) * design.tau2**0.5
+    )
     p, q = explained.shape
     batches = (rng.normal(size=(min(1000, draws - done), q)) for done in range(0, draws, 1000))
     logs = np.concatenate([np.log1p(np.sum((batch @ explained.T) ** 2, axis=1)) for batch in batches]) / p

@@ -48,6 +48,8 @@ def ideal_of(problem: Problem, compound: Compound) -> Ideal | None:
     columns, space, active = problem.primary_columns, problem.space, compound.active
     if any(type(criterion) not in PROVABLE for criterion in active):
         return None
+    if not problem.places.units.is_plain and any(criterion.needs_pure_error for criterion in active):
+        return None
     if callable(problem.primary) or any(len(column.parts) > len(column.factors) for column in columns):
         return None
     if problem.orthonormalize or problem.region is not None or space.in_mixture.any():

@@ -1,9 +1,21 @@
-"""Allotting a start's runs to the blocks."""
+"""Allotting a start's runs to the blocks and the units."""
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdoe.problem.runs import Points, treatment_labels
+from jaxdoe.problem.units import Units
+
 MOST_SWAP_WORK = 2e8  # pairs that are looked at
+
+
+def by_hard_settings(points: Points, units: Units, rng: np.random.Generator) -> Int[np.ndarray, " free"]:
+    """An order of the free runs, which come last, in which a unit's runs share their hard settings as far as can be."""
+    settings = [treatment_labels(points[:, each.factors]) for each in reversed(units.hard)]
+    places = [each.labels[len(units.cells) - len(points) :] for each in reversed(units.hard)]
+    order = np.empty(len(points), int)
+    order[np.lexsort(places)] = np.lexsort([rng.random(len(points)), *settings])
+    return order
 
 
 def allotted(

@@ -76,7 +76,7 @@ Generator: TypeAlias = Callable[[Brief, np.random.Generator], Iterator[Core]]
 def brief_of(problem: Problem, wants_replicates: bool) -> Brief:
     space, position = problem.space, {name: index for index, name in enumerate(problem.factors)}
     settable = np.flatnonzero(~space.in_mixture).tolist()
-    has_middle = space.is_process & (np.array(list(problem.n_levels.values())) > 2)
+    has_middle = space.is_process & (np.array(list(problem.models.n_levels.values())) > 2)
 
     def factors_of(column: Column) -> Term:
         return tuple(sorted(position[name] for name in column.factors))
@@ -100,5 +100,5 @@ def brief_of(problem: Problem, wants_replicates: bool) -> Brief:
         terms=tuple(terms),
         has_potential=bool(problem.potential_columns),
         wants_replicates=wants_replicates and problem.replicates,
-        fixed=problem.pinned.points[: 0 if problem.fixed is None else len(problem.fixed)],
+        fixed=problem.pinned.points[: problem.layout.n_fixed],
     )

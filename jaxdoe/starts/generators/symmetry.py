@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdoe.core.model import AnyArray
-from jaxdoe.exchange.inverse import invert, less_rank_two, update_kernel
+from jaxdoe.exchange.kernels import Symmetric2, less_rank_two
+from jaxdoe.exchange.pivoting import invert
 from jaxdoe.runtime.compiling import program
 from jaxdoe.runtime.settings import own_settings
 from jaxdoe.starts.brief import Brief, Core, Signs, Term
@@ -124,11 +125,11 @@ def anneal(
         changes = -2 * blocks.holds * rows[:, None]
         applied = changes @ inverses
         dd, ds = jnp.sum(applied * changes, axis=2), jnp.sum(changes * solved[:, None], axis=2)
-        ratios = update_kernel(dd, ds, slack[:, None])[0]
+        ratios = Symmetric2(dd, ds, slack[:, None]).kernel().rank_ratio
         gains = jnp.sum(jnp.log(jnp.maximum(ratios, 1e-6)), axis=0) + dice[1:]
         factor = jnp.argmax(gains)
         flips = (gains[factor] > dice[0]).astype(run.dtype)
-        kernel = update_kernel(flips * dd[:, factor], flips * ds[:, factor], slack)[1]
+        kernel = Symmetric2(flips * dd[:, factor], flips * ds[:, factor], slack).kernel().matrix
         inverses = jax.vmap(less_rank_two)(inverses, kernel, flips * applied[:, factor], solved)
         return inverses, (run * (1 - 2 * flips * (jnp.arange(len(run)) == factor)), rows + flips * changes[:, factor])
 

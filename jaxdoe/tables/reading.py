@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdoe.errors import DesignError, listing, unknown
-from jaxdoe.files.sheets import Sheet, as_path, filled, sheets_of
+from jaxdoe.tables.sheets import Sheet, as_path, filled, sheets_of
 
 HEADER_SEARCH_ROWS = 200
 MOST_CELLS = 30_000_000

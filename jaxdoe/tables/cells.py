@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdoe.errors import DesignError, is_number, listing, shortened
-from jaxdoe.files.sheets import Percent, Uncalculated
-from jaxdoe.files.tables import Table, loose, matching, unguarded
+from jaxdoe.tables.reading import Table, loose, matching, unguarded
+from jaxdoe.tables.sheets import Percent, Uncalculated
 
 NO_VALUE = ("na", "n/a", "nan", "#n/a", "#nv", "<na>", "null", "*", ".", "-", "--", "\N{EN DASH}", "\N{EM DASH}")
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand or just over one
@@ -146,24 +146,32 @@ def as_number(cell: Any) -> float | None:
     return float(text.replace(",", ".")) if re.fullmatch(r"[-+]?\d+([.,]\d*)?(e[-+]?\d+)?", text) else None
 
 
-def block_labels(table: Table) -> list[float | str]:
-    """The block column. It may hold any labels, and 1 and 1.0 are the same one."""
-    labels: list[float | str] = []
-    for row, cell in table.cells["block"].items():
+def unit_key(cell: Any) -> float | str:
+    """What is equal for two spellings of one unit's label, such as 1 and 1.0."""
+    number = as_number(cell)
+    return loose(cell) if number is None else number
+
+
+def unit_keys(table: Table, column: str) -> list[float | str]:
+    """A column of blocks or of other units, which may hold any labels."""
+    for row, cell in table.cells[column].items():
         if cell is None:
-            raise table.error(row, "block", "the cell is empty. Give every run its block")
+            raise table.error(row, column, f"the cell is empty. Give every run its {column}")
         if isinstance(cell, Uncalculated):
-            raise _uncalculated(table, row, "block")
-        number = as_number(cell)
-        labels.append(loose(cell) if number is None else number)
-    return labels
+            raise _uncalculated(table, row, column)
+    return [unit_key(cell) for cell in table.cells[column]]
+
+
+def is_numeric(cell: Any) -> bool:
+    """A leading zero marks a label, such as 007."""
+    return is_number(cell) or bool(_marks_that_fit(text := _plain(cell)) and not re.match(r"0\d", text))
 
 
 def typed_column(table: Table, column: str) -> list[Any]:
     """A column that jaxdoe only carries along: numbers if all of it is numbers, and otherwise text."""
     cells = table.cells[column].tolist()
     cells = [cell.fraction if isinstance(cell, Percent) else cell for cell in cells]
-    texts = [_plain(cell) for cell in cells if cell is not None and loose(cell) not in NO_VALUE]
-    if texts and all(_marks_that_fit(text) and not re.match(r"0\d", text) for text in texts):
+    texts = [str(cell) for cell in cells if cell is not None and loose(cell) not in NO_VALUE]
+    if texts and all(map(is_numeric, texts)):
         return [None if math.isnan(value) else value for value in numbers(table, column, may_be_missing=True).tolist()]
     return [None if cell is None else unguarded(str(cell)) for cell in cells]

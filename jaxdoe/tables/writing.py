@@ -13,9 +13,9 @@ from typing import Any
 import pandas as pd
 
 from jaxdoe.errors import DesignError, listing
-from jaxdoe.files.cells import as_number
-from jaxdoe.files.sheets import as_path
-from jaxdoe.files.tables import guarded
+from jaxdoe.tables.cells import as_number
+from jaxdoe.tables.reading import guarded
+from jaxdoe.tables.sheets import as_path
 
 
 def check_writable(path: str | os.PathLike[str], suffixes: Sequence[str] = (), inputs: Iterable[Any] = ()) -> Path:

@@ -9,11 +9,12 @@ from typing import Any
 from jaxdoe import plots
 from jaxdoe.analysis.diagnosis import diagnose
 from jaxdoe.criteria.scoring import plainest_criterion
-from jaxdoe.files.writing import check_writable, write_atomically
 from jaxdoe.plots.common import as_png
 from jaxdoe.problem.problem import Problem
+from jaxdoe.results.describing import criteria_table
 from jaxdoe.results.design import Design
-from jaxdoe.results.display import Section, criteria_table
+from jaxdoe.results.display import Section
+from jaxdoe.tables.writing import check_writable, write_atomically
 
 MOST_ALIAS_COLUMNS = 60  # in a table. Beyond that, only the picture is of use
 STYLE = """

@@ -1,0 +1,45 @@
+"""The tests of the model as a whole and of its lack of fit."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import stats
+
+from jaxdoe.analysis.fit import Fit
+from jaxdoe.analysis.kenward_roger import KenwardRoger
+from jaxdoe.analysis.variances import ErrorEstimate, ErrorSpace, ratios_of
+from jaxdoe.problem.units import RUN
+
+
+def anova_of(
+    fit: Fit, responses: Float[np.ndarray, " n"], error: ErrorEstimate, replicates: ErrorSpace
+) -> pd.DataFrame:
+    """By sums of squares, for runs with no random strata."""
+    (n, b), centered = fit.matrices.blocks.shape, responses - responses.mean()
+    within_units = fit.runs.units.nuisance.centered(centered[:, None])[:, 0]
+    residuals, errors = fit.residuals(centered), replicates.residuals(centered[:, None])[:, 0]
+    units = {"blocks" if fit.runs.units.is_plain else "units": (b - 1, centered - within_units)} if b > 1 else {}
+    parts = units | {
+        "model": (fit.problem.model.n_primary, within_units - residuals),
+        "residual": (fit.residual_df, residuals),
+        "lack of fit": (fit.lack_of_fit_df, residuals - errors),
+        "pure error": (fit.pure_error_df, errors),
+        "total": (n - 1, centered),
+    }
+    squares = {name: (df, float(part @ part) if df else 0.0) for name, (df, part) in parts.items()}
+    anova = pd.DataFrame.from_dict(squares, orient="index", columns=["df", "sum of squares"]).rename_axis("source")
+    anova["mean square"] = (anova["sum of squares"] / anova["df"]).drop("total")
+    # Blocks get no test: unless they are orthogonal to the model, their sum of squares holds its effects too.
+    tested = ["model"] + ["lack of fit"] * (error.source == "pure error")
+    anova["F"] = (anova["mean square"] / error.variance).where(anova.index.isin(tested))
+    anova["p"] = stats.f.sf(anova["F"], anova["df"], error.df)
+    return anova
+
+
+def lack_of_fit_test(fit: Fit, responses: Float[np.ndarray, " n"], replicates: ErrorSpace | None) -> dict[str, float]:
+    """With random strata: against a mean for each treatment, as in Gilmour, Goos and Grossmann (arXiv 2504.16531)."""
+    if replicates is None or not fit.lack_of_fit_df:
+        return {"df": fit.lack_of_fit_df, "error df": 0.0, "F": np.nan, "p": np.nan}
+    variances = replicates.estimate(responses)
+    full, further = fit.at_ratios(ratios_of(variances)).lack_of_fit()
+    return KenwardRoger(full, replicates).test(further, full.coefficients(responses), variances[RUN])

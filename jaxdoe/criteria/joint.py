@@ -1,0 +1,31 @@
+"""Pure error in several strata. Each term takes its own stratum's F quantile. With one, these are the paper's."""
+
+import jax.numpy as jnp
+
+from jaxdoe.core.summary import Scalar, Summary
+
+
+def log_joint_f(summary: Summary, alpha: float, *models: str, numerator_df: int | None = None) -> Scalar:
+    """log ∏ F(mₛ, dₛ; 1 - α)^(mₛ/m), where stratum s carries mₛ of the m columns of these models."""
+    counts = summary.terms.counts(*models) if summary.terms else [sum(getattr(summary, f"n_{each}") for each in models)]
+    first, *rest = (
+        count / sum(counts) * summary.log_f_quantile(numerator_df or count, alpha, stratum)
+        for stratum, count in enumerate(counts)
+        if count
+    )
+    return sum(rest, first)
+
+
+def log_interval_squares(summary: Summary, alpha: float, trace: str) -> Scalar:
+    """log Σⱼ wⱼ vⱼ F(1, d of j's stratum; 1 - α), for the trace "variance" or "posterior_variance".
+
+    An entry of W that joins two strata takes the geometric mean of their quantiles.
+    """
+    if summary.terms is None:
+        return jnp.log(getattr(summary, trace)) + summary.log_f_quantile(1, alpha)
+    total, lacks_df = 0.0, False
+    for pair, part in getattr(summary, f"{trace}_parts").items():
+        log_quantile = (summary.log_f_quantile(1, alpha, pair[0]) + summary.log_f_quantile(1, alpha, pair[1])) / 2
+        total += part * jnp.exp(jnp.where(jnp.isinf(log_quantile), 0, log_quantile))
+        lacks_df |= jnp.isinf(log_quantile) & (part != 0)  # a stratum with no weight needs no pure error
+    return jnp.where(lacks_df, jnp.inf, jnp.log(total))

@@ -1,0 +1,104 @@
+"""A design as text and as HTML."""
+
+import html
+import math
+import textwrap
+
+import pandas as pd
+
+from jaxdoe.criteria.compound import is_count
+from jaxdoe.criteria.paper import LoF_DP, LoF_LP
+from jaxdoe.errors import listing
+from jaxdoe.results.display import left_out_terms, number, printable, table_html, table_text
+from jaxdoe.results.scored import ScoredRuns
+
+SINGULAR = "These runs cannot estimate every primary term."
+
+
+def headline(design: ScoredRuns) -> str:
+    blocks = f" in {design.table['block'].nunique()} blocks" if design.problem.is_blocked else ""
+    return f"{len(design.table)} runs{blocks}: {design.criterion} = {number(design.value)} (smaller is better)"
+
+
+def criteria_table(design: ScoredRuns) -> pd.DataFrame:
+    weights = {label: f"{weight:.3g}" for label, weight in design.criterion.by_label.items()}
+    rows = [(label, value, weights.get(label, "")) for label, value in design.criteria.items() if not is_count(label)]
+    return pd.DataFrame(rows, columns=["criterion", "value", "weight"])
+
+
+def _block_remarks(design: ScoredRuns) -> list[str]:
+    n, blocks = len(design.table), design.table["block"].nunique() if design.problem.is_blocked else 1
+    pure_error, lack_of_fit = design.criteria["pure_error_df"], design.criteria["lack_of_fit_df"]
+    model = n - blocks - pure_error - lack_of_fit
+    split = (
+        f"Degrees of freedom: {f'{blocks} blocks' if blocks > 1 else '1 intercept'} + {model} model + "
+        f"{lack_of_fit} lack of fit + {pure_error} pure error = {n}."
+    )
+    return [split] + [SINGULAR] * (model < len(design.problem.primary_columns))
+
+
+def _unit_remarks(design: ScoredRuns) -> list[str]:
+    problem, criteria = design.problem, design.criteria
+    strata = [f"{criteria[f'pure_error_df[{name}]']} for {name!r}" for name in problem.strata or ()]
+    pure_error = listing([*strata, f"{criteria['pure_error_df']} for the runs"])
+    lines = [f"Degrees of freedom of pure error: {pure_error}. Lack of fit has {criteria['lack_of_fit_df']}."]
+    if problem.places.name_columns:
+        lines.append(
+            f"Not fitted, since text that never repeats only names the units: {listing(problem.places.name_columns)}."
+        )
+    return lines + [SINGULAR] * math.isinf(criteria.get("D", 0))
+
+
+def remarks(design: ScoredRuns) -> list[str]:
+    """The split of the degrees of freedom, how the search went, and anything that calls for care."""
+    criteria, search = design.criteria, design.search
+    lines = _block_remarks(design) if design.problem.places.units.is_plain else _unit_remarks(design)
+    if criteria["lack_of_fit_df"] == 0 and design.problem.potential_columns:
+        lines.append("These runs cannot test for lack of fit.")
+        if search is not None and any(isinstance(each, LoF_DP | LoF_LP) for each in design.criterion.active):
+            lines[-1] += (
+                " At this tau2, the criterion gains more from another replicate than from another treatment. "
+                "For a test, give weight to LoF_D as well, raise tau2, or add runs."
+            )
+    lines += filter(None, [left_out_terms(design.problem)])
+    if design.refined_from is not None:
+        lines.append(f"Refined off the grid from {number(design.refined_from)}.")
+    if search is None:
+        return lines
+    if search.proven_optimal:
+        lines.append("Proven optimal: the terms are orthogonal, and each has all the information that it can have.")
+    if search.start == "random":
+        origin = f"{search.starts_at_best} of {search.starts} starts reached the best value"
+    else:
+        origin = f"A structured start ({search.start}) gave the best value"
+        origin += f", and {search.starts_at_best} of {search.starts} random starts reached it" * (search.starts > 0)
+    lines.append(
+        f"{origin}, by {search.method} exchange with seed {search.seed}, "
+        f"in {search.seconds:.1f} s after {search.compile_seconds:.1f} s of compiling."
+    )
+    if search.status == "interrupted":
+        lines.append("The search was interrupted, and this is its best design so far.")
+    cap = search.variance_cap or math.inf
+    if criteria.get("L", 0) > cap * (1 + 1e-9):
+        lines.append(f"No start met the cap on L: L is {criteria['L']:.3g}, and variance_cap is {cap:.3g}. Raise it.")
+    elif criteria.get("L", 0) > cap / 2:
+        lines.append(
+            f"The cap on L binds: L is {criteria['L']:.3g}, and variance_cap is {cap:.3g}. "
+            "The primary terms are poorly estimated, so give weight to a criterion such as DP."
+        )
+    return lines
+
+
+def as_text(design: ScoredRuns) -> str:
+    closing = "\n".join(textwrap.fill(line, 110) for line in remarks(design))
+    parts = [headline(design), table_text(design.table), table_text(criteria_table(design)), closing]
+    return printable("\n\n".join(parts))
+
+
+def as_html(design: ScoredRuns) -> str:
+    lines = "<br>".join(html.escape(line) for line in remarks(design))
+    tables = "".join(f"<div>{table_html(table)}</div>" for table in (design.table, criteria_table(design)))
+    return (
+        f"<div><p><strong>{html.escape(headline(design))}</strong></p><p>{lines}</p>"
+        f'<div style="display:flex;flex-wrap:wrap;gap:3em;align-items:flex-start">{tables}</div></div>'
+    )

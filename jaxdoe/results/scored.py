@@ -1,0 +1,44 @@
+"""What a design holds. `Design` adds what can be done with it."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from jaxdoe.criteria.compound import Compound
+from jaxdoe.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class SearchReport:
+    """How a design was found."""
+
+    seed: int
+    method: str  # "point" or "coordinate"
+    precision: str  # of the proposals
+    starts: int  # random ones; none if a structured start was proven optimal
+    starts_at_best: int
+    sweeps: int  # of a random start on average, with its descent
+    exchanges: int  # how many were scored
+    seconds: float  # without compiling
+    compile_seconds: float
+    status: str  # "finished", "time limit" or "interrupted"
+    variance_cap: float | None
+    history: tuple[tuple[float, float], ...]  # seconds, and the best value by the search's own score
+    start: str = "random"  # the kind of start that led to this design, such as "Hadamard matrix"
+    proven_optimal: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScoredRuns:
+    problem: Problem
+    table: pd.DataFrame
+    criterion: Compound
+    criteria: dict[str, float]
+    origins: tuple[int, ...]
+    search: SearchReport | None = None
+    refined_from: float | None = None
+
+    @property
+    def value(self) -> float:
+        """The compound criterion. Smaller is better."""
+        return self.criterion.value(self.criteria)
