@@ -67,6 +67,10 @@ def search_alone(problem: dict[str, Any], criterion: Any, cores: int | None = No
 def _search_and_print() -> None:
     arguments, criterion, options = json.loads(sys.argv[1])
     factors = jd.cube(arguments.pop("k"), arguments.pop("levels", 3))
+    if "plots" in arguments:
+        arguments["strata"] = {
+            "plot": jd.Stratum(arguments.pop("plots"), factors=list(factors)[: arguments.pop("hard")])
+        }
     repeats = options.pop("repeats", 1)
     designs = [jd.search(jd.Problem(factors, **arguments), criterion, **options) for _ in range(repeats)]
     result = min(designs, key=lambda design: design.search.seconds).to_dict()

@@ -1,10 +1,6 @@
 """The benchmark of large problems: python -m experiments.large [PART ...]. It needs pip install '.[benchmark]'."""
 
 import itertools
-import json
-import os
-import statistics
-import subprocess
 import sys
 from typing import Any
 
@@ -13,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxdoe as jd
-from experiments.common import COMPOUND, EXAMPLE, HERE, POINT_COMPOUND, RESULTS, markdown, search_alone, sweeper, timed
+from experiments.common import COMPOUND, EXAMPLE, POINT_COMPOUND, RESULTS, markdown, search_alone, sweeper, timed
+from experiments.peers import SECONDS, pyoptex_designs, seconds_to_pass
 
-SECONDS = 60
 COMPOUND_SIZES = [(10, 100), (15, 180), (20, 290)]
 
 
@@ -26,40 +22,21 @@ def efficiency(points: Any) -> float:
     return float(np.exp(np.linalg.slogdet(x.T @ x / len(x))[1] / x.shape[1]))
 
 
-def pyoptex_best(k: int, runs: int) -> tuple[float, int]:
-    """Its best efficiency and its number of tries, with a process on every core."""
-    environment = os.environ | dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "TQDM_DISABLE"], "1")
-    commands = [
-        [sys.executable, "-m", "experiments.pyoptex_peer", *map(str, (k, runs, SECONDS, seed))]
-        for seed in range(len(os.sched_getaffinity(0)))
-    ]
-    workers = [subprocess.Popen(each, stdout=subprocess.PIPE, env=environment, cwd=HERE.parent) for each in commands]
-    designs = [design for worker in workers for design in json.loads(worker.communicate()[0])["designs"]]
-    return max(map(efficiency, designs)), len(designs)
-
-
-def seconds_to_pass(problem: jd.Problem, target: float) -> float:
-    """The median wall time of a call, at the first time limit with which the median of 5 seeds is above the target."""
-    for limit in (0.02, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1, 1.25, 1.5, 1.75, 2, 2.5, 3, 4, 6):
-        times, designs = zip(
-            *(timed(jd.search, problem, "D", seconds=limit, seed=seed) for seed in range(5)), strict=True
-        )
-        if statistics.median(efficiency(design.table) for design in designs) > target:
-            return statistics.median(times)
-    return np.inf
-
-
 def against_pyoptex() -> None:
     rows = []
     for k, runs in [(10, 80), (15, 160), (20, 260)]:
-        problem, (theirs, tries) = jd.Problem(jd.cube(k), runs), pyoptex_best(k, runs)
+        problem, tries = jd.Problem(jd.cube(k), runs), pyoptex_designs("D", k, runs)
+        theirs = max(map(efficiency, tries))
         design = jd.search(problem, "D", seconds=SECONDS)
-        ours, passing = efficiency(design.table), seconds_to_pass(problem, theirs)
+        ours, passing = (
+            efficiency(design.table),
+            seconds_to_pass(problem, "D", lambda table: -efficiency(table), -theirs),
+        )
         rows.append(
             {
                 "k": k,
                 "runs": runs,
-                "pyoptex (tries)": f"{theirs:.4f} ({tries})",
+                "pyoptex (tries)": f"{theirs:.4f} ({len(tries)})",
                 "jaxdoe": f"{ours:.4f}",
                 "gain": f"{ours / theirs - 1:.1%}",
                 "compiling": f"{design.search.compile_seconds:.1f} s",

@@ -1,4 +1,7 @@
-"""The peer in the large benchmark: pyoptex on one core. python -m experiments.pyoptex_peer K RUNS SECONDS SEED"""
+"""The peer in the benchmarks: pyoptex on one core.
+
+python -m experiments.pyoptex_peer CRITERION K RUNS HARD PLOTS SECONDS SEED
+"""
 
 import json
 import sys
@@ -7,15 +10,17 @@ import time
 from pyoptex._seed import set_seed
 from pyoptex.doe.fixed_structure import Factor
 from pyoptex.doe.fixed_structure.splitk_plot import Plot, create_parameters, create_splitk_plot_design, default_fn
-from pyoptex.doe.fixed_structure.splitk_plot.metric import Dopt
+from pyoptex.doe.fixed_structure.splitk_plot.metric import Dopt, Iopt
 from pyoptex.utils.model import model2Y2X, partial_rsm_names
 
-k, runs, seconds, seed = map(int, sys.argv[1:])
+metric = {"D": Dopt, "I": Iopt}[sys.argv[1]]()
+k, runs, hard, plots, seconds, seed = map(int, sys.argv[2:])
 set_seed(seed)
-stratum = Plot(level=0, size=runs)  # the split-plot path with one stratum, which has the update formulas
-factors = [Factor(f"x{j + 1}", stratum) for j in range(k)]
+# Without hard factors it is still the split-plot path, which has the update formulas.
+within, between = Plot(level=0, size=runs // plots), Plot(level=1, size=plots, ratio=1)
+factors = [Factor(f"x{j + 1}", between if j < hard else within) for j in range(k)]
 model = model2Y2X(partial_rsm_names({factor.name: "quad" for factor in factors}), factors)
-parameters = create_parameters(factors, default_fn(factors, Dopt(), model))
+parameters = create_parameters(factors, default_fn(factors, metric, model))
 create_splitk_plot_design(parameters, n_tries=1, max_it=1)  # so that nothing is compiled in its time
 
 began, designs = time.perf_counter(), []

@@ -1,0 +1,36 @@
+"""Racing pyoptex, which needs pip install '.[benchmark]'."""
+
+import json
+import math
+import os
+import statistics
+import subprocess
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import jaxdoe as jd
+from experiments.common import HERE, timed
+
+SECONDS = 60
+LIMITS = np.geomspace(0.02, 8, 28).tolist()  # each a quarter above the last
+
+
+def pyoptex_designs(criterion: str, k: int, runs: int, hard: int = 0, plots: int = 1) -> list[Any]:
+    """The design of each of its tries, with a process on every core."""
+    environment = os.environ | dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "TQDM_DISABLE"], "1")
+    arguments = [sys.executable, "-m", "experiments.pyoptex_peer", criterion, k, runs, hard, plots, SECONDS]
+    commands = [list(map(str, [*arguments, seed])) for seed in range(len(os.sched_getaffinity(0)))]
+    workers = [subprocess.Popen(each, stdout=subprocess.PIPE, env=environment, cwd=HERE.parent) for each in commands]
+    return [design for worker in workers for design in json.loads(worker.communicate()[0])["designs"]]
+
+
+def seconds_to_pass(problem: jd.Problem, criterion: str, loss: Callable[[Any], float], target: float) -> float:
+    """The median wall time of a call, at the first time limit with which the median of 5 seeds beats the target."""
+    for limit in LIMITS:
+        calls = [timed(jd.search, problem, criterion, seconds=limit, seed=seed) for seed in range(5)]
+        if statistics.median(loss(design.table[list(problem.factors)]) for _, design in calls) < target:
+            return statistics.median(seconds for seconds, _ in calls)
+    return math.inf
