@@ -28,7 +28,7 @@ test-lowest:
 test-newest:
 	.ci/newest-venv .venv-newest
 	.venv-newest/bin/pip install --quiet --upgrade --editable '.[test]' jax
-	.venv-newest/bin/pytest -n 2 tests/test_platforms.py tests/test_search.py tests/test_traces.py -k 'not published'
+	.venv-newest/bin/pytest -n 2 tests/test_platforms.py tests/test_search.py tests/test_cache.py -k 'not published'
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -20,6 +20,8 @@ from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.task import Task
 
+os.environ.setdefault("JAXDOE_CACHE", "off")  # so that a time for compiling is one
+
 HERE = Path(__file__).parent
 RESULTS = HERE / "results"
 EXAMPLE = jd.read_spec(HERE / "example.toml").problem

@@ -1,10 +1,8 @@
 """The speed benchmark on the paper's problems: python -m experiments.speed [PART ...]"""
 
-import json
 import math
 import os
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
@@ -15,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxdoe as jd
-from experiments.common import CASE_STUDY, EXAMPLE, HERE, POINT_COMPOUND, search_alone, timed
+from experiments.common import CASE_STUDY, EXAMPLE, POINT_COMPOUND, search_alone, timed
 from experiments.paper import published_weights
 from experiments.plain_search import PlainSearch
 from jaxdoe.criteria.compound import as_compound
@@ -76,7 +74,7 @@ def visit_limit() -> float:
 def cores() -> None:
     """In turns, as a machine's pace drifts."""
     problem = {"k": 5, "runs": 40, "potential": "cubic"}
-    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, JAX_COMPILATION_CACHE_DIR=cache):
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, JAXDOE_CACHE=cache):
         times = [
             [
                 search_alone(problem, POINT_COMPOUND, count, starts=64, sweeps=100, repeats=2)["seconds"]
@@ -85,18 +83,6 @@ def cores() -> None:
             for _ in range(3)
         ]
     print(f"two cores against one: {np.divide(*np.min(times, axis=0)):.2f} times")
-
-
-def command_line() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-m", "jaxdoe", "search", HERE / "case_study.toml", "--json"]
-        for run in ("first", "second"):
-            began = time.perf_counter()
-            done = subprocess.run(command, capture_output=True, check=True, env=os.environ | {"XDG_CACHE_HOME": cache})
-            total, searching = time.perf_counter() - began, json.loads(done.stdout)["search"]["seconds"]
-            print(f"the case study's {run} run: {total:.1f} s, which is {total - searching:.1f} s more than its search")
-    imports, _ = timed(subprocess.run, [sys.executable, "-c", "import jax, pandas, scipy.special"], check=True)
-    print(f"a process that only imports JAX, pandas and SciPy: {imports:.1f} s")
 
 
 def scaling() -> None:
@@ -132,13 +118,13 @@ def compiler_options() -> None:
 
     base = seconds()
     print(f"proposals in float64: {seconds(precision='float64') / base:.1f} times the time")
-    compiling.jitted.cache_clear()
+    compiling.program.cache_clear()
     with mock.patch.object(compiling, "_cpu_options", return_value=None):
         print(f"XLA's default options: {seconds() / base:.1f} times the time")
-    compiling.jitted.cache_clear()
+    compiling.program.cache_clear()
 
 
-PARTS = {part.__name__: part for part in (against_numpy, cores, command_line, scaling, sweep, compiler_options)}
+PARTS = {part.__name__: part for part in (against_numpy, cores, scaling, sweep, compiler_options)}
 
 if __name__ == "__main__":
     print(f"on {jax.local_devices()}")

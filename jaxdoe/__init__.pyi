@@ -13,6 +13,8 @@ from .explore.comparing import compare as compare
 from .explore.front import Front as Front
 from .explore.front import pareto as pareto
 from .explore.refining import refine as refine
+from .explore.sizing import RunSizes as RunSizes
+from .explore.sizing import run_sizes as run_sizes
 from .explore.sweeping import Sweep as Sweep
 from .explore.sweeping import sweep as sweep
 from .files.spec import read_spec as read_spec

@@ -2,13 +2,15 @@
 
 import atexit
 import gc
-import os
+import inspect
+import re
 import sys
 import tempfile
 import uuid
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +18,7 @@ import typer
 from typer import Argument, Option
 
 import jaxdoe as jd
-from jaxdoe.errors import DesignError
+from jaxdoe.errors import DesignError, probability
 
 app = typer.Typer(
     help="Plan response surface experiments that stay good when the fitted model is wrong.",
@@ -32,17 +34,37 @@ RunsPath = Annotated[Path, Argument(metavar="RUNS", help="The runs, as .csv, .xl
 Folder = Annotated[Path | None, Option("--output", "-o", help="A folder for the table, the designs and the plot.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object in place of the text.")]
 Alpha = Annotated[float, Option(help="The level of the tests and intervals.")]
-Seed = Annotated[int, Option(help="The same seed and effort give the same result.")]
-Seconds = Annotated[float | None, Option(help="Spend this much time, compiling included.")]
-Starts = Annotated[int | None, Option(help="How many random starts.")]
-Sweeps = Annotated[int | None, Option(help="How many annealed passes each start makes.")]
-Method = Annotated[str, Option(help="auto, point or coordinate.")]
-Anneal = Annotated[bool, Option(help="Without annealing, each start only descends.")]
-Draws = Annotated[int | None, Option(help="How many prior draws score MSE_D during the search.")]
-Precision = Annotated[str, Option(help="Of the proposals: auto, float32 or float64.")]
-VarianceCap = Annotated[float | None, Option(help="The largest L that is allowed.")]
-Progress = Annotated[bool | None, Option("--progress/--no-progress", help="By default, a terminal gets a bar.")]
-Checkpoint = Annotated[Path | None, Option(help="Save the search here as it goes, and resume from it.")]
+Effect = Annotated[float, Option(help="The coded coefficient, over sigma, at which power is given.")]
+Error = Annotated[str, Option(help="The source of the error variance: auto, 'pure error' or residual.")]
+SEARCH_OPTIONS: dict[str, tuple[Any, Any, Any]] = {
+    "seed": (int, 0, Option(help="The same seed and effort give the same result.")),
+    "seconds": (float | None, None, Option(help="Spend this much time, compiling included.")),
+    "starts": (int | None, None, Option(help="How many random starts.")),
+    "sweeps": (int | None, None, Option(help="How many annealed passes each start makes.")),
+    "method": (str, "auto", Option(help="auto, point or coordinate.")),
+    "anneal": (bool, True, Option(help="Without annealing, each start only descends.")),
+    "draws": (int | None, None, Option(help="How many prior draws score MSE_D during the search.")),
+    "precision": (str, "auto", Option(help="Of the proposals: auto, float32 or float64.")),
+    "variance_cap": (float | None, None, Option(help="The largest L that is allowed.")),
+    "progress": (bool | None, None, Option("--progress/--no-progress", help="By default, a terminal gets a bar.")),
+    "checkpoint": (Path | None, None, Option(help="Save the search here as it goes, and resume from it.")),
+}
+
+
+def searching_command(function: Callable[..., None]) -> Callable[..., None]:
+    """A command with the options of a search as flags. The function gets them as its first argument."""
+
+    def command(**given: Any) -> None:
+        function({name: given.pop(name) for name in SEARCH_OPTIONS}, **given)
+
+    flags = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option])
+        for name, (kind, default, option) in SEARCH_OPTIONS.items()
+    ]
+    _, *own = inspect.signature(function).parameters.values()
+    command.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
+    command.__annotations__ = {each.name: each.annotation for each in (*own, *flags)}
+    return app.command(function.__name__.replace("_", "-"), help=function.__doc__)(command)
 
 
 def main() -> None:
@@ -74,37 +96,26 @@ def _options(
 ) -> None: ...
 
 
-@app.command()
+@searching_command
 def search(
-    context: typer.Context,
+    options: dict[str, Any],
     spec: SpecPath,
     output: Annotated[
         list[Path] | None, Option("--output", "-o", help="A run sheet (.csv, .xlsx) or the result (.json). Repeatable.")
     ] = None,
-    seed: Seed = 0,
-    seconds: Seconds = None,
-    starts: Starts = None,
-    sweeps: Sweeps = None,
-    method: Method = "auto",
-    anneal: Anneal = True,
-    draws: Draws = None,
-    precision: Precision = "auto",
-    variance_cap: VarianceCap = None,
-    progress: Progress = None,
-    checkpoint: Checkpoint = None,
     distributed: Annotated[bool, Option("--distributed", help="Share the starts among a cluster's hosts.")] = False,
     as_json: Json = False,
 ) -> None:
     """Find the best design. Ctrl-C keeps the best so far."""
-    from jaxdoe.driver.devices import join_cluster
     from jaxdoe.results.design import SUFFIXES
+    from jaxdoe.runtime.devices import join_cluster
     from jaxdoe.tables.writing import check_writable
 
     is_first_host = not distributed or join_cluster() == 0
     read = _read(spec)
     for path in output or []:
-        check_writable(path, SUFFIXES, [spec, *read.table_paths, *([checkpoint] if checkpoint else [])])
-    design = jd.search(read.problem, _criterion(read, spec), **_search_options(context))
+        check_writable(path, SUFFIXES, [spec, *read.table_paths, *filter(None, [options["checkpoint"]])])
+    design = jd.search(read.problem, _criterion(read, spec), **options)
     if is_first_host:
         try:
             _save_all([(design.save, path) for path in output or []])
@@ -122,23 +133,12 @@ def evaluate(spec: SpecPath, runs: RunsPath, as_json: Json = False) -> None:
     _print(design, {"value": read.criterion and design.value, "criteria": design.criteria}, as_json)
 
 
-@app.command()
+@searching_command
 def sweep(
-    context: typer.Context,
+    options: dict[str, Any],
     spec: SpecPath,
     output: Folder = None,
     tau2: Annotated[list[str] | None, Option(help="A value of tau2, or 1/q. Repeatable.")] = None,
-    seed: Seed = 0,
-    seconds: Seconds = None,
-    starts: Starts = None,
-    sweeps: Sweeps = None,
-    method: Method = "auto",
-    anneal: Anneal = True,
-    draws: Draws = None,
-    precision: Precision = "auto",
-    variance_cap: VarianceCap = None,
-    progress: Progress = None,
-    checkpoint: Checkpoint = None,
     as_json: Json = False,
 ) -> None:
     """Search for each row of weights in [sweep], or else for [criterion] and each of its parts."""
@@ -150,33 +150,42 @@ def sweep(
         compound = _criterion(read, spec)
         criteria = [compound, *(compound.criteria if len(compound.criteria) > 1 else ())]
     priors = [each if as_number(each) is None else as_number(each) for each in tau2] if tau2 else read.sweep_tau2
-    result = jd.sweep(read.problem, criteria, priors, **_search_options(context))
+    result = jd.sweep(read.problem, criteria, priors, **options)
     _finish_table(result, output, as_json, "efficiencies", (8, 1.6 + 0.28 * len(result.table)))
 
 
-@app.command()
+@searching_command
 def pareto(
-    context: typer.Context,
+    options: dict[str, Any],
     spec: SpecPath,
     output: Folder = None,
     searches: Annotated[int, Option(help="The most searches to make.")] = 48,
-    seed: Seed = 0,
-    seconds: Seconds = None,
-    starts: Starts = None,
-    sweeps: Sweeps = None,
-    method: Method = "auto",
-    anneal: Anneal = True,
-    draws: Draws = None,
-    precision: Precision = "auto",
-    variance_cap: VarianceCap = None,
-    progress: Progress = None,
-    checkpoint: Checkpoint = None,
     as_json: Json = False,
 ) -> None:
     """Find the non-dominated designs for the criteria in [criterion]."""
     read = _read(spec, output)
-    result = jd.pareto(read.problem, _criterion(read, spec).criteria, searches=searches, **_search_options(context))
+    result = jd.pareto(read.problem, _criterion(read, spec).criteria, searches=searches, **options)
     _finish_table(result, output, as_json, "pareto", (7, 4.8))
+
+
+@searching_command
+def run_sizes(
+    options: dict[str, Any],
+    spec: SpecPath,
+    runs: Annotated[str, Option(help="The sizes: 16:32 with both ends, 16:48:4 in steps, or 16,20,24.")] = "16:32",
+    output: Folder = None,
+    power: Annotated[float, Option(help="The power that every term should have.")] = 0.8,
+    effect: Effect = 1.0,
+    alpha: Alpha = 0.05,
+    error: Error = "auto",
+    as_json: Json = False,
+) -> None:
+    """Find how many runs it takes: the best design at each size, and its power."""
+    sizes, power, read = _sizes(runs), probability("--power", power), _read(spec, output)
+    result = jd.run_sizes(read.problem, _criterion(read, spec), sizes, effect, alpha, error=error, **options)
+    reaching = result.table["runs"][result.table["power"] >= power].tolist()
+    more = {"smallest": min(reaching, default=None), "skipped": result.skipped}
+    _finish_table(replace(result, wanted_power=power), output, as_json, "run_sizes", (7, 4.4), **more)
 
 
 @app.command()
@@ -184,7 +193,7 @@ def report(
     spec: SpecPath,
     runs: RunsPath,
     output: Annotated[Path, Option("--output", "-o", help="The HTML page to write.")] = Path("report.html"),
-    effect: Annotated[float, Option(help="The coded coefficient, over sigma, at which power is given.")] = 1.0,
+    effect: Effect = 1.0,
     alpha: Alpha = 0.05,
     as_json: Json = False,
 ) -> None:
@@ -201,7 +210,7 @@ def analyze(
     response: Annotated[str, Option(help="The column of responses.")] = "y",
     predict: Annotated[Path | None, Option(help="A table of settings at which to predict.")] = None,
     alpha: Alpha = 0.05,
-    error: Annotated[str, Option(help="The source of the error variance: auto, 'pure error' or residual.")] = "auto",
+    error: Error = "auto",
     as_json: Json = False,
 ) -> None:
     """Fit the model to a filled-in run sheet, with intervals from pure error."""
@@ -219,30 +228,11 @@ def analyze(
 def _read(spec: Path, folder: Path | None = None) -> Any:
     from jaxdoe.tables.writing import check_writable, make_folder
 
-    _use_compilation_cache()
     read = jd.read_spec(spec)
     if folder is not None:
         for path in [*make_folder(folder).glob("table.*"), *folder.glob("design_*")]:
             check_writable(path, inputs=[spec, *read.table_paths])
     return read
-
-
-def _use_compilation_cache() -> None:
-    import jax
-    import platformdirs
-
-    from jaxdoe.runtime import traces
-
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = platformdirs.user_cache_path("jaxdoe")
-        try:
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except OSError:
-            return  # without a cache it is only slower
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            traces.folder = folder
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _criterion(read: Any, spec: Path) -> Any:
@@ -255,10 +245,12 @@ def _runs(path: Path) -> Any:
     return jd.load(path).table if path.suffix.lower() == ".json" else path
 
 
-def _search_options(context: typer.Context) -> dict[str, Any]:
-    from jaxdoe.driver.options import Options
-
-    return {name: context.params[name] for name in Options.__dataclass_fields__}
+def _sizes(text: str) -> list[int] | range:
+    if re.fullmatch(r"\d+(,\d+)*", text := text.replace(" ", "")):
+        return [int(each) for each in text.split(",")]
+    if (found := re.fullmatch(r"(\d+):(\d+)(?::([1-9]\d*))?", text)) and int(found[1]) <= int(found[2]):
+        return range(int(found[1]), int(found[2]) + 1, int(found[3] or 1))
+    raise DesignError(f"--runs takes the like of 16:32, 16:48:4 or 16,20,24; you gave {text!r}.")
 
 
 def _save_all(saves: list[tuple[Callable[[Path], None], Path]]) -> None:
@@ -279,7 +271,9 @@ def _save_all(saves: list[tuple[Callable[[Path], None], Path]]) -> None:
         raise DesignError("\n".join(failures))
 
 
-def _finish_table(result: Any, folder: Path | None, as_json: bool, plot: str, size: tuple[float, float]) -> None:
+def _finish_table(
+    result: Any, folder: Path | None, as_json: bool, plot: str, size: tuple[float, float], **more: Any
+) -> None:
     def save(folder: Path) -> None:
         from jaxdoe.plots.common import as_png
         from jaxdoe.tables.writing import write_atomically
@@ -287,7 +281,7 @@ def _finish_table(result: Any, folder: Path | None, as_json: bool, plot: str, si
         result.save(folder)
         write_atomically(folder / f"{plot}.png", as_png(getattr(jd.plots, plot), result, size))
 
-    _print(result, {"table": result.table.to_dict("records")}, as_json)
+    _print(result, {"table": result.table.to_dict("records"), **more}, as_json)
     _save_all([] if folder is None else [(save, folder)])
 
 

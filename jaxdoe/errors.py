@@ -13,6 +13,10 @@ class DesignError(ValueError):
     """Input that jaxdoe cannot work with. The message names the cause and the way out."""
 
 
+class TooFewRunsError(DesignError):
+    """More runs may mend it."""
+
+
 def unknown(kind: str, name: object, known: Iterable[object]) -> DesignError:
     """An error for a misspelt name, which suggests the nearest one."""
     choices = {str(choice).casefold(): str(choice) for choice in known}

@@ -1,9 +1,9 @@
 import os
 
-import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # with it, jaxdoe leaves its own cache alone
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -11,15 +11,15 @@ def compilation_cache(tmp_path_factory):
     """One cache for all workers and their subprocesses, since compiling is most of the tests' time."""
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", folder)
-    os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    os.environ["JAXDOE_CACHE"] = folder
 
 
 @pytest.fixture
-def compilations():
-    """A list that gains the name of each program that is lowered, whether or not the cache then holds it."""
+def compilations(monkeypatch):
+    """A list that gains the name of each program that is lowered. None comes from the disk meanwhile."""
+    import jax
+
+    monkeypatch.setenv("JAXDOE_CACHE", "off")
     names = []
 
     def listen(event, _seconds, **details):

@@ -1,5 +1,4 @@
 import json
-import os
 import shutil
 import sys
 
@@ -7,7 +6,7 @@ import pandas as pd
 import pytest
 
 from jaxdoe import cli
-from tests.helpers import EXPERIMENTS, run_jaxdoe, run_python
+from tests.helpers import EXPERIMENTS, run_python
 
 SPEC = """
 runs = 12
@@ -83,18 +82,13 @@ def test_bad_input_exits_2_before_any_compiling(jaxdoe, compilations, line, mess
     assert message in error
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set by a variable of Linux")
-def test_programs_are_cached_in_the_users_cache_folder(tmp_path):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    published = EXPERIMENTS / "published/example_design.csv"
-    runs = []
-    for _ in range(2):
-        environment["XDG_CACHE_HOME"] = str(tmp_path)
-        printed = run_jaxdoe("evaluate", EXPERIMENTS / "example.toml", published, env=environment, check=True).stdout
-        runs.append((printed, {path.name: path.stat().st_mtime_ns for path in (tmp_path / "jaxdoe").iterdir()}))
-    assert runs[0] == runs[1]
-    assert any(name.startswith("trace-") for name in runs[0][1])
-    assert any(name.endswith("-cache") for name in runs[0][1])
+def test_run_sizes_gives_a_verdict_and_a_plot(jaxdoe, tmp_path):
+    (tmp_path / "dose.toml").write_text('runs = 4\nprimary = "linear"\n[factors]\ndose = [0, 1]\n[criterion]\nD = 1')
+    code, printed, _ = jaxdoe("run-sizes dose.toml --runs 4:16:4 --power 0.9 --seed 3 -o sizes")
+    assert (code, printed.splitlines()[-1].split()[:2]) == (0, ["16", "runs"])
+    assert {"run_sizes.png", "design_4.csv"} <= {path.name for path in (tmp_path / "sizes").iterdir()}
+    assert json.loads(jaxdoe("run-sizes dose.toml --runs 4,8 --json")[1])["smallest"] is None
+    assert "the like of 16:32" in jaxdoe("run-sizes dose.toml --runs 32-16")[2]
 
 
 def test_the_worked_example_recovers_its_simulated_effects(jaxdoe, tmp_path):

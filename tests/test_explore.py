@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxdoe as jd
+from jaxdoe.runtime import compiling
 from tests import plain
 from tests.helpers import COMPOUND, random_table, small_problem, value_of
 
@@ -43,6 +44,7 @@ def test_exports(sweep):
 
 
 def test_a_sweep_compiles_its_search_once(compilations):
+    compiling.program.cache_clear()
     jd.sweep(small_problem(runs=11), ROWS, tau2=[1, 0.1], starts=1, sweeps=1)
     assert sum("sharded_advance" in name for name in compilations) == 1
 

@@ -111,7 +111,10 @@ def test_the_samples_of_each_format_open_whole(tmp_path, sample):
         assert jd.evaluate(problem, table, design.criterion) == pytest.approx(design.criteria)
     design.save(tmp_path / "again.json")
     original = json.loads((SAMPLES / sample).read_text())
-    migrated = {"format_version": 2, "search": {"start": "random", "proven_optimal": False} | original["search"]}
+    migrated = {
+        "format_version": 2,
+        "search": {"start": "random", "proven_optimal": False, "reason": ""} | original["search"],
+    }
     assert json.loads((tmp_path / "again.json").read_text()) == original | migrated
 
 

@@ -1,5 +1,6 @@
 """Many factors, limits, devices, hosts and checkpoints."""
 
+import itertools
 import json
 import os
 import socket
@@ -14,8 +15,9 @@ import numpy as np
 import pytest
 
 import jaxdoe as jd
+from jaxdoe.core import factoring
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver import checkpoint, devices, plan
+from jaxdoe.driver import checkpoint, plan, sharding
 from jaxdoe.driver.jobs import JobId, Phase, next_stretch
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
@@ -139,27 +141,85 @@ def test_every_search_program_lowers_for_cuda(method, precision):
     task = Task([Goal(problem, as_compound(dict.fromkeys(names, 1)))], Options(method=method))
     job = task.start(JobId(0, 0))
     own = jax.tree.map(
-        lambda leaf: np.asarray(leaf)[None], (task.objectives[0], job.chunk, next_stretch(job, 1, 1, 1, False)[0])
+        lambda leaf: np.asarray(leaf)[None], (task.padded[0], job.chunk, next_stretch(job, 1, 1, 1, False)[0])
     )
     with jax.enable_x64(True):
-        program = jax.jit(partial(devices.sharded_advance, task.devices, precision))
+        program = jax.jit(partial(sharding.sharded_advance, task.devices, precision))
         text = jax.export.export(program, platforms=["cuda"])(task.rules, own).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
     assert "callback" not in text
+    assert "cusolver_getrf" in text and "cusolver_geqrf" in text  # and no loop over pivots
 
 
-def test_a_gpu_gets_larger_chunks_and_little_memory_smaller_ones():
-    problem = jd.Problem(jd.cube(5), 40)
-    objective = Task([Goal(problem, as_compound("D"))], Options()).objectives[0]
+def test_the_librarys_factorings_agree_with_those_of_a_cpu():
+    columns = np.random.default_rng(0).normal(size=(12, 5))
+    bordered = np.block([[np.eye(12) + columns @ columns.T, columns], [columns.T, np.zeros((5, 5))]])
+    with jax.enable_x64(True):
+        inverses = [
+            each(jax.numpy.asarray(bordered)) for each in (factoring.invert_by_library, factoring.invert_by_sweeps)
+        ]
+        bases = [
+            each(jax.numpy.asarray(columns)) for each in (factoring.orthonormalize_by_library, factoring.gram_schmidt)
+        ]
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-10), *inverses)
+    jax.tree.map(lambda first, second: np.testing.assert_allclose(np.abs(first), np.abs(second), atol=1e-10), *bases)
 
-    def chains(platform, memory):
-        return plan.make_plan(problem, objective, Options(method="point"), 1, platform, memory).chains
 
-    assert chains("gpu", 1e10) > chains("cpu", 1e10) > chains("cpu", 2e6)
+@pytest.mark.parametrize(("k", "runs", "criterion"), [(5, 40, COMPOUND), (15, 160, "D"), (20, 290, COMPOUND)])
+def test_a_gpus_plan_fills_its_memory_and_every_device_with_a_cpus_sweeps(k, runs, criterion):
+    problem = jd.Problem(jd.cube(k), runs, potential="cubic")
+    objective = Task([Goal(problem, as_compound(criterion))], Options()).objectives[0]
+
+    def planned(platform, memory, count):
+        return plan.make_plan(problem, objective, Options(), 1, plan.Hardware(platform, memory, count))
+
+    on_cpu = planned("cpu", 4e9, 1)
+    for memory, count in itertools.product([16e9, 80e9], [1, 8]):
+        own = planned("gpu", memory / 2, count)
+        assert own.sweeps >= on_cpu.sweeps
+        assert own.starts == count * own.chains >= 16 * on_cpu.chains
+        assert own.chunk_bytes <= memory / 2
+        assert own.chunk_bytes > memory / 4 or own.chains == plan.MOST_CHAINS["gpu"]
     with pytest.raises(jd.DesignError, match="GB"):
-        chains("cpu", 1e4)
+        planned("cpu", 1e4, 1)
+
+
+GPU_SCRIPT = """
+import json, sys, jax
+jax.config.update("jax_num_cpu_devices", 8)
+import jaxdoe as jd
+from jaxdoe.driver import plan, sharding, task
+task.Hardware = lambda _, __, count: plan.Hardware("gpu", float(sys.argv[1]) / 2, count)
+plan.MOST_CHAINS["gpu"], widths, advance = 128, [], sharding.advance_chunks
+sharding.advance_chunks = lambda *given: widths.append(len(given[-1])) or advance(*given)
+design = jd.search(jd.Problem(jd.cube(2), 7), "D", sweeps=3)
+print(json.dumps([design.value, design.search.starts, max(widths)]))
+"""
+
+
+def test_a_gpus_plan_runs_on_eight_simulated_devices():
+    value, starts, busy = json.loads(run_python("-c", GPU_SCRIPT, 16e9, check=True).stdout)
+    assert (starts, busy) == (8 * 128, 8)
+    assert value == pytest.approx(jd.search(jd.Problem(jd.cube(2), 7), "D").value)
+
+
+def test_a_checkpoint_keeps_the_plan_that_it_began_with(tmp_path, monkeypatch):
+    path = tmp_path / "search.ckpt"
+    first = jd.search(small_problem(), COMPOUND, starts=16, checkpoint=path)
+    monkeypatch.setattr(plan, "ENOUGH_SWEEPS", 40)
+    monkeypatch.setitem(plan.MOST_CHAINS, "cpu", 4)
+    assert jd.search(small_problem(), COMPOUND, starts=16, checkpoint=path).search.exchanges == first.search.exchanges
+
+
+def test_a_python_constraint_takes_one_host_call_for_all_chains(monkeypatch):
+    constraints = jd.Problem(jd.cube(2), 8, constraints=lambda run: run["x1"] <= run["x2"]).space.constraints
+    points, calls, on_bits = np.random.default_rng(0).normal(size=(256, 4, 2)), [], type(constraints)._call_on_bits
+    monkeypatch.setattr(type(constraints), "_call_on_bits", lambda *given: calls.append(1) or on_bits(*given))
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(jax.jit(jax.vmap(constraints))(points), points[..., 0] <= points[..., 1])
+    assert calls == [1]
 
 
 def test_candidates_in_batches_give_the_same_design(monkeypatch):

@@ -10,8 +10,7 @@ from typer.testing import CliRunner
 
 import jaxdoe as jd
 from jaxdoe import cli
-from jaxdoe.driver import devices
-from jaxdoe.runtime import compiling, machine
+from jaxdoe.runtime import compiling, devices, machine
 from jaxdoe.tables.writing import check_writable
 from tests.helpers import COMPOUND, run_python, small_problem
 
@@ -45,16 +44,14 @@ def test_the_default_device_does_all_the_work():
     code = """
 import jax, jaxdoe as jd
 from jaxdoe.runtime import compiling
-used, jitted = set(), compiling.jitted
-class Spy:
-    def __init__(self, *arguments):
-        self.function = jitted(*arguments)
-        self.lower = self.function.lower
-    def __call__(self, *arguments):
-        result = self.function(*arguments)
+used, prepare = set(), compiling.prepare
+def spy(*arguments):
+    def call(*leaves):
+        result = prepare(*arguments)(*leaves)
         used.update(device.id for leaf in jax.tree.leaves(result) for device in leaf.devices())
         return result
-compiling.jitted = Spy
+    return call
+compiling.prepare = spy
 with jax.default_device(jax.devices()[1]):
     jd.search(jd.Problem(jd.cube(1), 4), "D", starts=1)
 print(used)"""
@@ -124,7 +121,6 @@ def test_a_result_whose_file_is_locked_during_the_search_is_saved_beside_it(tmp_
 
     (tmp_path / "p.toml").write_text("runs = 2\ncriterion = 'D'\n[factors]\nx = [0, 1]")
     monkeypatch.setattr(jd, "search", search_and_lock)
-    monkeypatch.setattr(cli, "_use_compilation_cache", lambda: None)
     result = CliRunner().invoke(cli.app, ["search", str(tmp_path / "p.toml"), "-o", str(tmp_path / "runs.csv")])
     (saved,) = tmp_path.glob("runs-*.csv")
     assert saved.name in str(result.exception)

@@ -8,6 +8,7 @@ import pytest
 
 import jaxdoe as jd
 from jaxdoe.driver import loop
+from jaxdoe.runtime import compiling
 from tests import plain
 from tests.helpers import COMPOUND, EXPERIMENTS, small_problem, value_of
 
@@ -67,6 +68,7 @@ def test_the_default_effort_beats_the_published_case_study():
 
 
 def test_new_values_compile_nothing(compilations):
+    compiling.program.cache_clear()
     jd.search(small_problem(runs=13), COMPOUND, starts=2, sweeps=2)
     assert compilations  # so the listener works
     compilations.clear()

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxdoe as jd
+from jaxdoe.core.factoring import invert
 from jaxdoe.core.replicates import Partition, Replication, Span
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.driver.moves import coordinate_setup
@@ -17,7 +18,6 @@ from jaxdoe.driver.options import Options
 from jaxdoe.driver.task import Task
 from jaxdoe.exchange.fits import build_fits
 from jaxdoe.exchange.inverse import RunsInverse
-from jaxdoe.exchange.pivoting import invert
 from jaxdoe.exchange.sweep import sweep
 from jaxdoe.exchange.updates import Change, apply_change, carry_squares, forms_square, forms_times, leaving, preview
 from jaxdoe.exchange.walk import Heat, start_walk

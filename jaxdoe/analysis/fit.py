@@ -20,6 +20,8 @@ from jaxdoe.problem.runs import Points, Runs, treatment_labels
 from jaxdoe.problem.units import Columns, Units, rank_with
 from jaxdoe.results.display import Section
 
+ERROR_SOURCES = ("auto", "pure error", "residual")
+
 
 class Gls:
     """Coefficients begin with the intercept, which is the mean of the average unit. The others are the columns'."""

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from jaxdoe.analysis.anova import anova_of, lack_of_fit_test
-from jaxdoe.analysis.fit import Fit, by_term, label_contrasts
+from jaxdoe.analysis.fit import ERROR_SOURCES, Fit, by_term, label_contrasts
 from jaxdoe.analysis.kenward_roger import KenwardRoger
 from jaxdoe.analysis.posterior import NO_POSTERIOR_TEST, Posterior, posterior_of
 from jaxdoe.analysis.variances import ErrorEstimate, ErrorSpace, ratios_of
@@ -22,7 +22,6 @@ from jaxdoe.results.display import Section, Sections, left_out_terms
 from jaxdoe.tables import cells
 from jaxdoe.tables.reading import loose, read_table
 
-ERROR_SOURCES = ("auto", "pure error", "residual")
 FEW_DF = 2  # with no more, a t interval is over twice as wide as it would be with many
 
 

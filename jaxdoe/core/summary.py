@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxdoe.core.factoring import orthonormalize
 from jaxdoe.core.matrices import DesignMatrices, TermStrata, f_table
 from jaxdoe.core.model import AnyArray
 from jaxdoe.core.pytree import pytree, static
@@ -57,11 +58,16 @@ class Summary:
         unknown: dict[str, Any] = dict.fromkeys(each.name for each in fields(cls))
         return cls(**unknown | known)
 
+    @property
+    def xp(self) -> Any:
+        """jax.numpy, or NumPy where a built-in criterion is scored once and nothing should be compiled."""
+        return self.logdet_information.__array_namespace__()
+
     def log_f_quantile(self, numerator_df: int, alpha: float = 0.05, stratum: int = 0) -> Scalar:
         """Log of the upper alpha point of F(numerator_df, pure_error_df); infinite without pure error."""
         table = np.log(f_table(numerator_df, alpha, self.n_runs))
         df = self.pure_error[stratum] if stratum and self.pure_error else self.pure_error_df
-        return jnp.asarray(table, self.logdet_information.dtype).at[df].get(mode="clip")
+        return self.xp.take(self.xp.asarray(table, self.logdet_information.dtype), df, mode="clip")
 
 
 def summarize(design: DesignMatrices, weights: TermWeights | None = None) -> Summary:
@@ -69,10 +75,11 @@ def summarize(design: DesignMatrices, weights: TermWeights | None = None) -> Sum
     return summarize_each(design, (weights or TermWeights(),))[0]
 
 
-def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...]) -> list[Summary]:
+def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...], xp: Any = jnp) -> list[Summary]:
     """One summary for each set of weights, sharing the factorisations."""
     (n, p), q = design.primary.shape, design.potential.shape[1]
-    tau, nuisance, terms = jnp.sqrt(design.tau2), design.frame.nuisance, design.frame.terms
+    design = jax.tree.map(xp.asarray, design)
+    tau, nuisance, terms = xp.sqrt(design.tau2), design.frame.nuisance, design.frame.terms
     basis, inverse_root, logdet_information = orthonormalize(nuisance.whitened(design.primary))
     potential = nuisance.whitened(design.potential) * tau
     explained = basis.T @ potential  # its Gram matrix is τ²B
@@ -80,19 +87,18 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...]) -> 
 
     # The intercept is the mean of the block effects. With it in front, `root` @ `root`.T is the covariance.
     average_block = nuisance.average
-    root = jnp.block(
+    root = xp.block(
         [
-            [jnp.sqrt(nuisance.average_variance)[None, None], -(average_block @ design.primary @ inverse_root)[None]],
-            [jnp.zeros((p, 1), inverse_root.dtype), inverse_root],
+            [xp.sqrt(nuisance.average_variance)[None, None], -(average_block @ design.primary @ inverse_root)[None]],
+            [xp.zeros((p, 1), inverse_root.dtype), inverse_root],
         ]
     )
-    alias = root @ jnp.vstack([jnp.zeros((1, q), root.dtype), explained])
-    alias = alias.at[0].add(average_block @ design.potential * tau)
+    alias = root[:, 1:] @ explained + xp.eye(1 + p, 1, dtype=root.dtype) * (average_block @ design.potential * tau)
     expected_log_bias = expected_log_quadratic(explained)
 
     def weighted_squares(rows: Float[Array, "1+p c"], weight: Any) -> Scalar:
         rows = rows if np.ndim(weight) == 2 else rows[1:]
-        return jnp.sum(rows.T * weigh(weight, rows.T))
+        return xp.sum(rows.T * weigh(weight, rows.T))
 
     def by_stratum(each: TermWeights) -> dict[str, Any]:
         if terms is None:
@@ -110,8 +116,8 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...]) -> 
             },
         }
 
-    return [
-        Summary(
+    def summary(each: TermWeights) -> Summary:
+        return Summary(
             n_runs=n,
             n_primary=p,
             n_potential=q,
@@ -121,16 +127,17 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...]) -> 
             variance=weighted_squares(root, each.primary),
             posterior_variance=posterior.trace(each.potential),
             squared_bias=weighted_squares(alias, each.primary),
-            point_bias=jnp.sum(explained.sum(axis=1) ** 2),
+            point_bias=xp.sum(explained.sum(axis=1) ** 2),
             expected_log_bias=expected_log_bias,
-            largest_variance=jnp.array(jnp.nan)
+            largest_variance=xp.array(xp.nan)
             if each.region is None
-            else jnp.max(jnp.sum((each.region @ root) ** 2, axis=1)),
+            else xp.max(xp.sum((each.region @ root) ** 2, axis=1)),
             matrices=design,
             **by_stratum(each),
         )
-        for each in weights
-    ]
+
+    unweighted = summary(TermWeights())
+    return [unweighted if all(part is None for part in each) else summary(each) for each in weights]
 
 
 def weigh(weight: Any, vectors: Float[Array, "*batch c"]) -> Float[Array, "*batch c"]:
@@ -142,7 +149,7 @@ def weigh(weight: Any, vectors: Float[Array, "*batch c"]) -> Float[Array, "*batc
 
 def weighted_trace(weight: Any, diagonal: Float[Array, " c"]) -> Scalar:
     """tr(W D) for a diagonal matrix D."""
-    return jnp.sum(weigh(jnp.diagonal(weight) if np.ndim(weight) == 2 else weight, diagonal))
+    return weigh(weight.diagonal() if np.ndim(weight) == 2 else weight, diagonal).sum()
 
 
 class _Posterior(NamedTuple):
@@ -155,36 +162,16 @@ class _Posterior(NamedTuple):
 
     @classmethod
     def of(cls, residuals: Float[Array, "n q"], tau: Float[Array, " q"]) -> "_Posterior":
-        n, q = residuals.shape
+        (n, q), xp = residuals.shape, residuals.__array_namespace__()
         narrow = residuals if q <= n else residuals.T  # det(I + E'E) = det(I + EE')
-        basis, inverse_root, logdet = orthonormalize(jnp.vstack([narrow, jnp.eye(min(n, q), dtype=narrow.dtype)]))
-        logdet -= 2 * jnp.sum(jnp.log(tau))
+        basis, inverse_root, logdet = orthonormalize(xp.vstack([narrow, xp.eye(min(n, q), dtype=narrow.dtype)]))
+        logdet -= 2 * xp.sum(xp.log(tau))
         if q <= n:
-            return cls(logdet, jnp.zeros_like(tau), 1, tau[:, None] * inverse_root)
+            return cls(logdet, xp.zeros_like(tau), 1, tau[:, None] * inverse_root)
         return cls(logdet, tau**2, -1, tau[:, None] * basis[:q])
 
     def trace(self, weight: Any) -> Scalar:
-        return weighted_trace(weight, self.prior) + self.sign * jnp.sum(self.root.T * weigh(weight, self.root.T))
-
-
-def orthonormalize(columns: Float[Array, "r c"]) -> tuple[Float[Array, "r c"], Float[Array, "c c"], Scalar]:
-    """Modified Gram-Schmidt: the orthonormal X T, the triangle T, and log det X'X.
-
-    It avoids LAPACK, because two batched LAPACK calls in one program can deadlock XLA's CPU threads.
-    """
-    r, c = columns.shape
-    if c == 0:
-        return columns, jnp.zeros((0, 0), columns.dtype), jnp.zeros((), columns.dtype)
-
-    def project_out(vectors: Float[Array, "c r+c"], j: Int[Array, ""]) -> tuple[Float[Array, "c r+c"], Scalar]:
-        products = vectors[:, :r] @ vectors[j, :r]
-        shares = jnp.where(jnp.arange(c) > j, products / products[j], 0)
-        return vectors - shares[:, None] * vectors[j], products[j]
-
-    start = jnp.hstack([columns.T, jnp.eye(c, dtype=columns.dtype)])
-    vectors, squares = jax.lax.scan(project_out, start, jnp.arange(c))
-    unit = vectors.T / jnp.sqrt(squares)
-    return unit[:r], unit[r:], jnp.sum(jnp.log(squares))
+        return weighted_trace(weight, self.prior) + self.sign * (self.root.T * weigh(weight, self.root.T)).sum()
 
 
 def expected_log_quadratic(root: Float[Array, "p q"]) -> Scalar:
@@ -193,11 +180,12 @@ def expected_log_quadratic(root: Float[Array, "p q"]) -> Scalar:
     With λ the eigenvalues of root'root, it is ∫ (1 - ∏(1 + 2tλ)^(-1/2)) exp(-t) d log t. The integrand is smooth
     and dies at both ends, so the trapezoid rule in log t is exact to rounding.
     """
+    xp = root.__array_namespace__()
     if root.size == 0:
-        return jnp.zeros((), root.dtype)
+        return xp.zeros((), root.dtype)
     gram = root @ root.T if root.shape[0] <= root.shape[1] else root.T @ root
-    eigenvalues = jnp.maximum(jnp.linalg.eigvalsh(gram), 0)
+    eigenvalues = xp.maximum(xp.linalg.eigvalsh(gram), 0)
     step = 0.2
-    t = jnp.asarray(np.exp(np.arange(-70, 4, step)), root.dtype)
-    log_laplace = -0.5 * jnp.sum(jnp.log1p(2 * t[:, None] * eigenvalues), axis=1)
-    return step * jnp.sum(-jnp.expm1(log_laplace) * jnp.exp(-t))
+    t = xp.asarray(np.exp(np.arange(-70, 4, step)), root.dtype)
+    log_laplace = -0.5 * xp.sum(xp.log1p(2 * t[:, None] * eigenvalues), axis=1)
+    return step * xp.sum(-xp.expm1(log_laplace) * xp.exp(-t))

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -32,7 +31,7 @@ class Criterion:
         raise NotImplementedError
 
     def __call__(self, summary: Summary) -> Scalar:
-        return jnp.exp(self.log_value(summary))
+        return summary.xp.exp(self.log_value(summary))
 
     def term_weights(self, problem: Problem) -> TermWeights:
         """The weights with which this criterion's summary is made."""

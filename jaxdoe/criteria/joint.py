@@ -1,7 +1,5 @@
 """Pure error in several strata. Each term takes its own stratum's F quantile. With one, these are the paper's."""
 
-import jax.numpy as jnp
-
 from jaxdoe.core.summary import Scalar, Summary
 
 
@@ -22,10 +20,10 @@ def log_interval_squares(summary: Summary, alpha: float, trace: str) -> Scalar:
     An entry of W that joins two strata takes the geometric mean of their quantiles.
     """
     if summary.terms is None:
-        return jnp.log(getattr(summary, trace)) + summary.log_f_quantile(1, alpha)
+        return summary.xp.log(getattr(summary, trace)) + summary.log_f_quantile(1, alpha)
     total, lacks_df = 0.0, False
     for pair, part in getattr(summary, f"{trace}_parts").items():
         log_quantile = (summary.log_f_quantile(1, alpha, pair[0]) + summary.log_f_quantile(1, alpha, pair[1])) / 2
-        total += part * jnp.exp(jnp.where(jnp.isinf(log_quantile), 0, log_quantile))
-        lacks_df |= jnp.isinf(log_quantile) & (part != 0)  # a stratum with no weight needs no pure error
-    return jnp.where(lacks_df, jnp.inf, jnp.log(total))
+        total += part * summary.xp.exp(summary.xp.where(summary.xp.isinf(log_quantile), 0, log_quantile))
+        lacks_df |= summary.xp.isinf(log_quantile) & (part != 0)  # a stratum with no weight needs no pure error
+    return summary.xp.where(lacks_df, summary.xp.inf, summary.xp.log(total))

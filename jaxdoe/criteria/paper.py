@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdoe.core.summary import Scalar, Summary, TermWeights
@@ -28,7 +27,7 @@ class A(Criterion):
     """tr(M⁻¹) / p: the mean variance of the estimates."""
 
     def log_value(self, summary: Summary) -> Scalar:
-        return jnp.log(summary.variance / summary.n_primary)
+        return summary.xp.log(summary.variance / summary.n_primary)
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +40,7 @@ class L(Criterion):
     W: Any = None
 
     def log_value(self, summary: Summary) -> Scalar:
-        return jnp.log(summary.variance)
+        return summary.xp.log(summary.variance)
 
     def term_weights(self, problem: Problem) -> TermWeights:
         if self.W is None:
@@ -133,7 +132,7 @@ class MSE_D_point(D):
     needs_potential = True
 
     def log_value(self, summary: Summary) -> Scalar:
-        return super().log_value(summary) + jnp.log(1 + summary.point_bias) / summary.n_primary
+        return super().log_value(summary) + summary.xp.log(1 + summary.point_bias) / summary.n_primary
 
 
 class MSE_L(Criterion):
@@ -142,7 +141,7 @@ class MSE_L(Criterion):
     needs_potential = True
 
     def log_value(self, summary: Summary) -> Scalar:
-        return jnp.log((summary.variance + summary.squared_bias) / summary.n_primary)
+        return summary.xp.log((summary.variance + summary.squared_bias) / summary.n_primary)
 
 
 PAPER_CRITERIA = (D, A, L, DP, LP, LoF_DP, LoF_LP, MSE_D, MSE_D_point, MSE_L)

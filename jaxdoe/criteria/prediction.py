@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-
 from jaxdoe.core.summary import Scalar, Summary, TermWeights
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.joint import log_joint_f
@@ -17,7 +15,7 @@ class I(Criterion):  # noqa: E742
     """The mean prediction variance over the feasible region."""
 
     def log_value(self, summary: Summary) -> Scalar:
-        return jnp.log(summary.variance)
+        return summary.xp.log(summary.variance)
 
     def term_weights(self, problem: Problem) -> TermWeights:
         return TermWeights(primary=problem.moments)
@@ -38,7 +36,7 @@ class G(Criterion):
     """The largest prediction variance over the candidates, or over `problem.pool` where the grid is too large."""
 
     def log_value(self, summary: Summary) -> Scalar:
-        return jnp.log(summary.largest_variance)
+        return summary.xp.log(summary.largest_variance)
 
     def term_weights(self, problem: Problem) -> TermWeights:
         size = problem.space.size

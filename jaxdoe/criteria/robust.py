@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxdoe.core.factoring import orthonormalize
 from jaxdoe.core.matrices import DesignMatrices
-from jaxdoe.core.summary import Scalar, Summary, orthonormalize
+from jaxdoe.core.summary import Scalar, Summary
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.joint import log_joint_f
 from jaxdoe.criteria.paper import D, L
@@ -54,7 +54,7 @@ class LoF_L(Criterion):
     def log_value(self, summary: Summary) -> Scalar:
         design = summary.matrices
         residuals = design.whitened(design.potential - design.primary @ _alias(design)[1:])
-        return jnp.log(summary.n_potential / (jnp.sum(residuals**2) + jnp.sum(1 / design.tau2)))
+        return summary.xp.log(summary.n_potential / (summary.xp.sum(residuals**2) + summary.xp.sum(1 / design.tau2)))
 
 
 class Bias_D(Criterion):
@@ -67,7 +67,7 @@ class Bias_D(Criterion):
     def log_value(self, summary: Summary) -> Scalar:
         alias = _alias(summary.matrices)
         narrow = alias if alias.shape[1] <= alias.shape[0] else alias.T
-        _, _, logdet = orthonormalize(jnp.vstack([narrow, jnp.eye(narrow.shape[1], dtype=alias.dtype)]))
+        _, _, logdet = orthonormalize(summary.xp.vstack([narrow, summary.xp.eye(narrow.shape[1], dtype=alias.dtype)]))
         return logdet / summary.n_potential
 
 
@@ -79,7 +79,7 @@ class Bias_L(Criterion):
     shuns_singular = False
 
     def log_value(self, summary: Summary) -> Scalar:
-        return jnp.log(1 + jnp.sum(_alias(summary.matrices) ** 2) / summary.n_potential)
+        return summary.xp.log(1 + summary.xp.sum(_alias(summary.matrices) ** 2) / summary.n_potential)
 
 
 class GD(D):
@@ -104,4 +104,6 @@ def _alias(design: DesignMatrices) -> Float[Array, "1+p q"]:
     """The alias matrix, below a row for the intercept at the average block."""
     basis, inverse_root, _ = orthonormalize(design.whitened(design.primary))
     alias = inverse_root @ (basis.T @ design.whitened(design.potential))
-    return jnp.vstack([design.average_block @ (design.potential - design.primary @ alias), alias])
+    return alias.__array_namespace__().vstack(
+        [design.average_block @ (design.potential - design.primary @ alias), alias]
+    )

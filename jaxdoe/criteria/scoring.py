@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxdoe.core.matrices import DesignMatrices
 from jaxdoe.core.summary import Summary, TermWeights, summarize_each
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.compound import BUILT_IN
 from jaxdoe.criteria.custom import Custom
 from jaxdoe.criteria.paper import PAPER_CRITERIA
 from jaxdoe.errors import DesignError, first_line
@@ -21,7 +22,7 @@ from jaxdoe.problem.evidence import first_dependent_column
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Runs
 from jaxdoe.problem.units import RUN
-from jaxdoe.runtime.compiling import program
+from jaxdoe.runtime.compiling import run
 from jaxdoe.runtime.settings import own_settings
 
 
@@ -47,10 +48,10 @@ def plainest_criterion(problem: Problem) -> str:
 
 
 def criterion_values(
-    criteria: tuple[Criterion, ...], weights: tuple[TermWeights, ...], design: DesignMatrices
+    criteria: tuple[Criterion, ...], weights: tuple[TermWeights, ...], design: DesignMatrices, xp: Any = jnp
 ) -> Float[Array, " criteria"]:
-    summaries = summarize_each(design, weights)
-    return jnp.stack([criterion(summary) for criterion, summary in zip(criteria, summaries, strict=True)])
+    summaries = summarize_each(design, weights, xp)
+    return xp.stack([criterion(summary) for criterion, summary in zip(criteria, summaries, strict=True)])
 
 
 class Scorer:
@@ -81,22 +82,32 @@ class Scorer:
         """Those of the paper's criteria that apply, and these."""
         return cls(problem, dict.fromkeys([*paper_criteria(problem), *criteria]))
 
-    def _program(self, design: DesignMatrices) -> Any:
-        return program(criterion_values, (self.criteria,), (self.term_weights, design), quick=True)
-
-    def compile(self) -> None:
-        problem = self.problem
-        points = problem.pool[np.arange(problem.runs) % len(problem.pool)]
-        design = matrices_of(problem, Runs(points, problem.layout.searched))
-        with own_settings():
-            self._program(design).lower(self.term_weights, design).compile()
+    def _of_kind(self, is_traced: bool) -> tuple[tuple[Criterion, ...], tuple[TermWeights, ...]]:
+        """The built-in criteria run on NumPy arrays as well, and so compile nothing. A user's is traced."""
+        own = [
+            i
+            for i, each in enumerate(self.criteria)
+            if is_traced == (each.is_custom or type(each) not in BUILT_IN.values())
+        ]
+        return tuple(self.criteria[i] for i in own), tuple(self.term_weights[i] for i in own)
 
     def values(self, design: DesignMatrices) -> dict[str, float]:
         """Each criterion by its label. All are infinite for a design that cannot fit the model."""
         if is_singular(design):
             return {criterion.label: math.inf for criterion in self.criteria}
-        with own_settings():
-            values = np.asarray(self._program(design)(self.term_weights, design)).tolist()
+        with np.errstate(all="ignore"):
+            criteria, weights = self._of_kind(is_traced=False)
+            found = (
+                dict(zip(criteria, criterion_values(criteria, weights, design, np).tolist(), strict=True))
+                if criteria
+                else {}
+            )
+        criteria, weights = self._of_kind(is_traced=True)
+        if criteria:
+            found.update(
+                zip(criteria, run(criterion_values, (criteria,), (weights, design), quick=True).tolist(), strict=True)
+            )
+        values = [found[each] for each in self.criteria]
         if min(design.pure_error) == 0:  # a user's formula may well come to 0/0 there
             values = [math.inf if math.isnan(value) else value for value in values]
         for criterion, value in zip(self.criteria, values, strict=True):

@@ -12,14 +12,16 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxdoe.driver import checkpoint, devices
+from jaxdoe.driver import checkpoint
 from jaxdoe.driver.checkpoint import Checkpoint
 from jaxdoe.driver.jobs import Job, JobId, Phase, after_stretch, next_stretch
 from jaxdoe.driver.progress import ProgressBar
 from jaxdoe.driver.proposing import Proposer
+from jaxdoe.driver.stopping import last_needed
 from jaxdoe.driver.task import Task
 from jaxdoe.errors import DesignError
 from jaxdoe.exchange.objective import UNUSABLE
+from jaxdoe.runtime import devices
 from jaxdoe.starts.generators import ROUNDS
 from jaxdoe.tables.sheets import as_path
 from jaxdoe.tables.writing import check_writable, write_atomically
@@ -39,9 +41,10 @@ class Driver:
         self.path = self._checkpoint_path()
         self.saved = checkpoint.resume(self.path, task.identity()) if self.path else Checkpoint({}, 0.0, [], {})
         self.jobs, self.history = dict(self.saved.jobs), list(self.saved.history)
-        self.settled: dict[int, JobId] = {}  # by goal, the first job that reached a proven optimum
+        self.settled: dict[int, JobId] = {}  # by goal, the job after which the answer is clear
+        self.reasons: dict[int, str] = {}
         for name, job in self.jobs.items():
-            self._note_proof(name, job)
+            self._note_end(name, job)
         self.waiting = [name for name, job in self.jobs.items() if job.phase != Phase.DONE]
         # Hosts take the chunks in turn. The plain exchange has no structured ones.
         count = len(ROUNDS) * task.plan.structured_chunks * task.options.anneal
@@ -90,19 +93,17 @@ class Driver:
             for content in devices.from_all_hosts(checkpoint.to_bytes(Checkpoint({}, 0.0, [], self.jobs))):
                 for name, job in checkpoint.from_bytes(content).jobs.items():
                     self.jobs[name] = job
-                    self._note_proof(name, job)
+                    self._note_end(name, job)
         return self.jobs
 
     def _prepare(self) -> None:
-        """Compile what the search needs, and set its clock. A proven optimum needs the scoring alone."""
+        """Compile what the search needs, and set its clock. A proven optimum needs nothing."""
         task, self.ready = self.task, time.perf_counter()
         if task.options.seconds is not None:
             self.deadline = self.began + task.options.seconds - self.saved.seconds
         is_settled = self.proposes and self.proposer.settles_every_goal()
         before = time.perf_counter()
-        if is_settled:
-            task.scorer.compile()
-        else:
+        if not is_settled:
             self._compile()
         self.compile_seconds = time.perf_counter() - before
         self.ready += self.compile_seconds
@@ -122,7 +123,6 @@ class Driver:
         pool = devices.workers(3)
         precisions = dict.fromkeys([task.plan.precision, "float64"])
         calls: list = [pool.submit(task.advance, each, [(name, job.chunk, stretch)]) for each in precisions]
-        calls.append(pool.submit(task.scorer.compile))
         if self.proposes:
             calls.append(pool.submit(self.proposer.compile))
         pool.shutdown(wait=False)  # so that Ctrl-C need not wait for the compiler
@@ -248,9 +248,11 @@ class Driver:
         for name, chunk in zip(list(due), chunks, strict=True):
             job = after_stretch(due[name], chunk, planned[name][1])
             if job.phase == Phase.DONE:
-                job = job._replace(values=task.values(task.goals[name.goal].problem, job.chunk.designs))
+                job = job._replace(
+                    values=task.chunk_values(task.goals[name.goal].problem, job.chunk, job.chunk.designs)
+                )
             due[name] = job
-            self._publish(name, due[name], float(chunk.best_scores[: self.wanted_chains(name)].min()))
+            self._publish(name, due[name], float(chunk.best_scores[: self.wanted_chains(name)].min(initial=math.inf)))
         return due
 
     def _affordable(self, name: JobId) -> float:
@@ -263,7 +265,7 @@ class Driver:
         return max(left / self.sweep_seconds - DESCENT_SWEEPS, 0)
 
     def wanted_chains(self, name: JobId) -> int:
-        """The last chunk may hold more chains than were asked for. None is wanted after a proven optimum."""
+        """The last chunk may hold more chains than were asked for. None is wanted once the answer is clear."""
         plan = self.task.plan
         if name.turn > self.settled.get(name.goal, name).turn:
             return 0
@@ -271,17 +273,20 @@ class Driver:
             return plan.chains
         return int(np.clip(plan.starts - name.chunk * plan.chains, 0, plan.chains))
 
-    def _note_proof(self, name: JobId, job: Job) -> None:
+    def _note_end(self, name: JobId, job: Job) -> None:
         """Earlier jobs still finish, so the design does not depend on which thread is first."""
         if job.values is not None and (wanted := self.wanted_chains(name)):
             best = self.task.scores(self.task.goals[name.goal], job.values[:wanted]).argmin()
             if self.task.is_ideal(name.goal, job.chunk.designs[best]) and self.task.options.anneal:
-                self.settled[name.goal] = name
+                self.settled[name.goal], self.reasons[name.goal] = name, "proven optimal"
+            agreed = last_needed(self.task, name.goal, self.jobs)
+            if agreed is not None and (name.goal not in self.settled or agreed.turn < self.settled[name.goal].turn):
+                self.settled[name.goal], self.reasons[name.goal] = agreed, "starts agree"
 
     def _publish(self, name: JobId, job: Job, score: float) -> None:
         with self.lock:
             self.jobs[name] = job
-            self._note_proof(name, job)
+            self._note_end(name, job)
             is_news = len(self.task.goals) == 1 and score < math.log(self._best() or 1e300) - 1e-9
             if is_news:
                 self.history.append((self.seconds, math.exp(score)))

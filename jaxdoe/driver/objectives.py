@@ -70,6 +70,7 @@ def build_objective(
         weights=np.array([goal.compound.weight_of(criterion) for criterion in scorer.criteria]),
         log_caps=np.log([caps.get(criterion.label, math.inf) for criterion in scorer.criteria]),
         model=problem.model,
+        n_runs=np.int32(problem.runs),
         frame=(frame := problem.frame(problem.layout.searched)),
         replication=problem.layout.searched.replication(frame.terms.names[1:] if frame.terms else ()),
         tau=np.sqrt(problem.prior_variances),

@@ -10,19 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdoe.core.replicates import Span
-from jaxdoe.driver.moves import easy_steps
+from jaxdoe.driver.cost import cost_of
 from jaxdoe.driver.options import Options
 from jaxdoe.errors import DesignError
-from jaxdoe.exchange.coordinate import COPIES
-from jaxdoe.exchange.fits import uses_runs_inverse
-from jaxdoe.exchange.hard import LISTED_OPTIONS
 from jaxdoe.exchange.objective import Objective
-from jaxdoe.exchange.units import COPIED_UNITS
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region import MAX_CANDIDATES
 
-DEFAULT_CORE_SECONDS = 8.0  # the default effort, in the cost model below
+DEFAULT_CORE_SECONDS = 8.0  # the default effort, at the rates of `cost.py`
 TINY_CORE_SECONDS = 2.0
 MOST_DEFAULT_STARTS = 128
 COOL_SHARE = 0.15  # a structured start's sweeps, over a random one's
@@ -32,7 +27,16 @@ STRUCTURE_SECONDS = 8.0  # of the whole search, for which the generators make th
 POINT_VISIT_WORTH = 3.0  # a visit that sees every candidate is worth this many that see one run's coordinates
 SMALL_BLOCK = 8  # runs. In larger blocks, swaps cost more time than they gain
 SWAP_PARTNERS = 32  # runs offered at each visit for a swap between units
-CHAINS = {"cpu": 16, "gpu": 256}  # in a chunk, when the problem is small
+SWAP_PARTNERS_IN_STRATA = 8  # as good as 32, in two thirds of the time
+CHEAP_VISIT = 25  # microseconds. Below it, point exchange wins whatever coordinates cost
+WALLED_IN = 30  # how much more a point visit is worth under constraints
+MOST_ASKED_POINTS = 200_000  # of a constraint that is a Python function, to list the candidates
+MOST_CHAINS = {"cpu": 16, "gpu": 1024}  # in a chunk
+CHUNK_MICROSECONDS = {"point": 400, "coordinate": 100}  # of a CPU's chunk for one visit. More would leave its cache
+MOST_COLUMNS_IN_COMPANY = 50  # with more primary columns, a CPU is quicker with one chain at a time
+FEWEST_SWEEPS, ENOUGH_SWEEPS = 30, 200
+POINT_SWEEPS_PER_RUN, SWEEPS_PER_PAIR = 10, 20  # beyond these, more starts gain more than longer ones
+PLAIN_DESCENT_SWEEPS = 10
 BATCH_BYTES = 64e6  # working memory for the options of one chain that are scored at once
 FLOAT32_CONDITION = 1e3  # of the region's information matrix
 FLOAT32_INFLATION = 100  # of the variance of the terms that a stratum carries
@@ -58,80 +62,26 @@ class Plan:
     chunk_bytes: float
 
 
-class Cost(NamedTuple):
-    options: int
-    visit_microseconds: float  # on one core; docs/large.md says how the rates were measured
-    shared_bytes: float
-    chain_bytes: float
-    option_bytes: float
-
-
-def cost_of(method: str, problem: Problem, objective: Objective, candidates: int | None = None) -> Cost:
-    n, q, primary = problem.runs, objective.model.n_potential, objective.primary_end
-    draws, columns = objective.contaminations.shape[1], objective.potential_end
-    primary_forms = 1 + len(objective.traces("variance", "squared_bias"))
-    full_forms = objective.needs_posterior + len(objective.traces("posterior_variance"))
-    alias_forms = 2 * len(objective.readers("squared_bias"))
-    full_size = (n + primary) ** 2 + n * q if uses_runs_inverse(n, q) else columns**2
-    # Multiplications to apply every form to one vector, and to take one product with the results.
-    applied = primary_forms * primary**2 + full_forms * full_size + alias_forms * 2 * primary * q + draws * columns
-    dotted = primary_forms * primary + (full_forms + alias_forms) * columns
-    region = sum(len(each.region) for each in objective.term_weights if each.region is not None)
-    matrices = bool(objective.readers("matrices")) * n * columns
-    scoring = (
-        0.002 * (len(objective.criteria) + draws + region) + 3e-5 * primary * region + 3e-3 * matrices * columns**0.5
-    )
-    option_bytes = 8 * 4 * (columns + draws + region + matrices + (full_forms > 0) * n)
-
-    if method == "point":
-        options = candidates or count_candidates(problem)
-        each = scoring + 1e-4 * dotted + 3e-5 * applied / n
-        shared, kept = 8 * 4 * options * (columns + draws + len(problem.factors)), 8 * 8 * options * (4 + draws)
-    else:
-        options = len(easy_steps(problem)) + COPIES * objective.needs_pure_error
-        each = scoring + 3e-5 * applied + 2e-3 * (primary + q * (columns > primary or draws > 0)) + 0.02
-        shared, kept = 0, options * option_bytes
-    microseconds = 1 + 6e-4 * applied + options * each
-    if not objective.frame.is_plain:
-        spans = objective.replication.spans if objective.needs_pure_error else ()
-        counting = sum(
-            (3e-4 if isinstance(span, Span) else 5e-5) * span.columns.shape[1] ** 3 + 3e-4 * n * n for span in spans
-        )
-        microseconds += counting
-        for stratum in problem.places.units.hard:  # each run's share of a visit to its unit
-            m, offered = (
-                np.bincount(stratum.labels).max(),
-                unit_options(method, problem, stratum.factors) + 3 * COPIED_UNITS * bool(spans),
-            )
-            each = 1e-4 * applied + 2e-3 * columns + (1 + full_forms) * 6e-3 * m * m + counting / m + 0.2
-            microseconds += (offered + 3) * each * m * stratum.count / n
-            kept += 8 * 4 * offered * m * (columns + draws + 4 * m + n)
-    return Cost(options, microseconds, shared, kept + 8 * 6 * (applied + n * (n + columns)), option_bytes)
-
-
-def unit_options(method: str, problem: Problem, factors: tuple[int, ...]) -> int:
-    if method == "point":
-        return min(math.prod(problem.space.grid.counts[list(factors)].tolist()), LISTED_OPTIONS)
-    return int(problem.space.steps[:, factors].any(axis=1).sum())
-
-
-def count_candidates(problem: Problem) -> int:
-    space = problem.space
-    return len(space.candidates) if space.size <= MAX_CANDIDATES and space.constraints else min(space.size, 10**15)
-
-
 def choose_method(problem: Problem, objective: Objective, memory: float) -> str:
     space = problem.space
     if problem.candidates is not None or (problem.region is not None and problem.places.units.hard):
         return "point"
-    if space.size > MAX_CANDIDATES or (space.constraints.functions and space.size > 200_000):
+    if space.size > MAX_CANDIDATES or (space.constraints.functions and space.size > MOST_ASKED_POINTS):
         return "coordinate"
     point, coordinate = (cost_of(method, problem, objective) for method in ("point", "coordinate"))
     if point.shared_bytes + point.chain_bytes + BATCH_BYTES > memory:
         return "coordinate"
     # Constraints can wall a coordinate in, and a Python function is slow to ask at every visit.
-    worth = POINT_VISIT_WORTH * (30 if space.constraints else 1)
-    return "point" if point.visit_microseconds < max(25, worth * coordinate.visit_microseconds) else "coordinate"
+    worth = POINT_VISIT_WORTH * (WALLED_IN if space.constraints else 1)
+    return (
+        "point" if point.visit_microseconds < max(CHEAP_VISIT, worth * coordinate.visit_microseconds) else "coordinate"
+    )
+
+
+class Hardware(NamedTuple):
+    platform: str
+    chunk_memory: float  # bytes
+    devices: int  # on all hosts
 
 
 def make_plan(
@@ -139,19 +89,17 @@ def make_plan(
     objective: Objective,
     options: Options,
     effort: float,
-    platform: str,
-    memory: float,
-    only_allots: bool,
+    hardware: Hardware,
+    only_allots: bool = False,
 ) -> Plan:
-    """`memory` is how many bytes one chunk may take."""
-    method = "point" if only_allots else options.method
+    memory, method = hardware.chunk_memory, "point" if only_allots else options.method
     method = choose_method(problem, objective, memory) if method == "auto" else method
     if method == "point" and problem.space.size > MAX_CANDIDATES and not only_allots:
         _ = problem.space.candidates  # it refuses, and says why
     cost = cost_of(method, problem, objective, SWAP_PARTNERS if only_allots else None)
     units, free = problem.places.units, problem.runs - len(problem.pinned.points)
     n_cells, has_easy = units.cells.max() + 1, len(units.hard_factors) < len(problem.factors)
-    swaps = n_cells > 1 and (only_allots or (has_easy and problem.runs / n_cells <= SMALL_BLOCK))
+    swaps = bool(n_cells > 1 and (only_allots or (has_easy and problem.runs / n_cells <= SMALL_BLOCK)))
     batch = max(1, int(BATCH_BYTES // cost.option_bytes))
     chain_bytes = cost.chain_bytes + min(batch, cost.options + SWAP_PARTNERS) * cost.option_bytes
     if cost.shared_bytes + chain_bytes > memory:
@@ -162,55 +110,68 @@ def make_plan(
         )
 
     # Small problems want many chains, which also share out the cost of each call. Large ones want few long chains.
-    on_cpu = platform == "cpu"
-    wanted = (400 if method == "point" else 100) / cost.visit_microseconds * (1 if on_cpu else 64)
-    if method == "coordinate" and on_cpu and objective.model.n_primary > 50:
-        wanted = 1
-    most = min(wanted, CHAINS["cpu" if on_cpu else "gpu"], (memory - cost.shared_bytes) / chain_bytes)
-    chains = 2 ** int(math.log2(max(most, 1)))
+    is_long = method == "coordinate" and objective.model.n_primary > MOST_COLUMNS_IN_COMPANY
+    wanted = 1 if is_long else min(CHUNK_MICROSECONDS[method] / cost.visit_microseconds, MOST_CHAINS["cpu"])
+    fitting = (memory - cost.shared_bytes) / chain_bytes
+    chains = _power_of_two(min(wanted, fitting))
 
-    affordable = (
-        effort * DEFAULT_CORE_SECONDS * 1e6 / (max(free, 1) * cost.visit_microseconds * (1 + swaps))
-    )  # chain sweeps
-    k = len(problem.factors)
-    useful = min(10 * free, 200) if method == "point" else max(200, 20 * k * k)
-    sweeps = int(np.clip(affordable / (2 * min(chains, CHAINS["cpu"])), 30, max(useful, 30)))
-    chunks = np.clip(affordable / (sweeps if options.anneal else 10) / chains, 1, None)
+    sweep_seconds = max(free, 1) * cost.visit_microseconds * (1 + swaps) / 1e6
+    affordable, k = effort * DEFAULT_CORE_SECONDS / sweep_seconds, len(problem.factors)  # sweeps of all chains
+    useful = (
+        min(POINT_SWEEPS_PER_RUN * free, ENOUGH_SWEEPS)
+        if method == "point"
+        else max(ENOUGH_SWEEPS, SWEEPS_PER_PAIR * k * k)
+    )
+    sweeps = int(np.clip(affordable / (2 * _power_of_two(wanted)), FEWEST_SWEEPS, max(useful, FEWEST_SWEEPS)))
+    chunks = max(affordable / (sweeps if options.anneal else PLAIN_DESCENT_SWEEPS) / chains, 1)
     most_starts = int(effort * MOST_DEFAULT_STARTS * (1 if options.anneal else 4))
     starts = min(2 * math.ceil(chunks / 2) * chains, max(most_starts, 2 * chains))
     structure_effort = effort * DEFAULT_CORE_SECONDS / STRUCTURE_SECONDS * (options.sweeps or sweeps) / sweeps
     is_small = starts >= most_starts  # random starts are then so many that structured ones only descend
-    structured_chunks = int(np.clip(STRUCTURED_SHARE * starts * sweeps / chains / (COOL_SHARE * sweeps + 30), 1, 4))
+    structured_chunks = STRUCTURED_SHARE * starts * sweeps / chains / (COOL_SHARE * sweeps + FEWEST_SWEEPS)
+    if hardware.platform != "cpu":  # a CPU's sweeps, in as many chains as fit, on every device
+        asked = math.inf if options.starts is None else 2 * math.ceil(options.starts / hardware.devices) - 1
+        chains = _power_of_two(min(MOST_CHAINS["gpu"], fitting, asked))
+        starts = chains * hardware.devices * math.ceil(starts / chains / hardware.devices)
     if options.seconds is not None:
         sweeps = useful * (3 if method == "point" else k)
         structure_effort = options.seconds / STRUCTURE_SECONDS
 
     cool_sweeps = max(int(COOL_SHARE * (options.sweeps or sweeps)), min(FEWEST_COOL_SWEEPS, options.sweeps or sweeps))
-    well_conditioned = not objective.model.n_primary or np.linalg.cond(objective.region_information) < FLOAT32_CONDITION
-    well_conditioned &= all(
-        each.variance_ratio * problem.runs / each.count <= FLOAT32_INFLATION for each in units.random if each.factors
-    )
     # In a tiny problem, compiling is most of the wait, so the one program that every search needs does it all.
     tiny = free * cost.visit_microseconds * useful * MOST_DEFAULT_STARTS < TINY_CORE_SECONDS * 1e6
-    automatic = "float32" if well_conditioned and not tiny and not objective.readers("matrices") else "float64"
-    precision = automatic if options.precision == "auto" else options.precision
+    automatic = "float32" if _is_well_conditioned(problem, objective) and not tiny else "float64"
     return Plan(
         method=method,
         chains=chains,
-        batch=batch if units.hard else min(batch, cost.options + problem.runs + SWAP_PARTNERS),
+        batch=batch,
         exchanges=has_easy and not only_allots,
-        swap_partners=SWAP_PARTNERS * bool(swaps),
+        swap_partners=swaps * (SWAP_PARTNERS if units.is_plain or only_allots else SWAP_PARTNERS_IN_STRATA),
         pairs=only_allots,
-        precision=precision,
+        precision=automatic if options.precision == "auto" else options.precision,
         compiles_quickly=tiny,
         starts=options.starts or (None if options.seconds else starts),
         sweeps=options.sweeps or sweeps,
         cool_sweeps=0 if is_small else cool_sweeps,
-        structured_chunks=0 if only_allots else 1 if is_small else structured_chunks,
+        structured_chunks=0 if only_allots else 1 if is_small else int(np.clip(structured_chunks, 1, 4)),
         structure_effort=structure_effort,
         exchanges_per_sweep=free * cost.options,
         chunk_bytes=cost.shared_bytes + chains * chain_bytes,
     )
+
+
+def _power_of_two(most: float) -> int:
+    return 2 ** int(math.log2(max(most, 1)))
+
+
+def _is_well_conditioned(problem: Problem, objective: Objective) -> bool:
+    """Enough for float32. Nothing is known of a criterion that reads the matrices."""
+    hard = [each for each in problem.places.units.random if each.factors]
+    if objective.readers("matrices") or any(
+        each.variance_ratio * problem.runs / each.count > FLOAT32_INFLATION for each in hard
+    ):
+        return False
+    return bool(not objective.model.n_primary or np.linalg.cond(objective.region_information) < FLOAT32_CONDITION)
 
 
 def suits_float32(objective: Objective) -> bool:

@@ -11,21 +11,20 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver.devices import single_threaded_numpy
 from jaxdoe.driver.jobs import Job, JobId, Phase
 from jaxdoe.driver.loop import Driver
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.resuming import task_for
-from jaxdoe.driver.task import Task, Values
-from jaxdoe.errors import DesignError
+from jaxdoe.driver.task import SAME_VALUE, Task, Values
+from jaxdoe.errors import TooFewRunsError
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.runs import Points
 from jaxdoe.results.design import Design
 from jaxdoe.results.ideal import ideal_of
 from jaxdoe.results.scored import SearchReport
+from jaxdoe.runtime.devices import single_threaded_numpy
 
-SAME_VALUE = 1e-9  # relative
 RANDOM = "random"
 
 
@@ -47,8 +46,8 @@ def search(
 ) -> Design:
     """Find the design that minimises a criterion. Ctrl-C returns the best design so far.
 
-    Structured starts, such as orthogonal arrays, compete with random ones. A design that is proven optimal ends the
-    search at once.
+    Structured starts, such as orthogonal arrays, compete with random ones. At the default effort, the search stops as
+    soon as a design is proven optimal, or enough starts agree on the best value.
 
     Args:
         criterion: a name, a criterion object, a function, or a mapping of those to weights.
@@ -92,6 +91,7 @@ class Finalists(NamedTuple):
     random_sweeps: int  # of all chains together
     structured_sweeps: int
     is_finished: bool  # and not cut short by the time
+    reason: str = "effort spent"  # for which a finished search stopped
 
 
 class Outcome(NamedTuple):
@@ -114,7 +114,7 @@ class Outcome(NamedTuple):
     def failure(self, goal: Goal) -> BaseException:
         if self.interrupted:
             return KeyboardInterrupt()
-        return DesignError(
+        return TooFewRunsError(
             f"No start reached a design with a finite value of {goal.compound}: all were singular, or had no pure "
             "error. Add runs, use more or larger units or a smaller model, or search for longer."
         )
@@ -145,7 +145,10 @@ class Outcome(NamedTuple):
             exchanges=(finalists.random_sweeps + finalists.structured_sweeps) * task.plan.exchanges_per_sweep,
             seconds=self.seconds,
             compile_seconds=self.compile_seconds,
-            status="interrupted" if self.interrupted else "finished" if finalists.is_finished else "time limit",
+            status=(
+                status := "interrupted" if self.interrupted else "finished" if finalists.is_finished else "time limit"
+            ),
+            reason=finalists.reason if status == "finished" else status,
             variance_cap=task.variance_cap if math.isfinite(task.variance_cap) else None,
             history=self.history,
             start=next(kinds, RANDOM),
@@ -171,7 +174,7 @@ def search_goals(goals: Sequence[Goal], options: Options, effort: float = 1.0, g
 
 def _outcome_of(task: Task, began: float) -> Outcome:
     goals = task.goals
-    if len(task.rules.free_runs) == 0:
+    if len(task.free_runs) == 0:
         only = task.setup.pinned[None]
         return Outcome(task, [Finalists(only, task.values(goal.problem, only), [RANDOM], 0, 0, True) for goal in goals])
     driver = Driver(task, began)
@@ -182,8 +185,11 @@ def _outcome_of(task: Task, began: float) -> Outcome:
 
 def _cut_short(task: Task, name: JobId, job: Job, wanted: int) -> tuple[Int[np.ndarray, "starts n *setting"], Values]:
     """For each chain, the better of its best design and its latest one, which no sweep has ranked yet."""
-    goal, both = task.goals[name.goal], np.concatenate([job.chunk.best_designs[:wanted], job.chunk.designs[:wanted]])
-    values = task.values(goal.problem, both)
+    goal, halves = task.goals[name.goal], [job.chunk.best_designs[:wanted], job.chunk.designs[:wanted]]
+    both, values = (
+        np.concatenate(halves),
+        np.vstack([task.chunk_values(goal.problem, job.chunk, each) for each in halves]),
+    )
     kept = np.arange(wanted) + wanted * task.scores(goal, values).reshape(2, wanted).argmin(axis=0)
     return both[kept], values[kept]
 
@@ -203,4 +209,12 @@ def _finalists(driver: Driver, goal: int) -> Finalists | None:
         sweeps[bool(job.kinds)] += int(job.chunk.sweeps) * wanted
     is_finished = all(driver.jobs[name].phase == Phase.DONE for name in names)
     is_finished &= goal in driver.settled or kinds.count(RANDOM) == driver.task.plan.starts
-    return Finalists(np.concatenate(designs), np.vstack(values), kinds, sweeps[False], sweeps[True], is_finished)
+    return Finalists(
+        np.concatenate(designs),
+        np.vstack(values),
+        kinds,
+        sweeps[False],
+        sweeps[True],
+        is_finished,
+        driver.reasons.get(goal, "effort spent"),
+    )

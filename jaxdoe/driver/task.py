@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -13,12 +14,12 @@ from jaxtyping import Float, Int
 
 from jaxdoe.criteria.compound import shared_criteria
 from jaxdoe.criteria.scoring import Scorer, matrices_of
-from jaxdoe.driver import devices
+from jaxdoe.driver import checkpoint, padding, sharding
 from jaxdoe.driver.jobs import FIRST_TEMPERATURE, Job, JobId, Phase, new_job
 from jaxdoe.driver.moves import allotting_setup, coordinate_setup, point_setup
 from jaxdoe.driver.objectives import GUARD, Goal, build_objective, default_variance_cap, region_information
 from jaxdoe.driver.options import Options
-from jaxdoe.driver.plan import SWAP_PARTNERS, make_plan, suits_float32
+from jaxdoe.driver.plan import MOST_CHAINS, SWAP_PARTNERS, Hardware, Plan, make_plan, suits_float32
 from jaxdoe.exchange.anneal import Chunk, Stretch
 from jaxdoe.exchange.hard import LISTED_OPTIONS
 from jaxdoe.exchange.objective import weighted_and_capped
@@ -29,7 +30,12 @@ from jaxdoe.problem.factors import Factor
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Points, Runs
 from jaxdoe.results.ideal import ideal_of
+from jaxdoe.runtime import devices
 from jaxdoe.runtime.settings import local_devices
+from jaxdoe.tables.sheets import as_path
+
+SAME_VALUE = 1e-9  # relative
+MOST_SCORED = 64  # chains of a chunk
 
 Values: TypeAlias = Float[np.ndarray, "designs criteria"]
 
@@ -74,33 +80,40 @@ class Task:
         ]
         self.ideals = [ideal_of(goal.problem, goal.compound) for goal in self.goals]
         self.devices = local_devices()
-        device = self.devices[0]
-        self.plan = make_plan(
-            problem,
-            self.objectives[0],
-            options,
-            effort,
-            device.platform,
-            devices.chunk_memory(device),
-            given is not None,
-        )
+        device, hosts = self.devices[0], jax.process_count()
+        hardware = Hardware(device.platform, devices.chunk_memory(device), len(self.devices) * hosts)
+        self.plan = self._as_begun(make_plan(problem, self.objectives[0], options, effort, hardware, given is not None))
         if given is None:
             self.setup = (point_setup if self.plan.method == "point" else coordinate_setup)(problem)
         else:
             self.setup = allotting_setup(problem, given)
+        self.free_runs = np.arange(len(self.setup.pinned), problem.runs)
+        self.places = padding.place_count(problem, self.objectives[0])
+        self.padded = [padding.padded_objective(each, self.places) for each in self.objectives]
         self.rules = self._rules()
+
+    def _as_begun(self, plan: Plan) -> Plan:
+        """A checkpoint goes on with the chunks and sweeps that it has, whichever plan gave it those."""
+        path = self.options.checkpoint
+        saved = {} if path is None else checkpoint.saved_identity(as_path(path, "checkpoint"))
+        chains, sweeps = (
+            saved.get("starts in a chunk", plan.chains),
+            self.options.sweeps or saved.get("sweeps", plan.sweeps),
+        )
+        if not all(isinstance(each, int) and each > 0 for each in (chains, sweeps)) or chains > MOST_CHAINS["gpu"]:
+            return plan
+        return replace(plan, chains=chains, sweeps=sweeps, chunk_bytes=plan.chunk_bytes * chains / plan.chains)
 
     def _rules(self) -> Rules:
         problem, setup, plan = self.problem, self.setup, self.plan
-        free_runs = np.arange(len(setup.pinned), problem.runs, dtype=np.int32)
-        most_options = plan.exchanges_per_sweep // max(len(free_runs), 1) + problem.runs + SWAP_PARTNERS
+        most_options = plan.exchanges_per_sweep // max(len(self.free_runs), 1) + self.places + SWAP_PARTNERS
         if setup.strata:
             most_options += len(problem.space.steps) + LISTED_OPTIONS + len(getattr(setup.move, "candidates", ()))
         noise = np.random.default_rng([self.options.seed, 1]).gumbel(size=NOISE_SHIFTS + most_options)
         return Rules(
             move=setup.move,  # type: ignore[arg-type]
-            free_runs=free_runs,
-            cells=problem.layout.searched.cells,
+            n_pinned=np.int32(len(setup.pinned)),
+            cells=np.resize(problem.layout.searched.cells, self.places),
             strata=setup.strata,
             gumbel=noise.astype(np.float32),
             replicates=problem.replicates or setup.only_allots,
@@ -132,8 +145,9 @@ class Task:
 
     def advance(self, precision: str, work: Sequence[tuple[JobId, Chunk, Stretch]]) -> list[Chunk]:
         quick = self.plan.compiles_quickly or precision != self.plan.precision
-        with_objectives = [(self.objectives[name.goal], chunk, stretch) for name, chunk, stretch in work]
-        return devices.advance_chunks(self.devices, precision, quick, self.rules, with_objectives)
+        padded = [(self.padded[name.goal], padding.resized(chunk, self.places), own) for name, chunk, own in work]
+        chunks = sharding.advance_chunks(self.devices, precision, quick, self.rules, padded)
+        return [padding.resized(chunk, self.problem.runs) for chunk in chunks]
 
     def runs(self, design: Int[np.ndarray, "n *setting"]) -> Runs:
         return Runs(self.setup.points(design), self.problem.layout.searched)
@@ -149,6 +163,15 @@ class Task:
     def values(self, problem: Problem, designs: Int[np.ndarray, "designs n *setting"]) -> Values:
         """From scratch and in float64, in the order of `labels`. The problem gives τ²."""
         return np.array([self._values_of(problem, design) for design in designs])
+
+    def chunk_values(self, problem: Problem, chunk: Chunk, designs: Int[np.ndarray, "chains n *setting"]) -> Values:
+        """To score all of a GPU's chains would take the host longer than their search, so it scores the best."""
+        values, best = (
+            np.full((len(designs), len(self.labels)), math.inf),
+            np.argsort(chunk.best_scores[: len(designs)], stable=True),
+        )
+        values[best[:MOST_SCORED]] = self.values(problem, designs[best[:MOST_SCORED]])
+        return values
 
     def _values_of(self, problem: Problem, design: Int[np.ndarray, "n *setting"]) -> list[float]:
         if (key := (problem, hashlib.sha256(design.tobytes()).digest())) not in self._scored:

@@ -65,7 +65,7 @@ def advance(rules: Rules, objective: Objective, chunk: Chunk, stretch: Stretch, 
         walks = jax.vmap(lambda walk, key: sweep(rules, objective, walk, heat, key))(walks, keys)
 
         # Scores differ in scale by orders of magnitude between criteria, but the rate of climbs means the same in all.
-        rate = jnp.mean(walks.climbs) / rules.visits
+        rate = jnp.mean(walks.climbs) / rules.visits(objective)
         wanted = jnp.exp(stretch.log_rate + stretch.slope * (chunk.sweeps - stretch.origin))
         gain = jnp.clip(6 / (chunk.sweeps + 1.0), 0.1, 0.9)  # find the scale quickly, then ignore the noise
         temperature = chunk.temperature * jnp.exp(gain * (wanted - rate) / (wanted + rate))

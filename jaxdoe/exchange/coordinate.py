@@ -68,19 +68,19 @@ class CoordinateMove:
         if self.is_hard is not None:
             settings = jnp.where(self.is_hard, design[run], settings)
         if objective.needs_pure_error:
-            settings = jnp.vstack([settings, design[self._others(design, run, dice)]])
+            settings = jnp.vstack([settings, design[self._others(objective, design, run, dice)]])
         old, rows = objective.rows(self.points(design[run][None]))[0], objective.rows(self.points(settings))
         squares = jax.vmap(lambda row: forms_square(objective, fits, row - old))(rows)
-        if self.touched is not None:  # the compiler then drops the full product, unless another form needs it
+        if self.touched is not None and not squares.variance:  # the compiler then drops the full product
             steps, copies = jnp.split(rows - old, [len(self.steps)])
             primary = [self.touched.squares(fits.primary.matrix, steps), jax.vmap(fits.primary.square)(copies)]
             squares = squares._replace(primary=jnp.concatenate(primary))
         return Options(old, settings, rows.T, self.allows(settings), squares)
 
-    def _others(self, design: Settings, run: Array, dice: Array) -> Int[Array, " copies"]:
+    def _others(self, objective: Objective, design: Settings, run: Array, dice: Array) -> Int[Array, " copies"]:
         turns = jnp.arange(COPIES, dtype=dice.dtype)
         if self.is_hard is None:
-            return (dice + turns) % len(design)
+            return (dice + turns) % objective.n_runs
         alike = jnp.cumsum(jnp.all((design == design[run]) | ~self.is_hard, axis=1))
         return jnp.sum(alike <= (dice + turns[:, None]) % alike[-1], axis=1)
 

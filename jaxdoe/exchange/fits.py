@@ -43,7 +43,7 @@ class Fits(NamedTuple):
 
 def build_fits(objective: Objective, rows: Rows, treatments: Int[Array, " n"]) -> Fits:
     b, primary_end, potential_end = objective.n_nuisance, objective.primary_end, objective.potential_end
-    rows = rows.at[:, :b].set(objective.nuisance.columns)
+    rows = (rows * objective.is_run[:, None]).at[:, :b].set(objective.nuisance.columns)
     ridge = block_diag(jnp.diag(objective.nuisance.ridge), ridge_runs(rows.dtype) * objective.region_information)
     primary, logdet_primary = Inverse.of(rows, ridge)
     full, logdet_full = _full_fit(objective, rows, ridge) if objective.needs_posterior else (None, None)

@@ -5,9 +5,9 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxdoe.core.factoring import invert
 from jaxdoe.core.summary import Scalar, weigh
 from jaxdoe.exchange.kernels import Symmetric, each_row, inner, less_rank_two, outer
-from jaxdoe.exchange.pivoting import invert
 
 Vector: TypeAlias = Float[Array, "*m columns"]
 Runs: TypeAlias = Float[Array, "*m n"]

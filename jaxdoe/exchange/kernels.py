@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxdoe.core.factoring import inverse_and_pivots
 from jaxdoe.core.summary import Scalar
-from jaxdoe.exchange.pivoting import inverse_and_pivots
 
 
 def ridge_runs(dtype: Any) -> float:

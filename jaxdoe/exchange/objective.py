@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoe.core.matrices import Frame
 from jaxdoe.core.model import AnyArray, Model
@@ -54,6 +54,7 @@ class Objective:
     weights: Float[AnyArray, " criteria"]
     log_caps: Float[AnyArray, " criteria"]
     model: Model
+    n_runs: Int[AnyArray, ""]  # any further places are empty
     frame: Frame
     replication: Replication
     tau: Float[AnyArray, " q"]
@@ -94,6 +95,10 @@ class Objective:
     @property
     def nuisance(self) -> Nuisance:
         return self.frame.nuisance
+
+    @property
+    def is_run(self) -> Bool[Array, " places"]:
+        return jnp.arange(len(self.frame.blocks)) < self.n_runs
 
     @property
     def n_nuisance(self) -> int:

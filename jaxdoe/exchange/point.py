@@ -37,7 +37,7 @@ class PointMove:
         return self.allowed[settings]
 
     def among(self, options: Options, treatments: Int[Array, " n"], mask: Bool[Array, " n"]) -> Bool[Array, " options"]:
-        return jnp.zeros(len(self.candidates), bool).at[treatments].max(mask, mode="promise_in_bounds")
+        return jnp.zeros(len(self.candidates), bool).at[treatments].max(mask, mode="drop")
 
     def remember(self, objective: Objective, fits: Fits, batch: int) -> Table:
         rows = objective.rows(self.candidates).T

@@ -18,22 +18,21 @@ from jaxdoe.exchange.walk import Heat, Rules, Walk, choose, stepped
 
 
 def sweep(rules: Rules, objective: Objective, walk: Walk, heat: Heat, key: Array) -> Walk:
-    dice = (jax.random.bits(key, (len(rules.free_runs), 5), jnp.uint32) >> 2).astype(jnp.int32)  # below 2**30
+    dice = (jax.random.bits(key, (len(walk.design), 5), jnp.uint32) >> 2).astype(jnp.int32)  # below 2**30
     for number, stratum in enumerate(rules.strata):
         walk = visit_units(rules, objective, heat, stratum, walk, jax.random.fold_in(key, number))
 
-    def exchange_step(carry: tuple[Walk, Any], visit: tuple[Array, Array]) -> tuple[tuple[Walk, Any], None]:
-        return _exchange(rules, objective, heat, *carry, *visit), None
+    def exchange_step(run: Array, carry: tuple[Walk, Any]) -> tuple[Walk, Any]:
+        return _exchange(rules, objective, heat, *carry, run, dice[run - rules.n_pinned, :3])
 
-    def swap_step(walk: Walk, visit: tuple[Array, Array]) -> tuple[Walk, None]:
-        return _swap(rules, objective, heat, walk, *visit), None
+    def swap_step(run: Array, walk: Walk) -> Walk:
+        return _swap(rules, objective, heat, walk, run, dice[run - rules.n_pinned, 3:])
 
     if rules.exchanges:
         memory = rules.move.remember(objective, walk.fits, rules.batch)
-        (walk, _), _ = jax.lax.scan(exchange_step, (walk, memory), (rules.free_runs, dice[:, :3]))
+        walk, _ = jax.lax.fori_loop(rules.n_pinned, objective.n_runs, exchange_step, (walk, memory))
     if rules.swap_partners:
-        visits = (rules.free_runs, dice[:, 3:])
-        return jax.lax.cond(heat.swapping, lambda: jax.lax.scan(swap_step, walk, visits)[0], lambda: walk)
+        walk = jax.lax.fori_loop(rules.n_pinned, jnp.where(heat.swapping, objective.n_runs, 0), swap_step, walk)
     return walk
 
 
@@ -42,9 +41,8 @@ def _exchange(
 ) -> tuple[Walk, Any]:
     """Offer a run, alone or with its replicates, every option of the move."""
     move, design, fits = rules.move, walk.design, walk.fits
-    treatments = move.treatments(design)
+    treatments, is_free = rules.treatments(objective, design), rules.is_free(objective)
     same = treatments == treatments[run]
-    is_free = jnp.zeros(len(design), bool).at[rules.free_runs].set(True)
     moved = jnp.where(dice[0] < heat.group_chance * 2**30, same & is_free, jnp.arange(len(design)) == run)
 
     options = move.options(objective, fits, memory, design, run, dice[1])
@@ -82,15 +80,15 @@ def _exchange(
 def _swap(rules: Rules, objective: Objective, heat: Heat, walk: Walk, run: Array, dice: Int[Array, " 2"]) -> Walk:
     """Offer a run the place of runs in other units, which take its place in turn."""
     design, fits = walk.design, walk.fits
-    n_free, everyone = len(rules.free_runs), jnp.arange(len(design))
-    treatments, turns = rules.move.treatments(design), dice[0] + jnp.arange(min(n_free, rules.swap_partners))
+    n_free, everyone = objective.n_runs - rules.n_pinned, jnp.arange(len(design))
+    treatments, turns = rules.treatments(objective, design), jnp.arange(min(len(design), rules.swap_partners))
     may_swap = (rules.cells != rules.cells[run]) & (treatments != treatments[run])
-    may_swap &= rules.share_hard_settings(design, design[run])
+    may_swap &= rules.is_free(objective) & rules.share_hard_settings(design, design[run])
     if objective.frame.is_plain:
-        others = rules.free_runs[turns % n_free]
+        others = rules.n_pinned + (dice[0] + turns) % n_free
     else:  # few may, and each costs more to score
-        counted = jnp.cumsum(may_swap[rules.free_runs])
-        others = rules.free_runs[jnp.sum(counted <= turns[:, None] % jnp.maximum(counted[-1], 1), axis=1) % n_free]
+        counted = jnp.cumsum(may_swap)
+        others = jnp.sum(counted <= (dice[0] + turns[:, None]) % jnp.maximum(counted[-1], 1), axis=1) % len(design)
     first = first_replicate(treatments, jnp.ones(len(design), bool))
     rows = objective.rows(rules.move.points(design))
 
@@ -112,7 +110,7 @@ def _swap(rules: Rules, objective: Objective, heat: Heat, walk: Walk, run: Array
         return score(objective, after.totals, changed_rows(fits, left, step)), after.rank_ratio
 
     scores, ratios = in_batches(swap_score, others, rules.batch)
-    choice, accepted = choose(rules, heat, walk.score, scores, ratios, may_swap[others], dice[1])
+    choice, accepted = choose(rules, heat, walk.score, scores, ratios, may_swap[others] & (turns < n_free), dice[1])
     other = jnp.where(accepted, others[choice], run)
     fits = apply_change(objective, fits, *preview_swap(other))
     return stepped(walk, heat, design[swapped(other)], fits, accepted, scores[choice])

@@ -108,7 +108,7 @@ def _offer(
         for each in rules.strata:
             is_valid &= jnp.all(jnp.abs(points - points[each.leaders])[:, each.factors] < SAME_SETTING)
         if not rules.replicates:
-            is_valid &= jnp.all((first_replicate(treatments, everyone >= 0) == everyone)[rules.free_runs])
+            is_valid &= jnp.all((first_replicate(treatments, everyone >= 0) == everyone) | ~rules.is_free(objective))
         return score(objective, after.totals, changed_rows(fits, left, step)), after.rank_ratio, is_valid
 
     batch = max(rules.batch // len(runs), 1)

@@ -24,7 +24,7 @@ class Rules:
     """What a sweep may do."""
 
     move: Move
-    free_runs: Int[AnyArray, " free"]
+    n_pinned: Int[AnyArray, ""]  # they come first
     cells: Int[AnyArray, " n"]  # equal for runs in the same units
     strata: tuple[HardStratum, ...]
     gumbel: Float[AnyArray, " noise"]  # drawing fresh noise would cost more than scoring the candidates
@@ -35,11 +35,19 @@ class Rules:
     pairs: bool = static()  # whether units are visited two at a time as well
     batch: int = static()  # how many options are scored at once
 
-    @property
-    def visits(self) -> int:
+    def visits(self, objective: Objective) -> Int[Array, ""]:
         """In a sweep, leaving out the swaps if there is anything else."""
         units = sum(len(each.free) for each in self.strata) * self.resets
-        return len(self.free_runs) * self.exchanges + units or len(self.free_runs)
+        return (objective.n_runs - self.n_pinned) * (self.exchanges or not units) + units
+
+    def is_free(self, objective: Objective) -> Bool[Array, " places"]:
+        return objective.is_run & (jnp.arange(len(self.cells)) >= self.n_pinned)
+
+    def treatments(self, objective: Objective, design: Settings) -> Int[Array, " places"]:
+        """An empty place has one of its own, beyond any candidate's."""
+        return jnp.where(
+            objective.is_run, self.move.treatments(design), 2**30 + jnp.arange(len(design), dtype=jnp.int32)
+        )
 
     def share_hard_settings(self, settings: Settings, other: Settings) -> Bool[Array, " runs"] | bool:
         """Whether each may stand in the other's place, as far as the hard factors go."""
@@ -66,7 +74,7 @@ class Walk(NamedTuple):
 
 def start_walk(rules: Rules, objective: Objective, design: Settings) -> Walk:
     """The fits from scratch, so that rounding cannot build up from sweep to sweep."""
-    fits = build_fits(objective, objective.rows(rules.move.points(design)), rules.move.treatments(design))
+    fits = build_fits(objective, objective.rows(rules.move.points(design)), rules.treatments(objective, design))
     return Walk(design, fits, score(objective, fits.totals, fits.rows), jnp.int32(0), jnp.int32(0))
 
 

@@ -46,7 +46,6 @@ def log_compound(
     return total
 
 
-@partial(jax.jit, static_argnames="criteria")
 def descend(
     criteria: tuple[Criterion, ...],
     term_weights: tuple[TermWeights, ...],

@@ -18,8 +18,7 @@ from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.scoring import criterion_values
 from jaxdoe.driver.task import Task
 from jaxdoe.exchange.point import PointMove
-from jaxdoe.runtime.compiling import program
-from jaxdoe.runtime.settings import own_settings
+from jaxdoe.runtime.compiling import run
 
 WORK = 5e9  # designs, times their runs, times the square of their columns
 MOST_DESIGNS = 1_500_000
@@ -38,7 +37,7 @@ def affordable(task: Task) -> int:
 def every_design(task: Task) -> Designs | None:
     """None if they are too many."""
     pool, pinned, repeats = task.setup.pool.tolist(), task.setup.pinned, task.problem.replicates
-    cells = task.rules.cells[len(pinned) :]
+    cells = task.problem.layout.searched.cells[len(pinned) :]
     sizes = np.bincount(cells).tolist()
     if task.setup.strata and len(pinned):  # which may hold their units at settings that are not in the pool
         return None
@@ -55,7 +54,7 @@ def every_design(task: Task) -> Designs | None:
 
 def neighbours(task: Task, design: Int[np.ndarray, " n"]) -> Designs:
     """All that differ in one free run."""
-    runs, points = (each.ravel() for each in np.meshgrid(task.rules.free_runs, task.setup.pool))
+    runs, points = (each.ravel() for each in np.meshgrid(task.free_runs, task.setup.pool))
     designs = np.tile(design, (len(runs), 1))
     designs[np.arange(len(runs)), runs] = points
     return _allowed(task, designs)
@@ -81,9 +80,7 @@ def bulk_scorer(task: Task, labels: list[str]) -> Callable[[Designs], Float[np.n
     def values(designs: Designs) -> Float[np.ndarray, "designs labels"]:
         padded = np.resize(designs, (math.ceil(len(designs) / BATCH), BATCH, designs.shape[1]))
         shared = (weights, *table, problem.prior_variances)
-        with own_settings():
-            compiled = program(_batch_values, (criteria,), (*shared, padded[0]), quick=False)
-            return np.vstack([np.asarray(compiled(*shared, batch)) for batch in padded])[: len(designs)]
+        return np.vstack([run(_batch_values, (criteria,), (*shared, batch)) for batch in padded])[: len(designs)]
 
     return values
 

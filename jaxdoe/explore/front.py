@@ -13,16 +13,16 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxdoe.criteria.compound import Compound, as_criterion, counts_in, distinctly_labelled
-from jaxdoe.driver.devices import on_any_host
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
-from jaxdoe.driver.searching import SAME_VALUE, Outcome, first_best, search_goals
-from jaxdoe.driver.task import Task
+from jaxdoe.driver.searching import Outcome, first_best, search_goals
+from jaxdoe.driver.task import SAME_VALUE, Task
 from jaxdoe.errors import DesignError, finite_number, listing, shortened, unknown, whole_number
 from jaxdoe.explore.enumerating import Designs, affordable, bulk_scorer, every_design, neighbours
 from jaxdoe.explore.tabled import DesignTable, efficiency, efficiency_column
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.results.design import Design
+from jaxdoe.runtime.devices import on_any_host
 
 EFFORT = 0.15  # of one search's default, for each of the many searches
 BOXES_IN_A_ROUND = 8
@@ -158,7 +158,7 @@ def _merged(found: list[Any], logs: Logs, outcome: Outcome, labels: list[str]) -
 
 def _unseen_neighbours(task: Task) -> Callable[[list[Any]], Designs]:
     """Offers the neighbours of each design on the front once, for as long as they can be afforded."""
-    seen, each_has = set[bytes](), len(task.rules.free_runs) * len(task.setup.pool)
+    seen, each_has = set[bytes](), len(task.free_runs) * len(task.setup.pool)
 
     def offer(designs: list[Any]) -> Designs:
         unseen = [design for design in designs if design.tobytes() not in seen]

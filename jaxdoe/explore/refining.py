@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxdoe.criteria.compound import Compound, as_compound, shared_criteria
 from jaxdoe.criteria.scoring import Scorer, matrices_of
 from jaxdoe.driver.objectives import GUARD, default_variance_cap, region_information
-from jaxdoe.driver.searching import SAME_VALUE
+from jaxdoe.driver.task import SAME_VALUE
 from jaxdoe.errors import DesignError, positive_number, unknown, whole_number
 from jaxdoe.explore.descent import Start, descend
 from jaxdoe.explore.projection import Projection
@@ -23,6 +23,7 @@ from jaxdoe.problem.runs import Points, Runs, first_of_each, treatment_labels
 from jaxdoe.problem.units import Labels
 from jaxdoe.results.design import Design
 from jaxdoe.results.evaluation import evaluate
+from jaxdoe.runtime.compiling import run
 from jaxdoe.runtime.settings import own_settings
 
 JITTER = (0.02, 0.4)  # the smallest and the largest spread of a restart, in coded units
@@ -108,10 +109,7 @@ def _refine_batch(designs: list[Design], restarts: int, steps: int, step: Any, s
         _starts(each, compound, scorer, restarts, seed) for each, compound in zip(designs, compounds, strict=True)
     ]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(start for own in starts for start in own))
-    with own_settings():
-        ends = np.asarray(
-            descend(scorer.criteria, scorer.term_weights, problem.model, projections, stacked, np.int64(steps))
-        )
+    ends = run(descend, (scorer.criteria,), (scorer.term_weights, problem.model, projections, stacked, steps))
     results = []
     for design, own, points in zip(designs, starts, np.split(ends, len(designs)), strict=True):
         rng = np.random.default_rng([seed, 1])

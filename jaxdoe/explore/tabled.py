@@ -1,7 +1,9 @@
 """Several designs with a table of how they do, and its exports."""
 
+import html
 import os
 import re
+import textwrap
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,10 +72,13 @@ class DesignTable:
             design.save(folder / f"design_{number}.csv")
             design.save(folder / f"design_{number}.json")
 
+    def remarks(self) -> list[str]:
+        return [INTERRUPTED] * self.interrupted
+
     def __repr__(self) -> str:
-        return printable(self._formatted().to_string(index=False) + f"\n{INTERRUPTED}" * self.interrupted)
+        lines = [textwrap.fill(each, 110) for each in self.remarks()]
+        return printable("\n".join([self._formatted().to_string(index=False), *lines]))
 
     def _repr_html_(self) -> str:
-        return (
-            self._formatted().to_html(index=False, border=0, escape=True) + f"<p>{INTERRUPTED}</p>" * self.interrupted
-        )
+        table = self._formatted().to_html(index=False, border=0, escape=True)
+        return table + "".join(f"<p>{html.escape(each)}</p>" for each in self.remarks())

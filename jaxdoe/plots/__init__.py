@@ -2,7 +2,7 @@
 
 from jaxdoe.plots.diagnostics import alias, correlations, design_space
 from jaxdoe.plots.runs import design, design_3d, design_pairs
-from jaxdoe.plots.tradeoffs import efficiencies, pareto, progress, sensitivity
+from jaxdoe.plots.tradeoffs import efficiencies, pareto, progress, run_sizes, sensitivity
 
 __all__ = [
     "alias",
@@ -14,5 +14,6 @@ __all__ = [
     "efficiencies",
     "pareto",
     "progress",
+    "run_sizes",
     "sensitivity",
 ]

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.errors import DesignError, unknown
 from jaxdoe.explore.front import Front
+from jaxdoe.explore.sizing import EFFICIENCY, RunSizes
 from jaxdoe.explore.sweeping import Sweep
 from jaxdoe.explore.tabled import efficiency, efficiency_column
 from jaxdoe.plots.common import MARKERS, axes_or_new, literal
@@ -77,6 +79,21 @@ def sensitivity(
     ax.set(xscale="log", xlabel="τ²", ylabel="efficiency against the best of these, %", title=literal(compound))
     ax.grid(alpha=0.3)
     ax.legend(frameon=False)
+    return ax
+
+
+def run_sizes(sizes: RunSizes, ax: Axes | None = None) -> Axes:
+    """The least power among the terms, and the efficiency per run, against the number of runs."""
+    table, ax = sizes.table, axes_or_new(ax)
+    ax.plot(table["runs"], 100 * table["power"], "o-", label=f"least power, for an effect of {sizes.effect:g}σ")
+    ax.plot(table["runs"], table[EFFICIENCY], "s--", fillstyle="none", label="efficiency per run")
+    ax.axhline(100 * sizes.wanted_power, color="0.4", linewidth=0.8, zorder=0)
+    for runs, power in table.loc[table["power"] >= sizes.wanted_power, ["runs", "power"]].to_numpy()[:1]:
+        ax.annotate(f"{runs:g} runs", (runs, 100 * power), xytext=(4, -14), textcoords="offset points", color="C0")
+    ax.set(xlabel="runs", ylabel="%", ylim=(0, 104))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.grid(alpha=0.3)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
 

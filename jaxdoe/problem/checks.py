@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdoe.core.grid import SAME_SETTING
-from jaxdoe.errors import DesignError, listing
+from jaxdoe.errors import DesignError, TooFewRunsError, listing
 from jaxdoe.problem.averages import region_sample, with_intercept
 from jaxdoe.problem.evidence import first_dependent_column
 from jaxdoe.problem.factors import Categorical, Discrete
@@ -81,12 +81,12 @@ def check_enough_runs(models: Models, replicates: bool, needs_pure_error: str | 
         effects = "blocks" if layout.places.units.is_plain else "fixed effects of the units"
         reasons = [f"The model has {parameters} parameters" + f" with its {b} {effects}" * (b > 1)]
         if rank == parameters:
-            raise DesignError(
+            raise TooFewRunsError(
                 f"{needs_pure_error} needs a replicate, and the fixed runs leave room for none. Add runs."
             )
         reasons += [f"the {n_pinned} fixed and center runs can estimate only {rank} of them"] * (n_pinned > rank)
         reasons += [f"{needs_pure_error} needs a replicate as well"] * replicate
-        raise DesignError(
+        raise TooFewRunsError(
             f"{', and '.join(reasons)}, so it takes at least {needed} runs; you asked for {runs}. "
             f"Add runs, or use {_smaller_model(models, runs - needed + parameters - b)}."
         )
@@ -129,7 +129,7 @@ def check_enough_units(models: Models, needs_pure_error: str | None = None) -> N
                 "Add units, or use fewer such terms."
             )
     for name in (name for name, count in carried.items() if count and needs_pure_error and not units.df(name)):
-        raise DesignError(
+        raise TooFewRunsError(
             f"{needs_pure_error} needs pure error in the stratum {name!r}, and the other units leave it no "
             "degrees of freedom. Add runs, or use a criterion without pure error, such as D or MSE_D."
         )

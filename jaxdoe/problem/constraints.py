@@ -69,7 +69,7 @@ class Constraints:
             # The points cross as integers, since the thread that runs a callback may not have 64 bits enabled.
             bits = jax.lax.bitcast_convert_type(points, np.uint32)
             shape = jax.ShapeDtypeStruct(feasible.shape, bool)
-            feasible &= jax.pure_callback(self._call_on_bits, shape, bits, vmap_method="sequential")
+            feasible &= jax.pure_callback(self._call_on_bits, shape, bits, vmap_method="expand_dims")
         return feasible
 
     def excess(self, points: Float[AnyArray, "points factors"]) -> Float[AnyArray, " points"]:
@@ -97,8 +97,11 @@ class Constraints:
         margin = 100 * ROUNDING * sum(self.evaluate(each, points)[1] for each in node.arguments)
         return (gap if (name[0] == "<") == wanted else -gap) + strict * margin
 
-    def _call_on_bits(self, bits: AnyArray) -> Bool[np.ndarray, " points"]:
-        return self._call_functions(np.ascontiguousarray(bits).view(np.float64)[..., 0])
+    def _call_on_bits(self, bits: AnyArray) -> Bool[np.ndarray, "*chains points"]:
+        """One call serves all the chains, and asks about each different point once."""
+        points = np.ascontiguousarray(bits).view(np.float64)[..., 0]
+        distinct, positions = np.unique(points.reshape(-1, points.shape[-1]), axis=0, return_inverse=True)
+        return self._call_functions(distinct)[positions].reshape(points.shape[:-1])
 
     def _call_functions(self, points: Float[np.ndarray, "points factors"]) -> Bool[np.ndarray, " points"]:
         columns = [natural_values(factor, coded) for (_, factor), coded in zip(self.factors, points.T, strict=True)]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxdoe.errors import DesignError, listing
+from jaxdoe.errors import DesignError, TooFewRunsError, listing
 from jaxdoe.problem.places import Places
 from jaxdoe.problem.region import Region
 from jaxdoe.problem.runs import Points, Runs, code_table
@@ -62,7 +62,7 @@ class Layout:
         for block in np.flatnonzero(held + centers > sizes).tolist():
             where, is_blocked = f"Block {block + 1}" if len(sizes) > 1 else "The design", len(sizes) > 1
             advice = " List the block sizes, and give the fixed runs a block column." * bool(held[block] and is_blocked)
-            raise DesignError(
+            raise TooFewRunsError(
                 f"{where} has {sizes[block]} runs, too few for {held[block]} fixed runs and {centers[block]} "
                 f"center points. Add runs, or ask for fewer of those.{advice}"
             )

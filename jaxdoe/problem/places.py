@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdoe.errors import DesignError, is_number, shortened, whole_number
+from jaxdoe.errors import DesignError, TooFewRunsError, is_number, shortened, whole_number
 from jaxdoe.problem.covariates import covariate_column, is_measure, only_names, with_checked_covariates, with_covariate
 from jaxdoe.problem.runs import Points, natural_table
 from jaxdoe.problem.strata import MAX_UNITS, Stratum, consecutive, even_sizes, groupings_of
@@ -21,7 +21,12 @@ from jaxdoe.tables.reading import OTHER_HEADERS, Table, loose, read_table
 def block_sizes(blocks: Any, runs: int) -> tuple[int, ...]:
     """From a count, whose blocks are as equal as can be, or from a list of sizes."""
     if blocks is None or is_number(blocks):
-        sizes = even_sizes(runs, 1 if blocks is None else whole_number("blocks", blocks, 1, runs))
+        count = 1 if blocks is None else whole_number("blocks", blocks, 1)
+        if count > runs:
+            raise TooFewRunsError(
+                f"blocks can be at most {runs:,}, the number of runs; you gave {count:,}. Ask for fewer."
+            )
+        sizes = even_sizes(runs, count)
     elif isinstance(blocks, str | Mapping) or not isinstance(blocks, Iterable):
         raise DesignError(f"blocks is a count, or a list of sizes such as [6, 6, 8]; you gave {shortened(blocks)}.")
     else:
@@ -140,7 +145,9 @@ class Places:
         table, n_blocks = read_table(source, list(self.factors), optional, "the fixed runs"), self.units.blocks.count
         natural, runs = natural_table(table, self.factors), len(self.table)
         if len(natural) > runs:
-            raise DesignError(f"There are {len(natural)} fixed runs, which count towards the {runs} runs. Add runs.")
+            raise TooFewRunsError(
+                f"There are {len(natural)} fixed runs, which count towards the {runs} runs. Add runs."
+            )
         if self.reads_blocks:
             blocks = cells.unit_keys(table, "block") if "block" in table.cells else [1.0] * len(natural)
             for row, block in zip(table.cells.index, blocks, strict=True):

@@ -109,9 +109,7 @@ class Problem:
             changed = Problem.unchecked(**self.arguments | {"tau2": checked_tau2(changes["tau2"])}, models=self.models)
             _ = changed.prior_variances
             return changed
-        # Even blocks stay even. With fixed runs, that could add runs to a block that is finished.
-        are_even = max(self.blocks) - min(self.blocks) <= 1 and (self.fixed is None or not self.is_blocked)
-        if "runs" in changes and are_even:
+        if "runs" in changes and self.has_even_blocks:
             changes.setdefault("blocks", len(self.blocks))
         return replace(self, **changes)
 
@@ -130,6 +128,11 @@ class Problem:
     @property
     def is_blocked(self) -> bool:
         return len(self.blocks) > 1
+
+    @property
+    def has_even_blocks(self) -> bool:
+        """Those stay even at another size. With fixed runs, that could add runs to a block that is finished."""
+        return max(self.blocks) - min(self.blocks) <= 1 and (self.fixed is None or not self.is_blocked)
 
     @property
     def primary_terms(self) -> list[str]:

@@ -26,7 +26,6 @@ from jaxdoe.problem.averages import with_intercept
 from jaxdoe.problem.checks import check_enough_runs
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.region import MAX_CANDIDATES
-from jaxdoe.runtime.settings import own_settings
 
 BOUNDED = (D, A, L, I, DP, LP, IP)
 CLOSE_ENOUGH = 1e-8
@@ -84,8 +83,7 @@ def _bound_of(problem: Problem, criterion: Criterion, iterations: int | None) ->
         known["variance"] = math.exp(
             _limit(problem, weight if weight.ndim == 2 else np.diag(np.pad(weight, (1, 0))), iterations)
         )
-    with own_settings():
-        return float(criterion(jax.tree.map(jax.numpy.asarray, Summary.of(**known))))
+    return float(criterion(jax.tree.map(np.asarray, Summary.of(**known))))
 
 
 def _limit(problem: Problem, weight: Float[np.ndarray, "m m"] | None, iterations: int | None) -> float:

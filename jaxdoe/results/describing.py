@@ -76,6 +76,8 @@ def remarks(design: ScoredRuns) -> list[str]:
         f"{origin}, by {search.method} exchange with seed {search.seed}, "
         f"in {search.seconds:.1f} s after {search.compile_seconds:.1f} s of compiling."
     )
+    if search.reason == "starts agree":
+        lines[-1] += " It stopped early, since so many starts agree."
     if search.status == "interrupted":
         lines.append("The search was interrupted, and this is its best design so far.")
     cap = search.variance_cap or math.inf

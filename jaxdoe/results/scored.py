@@ -26,6 +26,7 @@ class SearchReport:
     history: tuple[tuple[float, float], ...]  # seconds, and the best value by the search's own score
     start: str = "random"  # the kind of start that led to this design, such as "Hadamard matrix"
     proven_optimal: bool = False
+    reason: str = ""  # why it stopped: "proven optimal", "starts agree", "effort spent", "time limit" or "interrupted"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

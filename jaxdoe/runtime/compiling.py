@@ -1,14 +1,19 @@
 """Compiling for the device in use, with options that suit many small operations."""
 
+import pickle
+import re
+import threading
 from collections.abc import Callable
-from functools import cache, lru_cache, partial
+from contextlib import suppress
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import serialize_executable
 
+from jaxdoe.runtime import cache as disk
 from jaxdoe.runtime.settings import local_devices, own_settings
-from jaxdoe.runtime.traces import kept_trace
 
 # XLA's defaults for a CPU suit a few large operations. `python -m experiments.speed compiler_options` gives the gain.
 CPU_OPTIONS = {
@@ -19,18 +24,76 @@ CPU_OPTIONS = {
 QUICK_CPU_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}  # half the compiling, and half the speed
 
 
-def program(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool) -> Any:
-    """`function(*static, *arguments)`, as a jitted function of the arguments alone.
+def run(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool = False) -> Any:
+    """`function(*static, *arguments)` as NumPy arrays, by a program that is compiled once for these shapes.
 
     `quick` is for a program that takes longer to compile than to run.
     """
-    kept, platform = kept_trace(function, static, arguments), local_devices()[0].platform
-    return jitted(function, static, platform, quick) if kept is None else jitted(kept, (), platform, quick)
+    compiled = prepare(function, static, arguments, quick)
+    with own_settings():
+        return jax.device_get(compiled(*map(np.asarray, jax.tree.leaves(arguments))))
 
 
-@lru_cache(maxsize=256)
-def jitted(function: Callable[..., Any], static: tuple, platform: str, quick: bool) -> Any:
-    return jax.jit(partial(function, *static), compiler_options=_cpu_options(quick) if platform == "cpu" else None)
+def prepare(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool = False) -> Any:
+    """Compile that program, or load it."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in map(np.asarray, leaves))
+    with own_settings():
+        return program(function, static, structure, shapes, quick, local_devices()).compiled()
+
+
+class Program:
+    def __init__(
+        self, function: Callable[..., Any], static: tuple, structure: Any, shapes: tuple, quick: bool, devices: tuple
+    ) -> None:
+        self.function, self.static, self.structure, self.shapes = function, static, structure, shapes
+        self.devices, self.options = devices, _cpu_options(quick) if devices[0].platform == "cpu" else None
+        self._lock, self._compiled = threading.Lock(), None
+
+    def compiled(self) -> Any:
+        with self._lock:
+            self._compiled = self._compiled or self._kept_or_compiled()
+        return self._compiled
+
+    def _lowered(self) -> Any:
+        def flat(*leaves: Any) -> Any:
+            return self.function(*self.static, *jax.tree.unflatten(self.structure, leaves))
+
+        flat.__name__, shapes = self.function.__name__, [jax.ShapeDtypeStruct(*each) for each in self.shapes]
+        return jax.jit(flat, compiler_options=self.options).lower(*shapes)
+
+    def _kept_or_compiled(self) -> Any:
+        if len(self.devices) > 1 or jax.process_count() > 1 or (home := disk.folder()) is None:
+            return self._lowered().compile()
+        device, key = self.devices[0], None
+        target = (device, device.device_kind, device.client.platform_version, self.options)
+        with suppress(disk.UsersCodeError):
+            named = disk.described((self.function.__module__, self.function.__name__, self.static, self.structure))
+            key = disk.key_of(target, named, self.shapes)
+            if kept := self._loaded(disk.read(home, key)):
+                return kept
+        text = (lowered := self._lowered()).as_text()
+        if "callback" in text:  # into a Python function, which no file can hold
+            return lowered.compile()
+        # Lowering also readies the libraries that a program calls, such as LAPACK, so then it cannot be skipped.
+        if key is None or re.search(r"custom_call @(?!Sharding|SPMD|xla\.sdy)", text):
+            key = disk.key_of(target, text, self.shapes)
+            if kept := self._loaded(disk.read(home, key)):
+                return kept
+        compiled = lowered.compile()
+        with suppress(Exception):  # the format is JAX's own and experimental, and without it a run is only slower
+            disk.write(home, key, pickle.dumps(serialize_executable.serialize(compiled)))
+        return compiled
+
+    def _loaded(self, content: bytes | None) -> Any:
+        if content is not None:
+            with suppress(Exception):
+                where = {"backend": self.devices[0].client, "execution_devices": self.devices}
+                return serialize_executable.deserialize_and_load(*pickle.loads(content), **where)
+        return None
+
+
+program = lru_cache(maxsize=256)(Program)
 
 
 def _cpu_options(quick: bool) -> dict[str, Any]:

@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxdoe.core.factoring import invert
 from jaxdoe.core.model import AnyArray
 from jaxdoe.exchange.kernels import Symmetric2, less_rank_two
-from jaxdoe.exchange.pivoting import invert
-from jaxdoe.runtime.compiling import program
-from jaxdoe.runtime.settings import own_settings
+from jaxdoe.runtime import compiling
 from jaxdoe.starts.brief import Brief, Core, Signs, Term
 
 FEWEST_COLUMNS = 64  # a smaller model anneals well without symmetry
@@ -56,14 +55,12 @@ def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
     calls = max(int(sweeps / SWEEPS_IN_A_CALL), 1)
     signs = rng.choice(np.array([-1, 1], np.float32), (runs, k))
     noise = np.zeros((SWEEPS_IN_A_CALL // REBUILD_EVERY, REBUILD_EVERY, runs, k + 1), np.float32)
-    with own_settings():
-        compiled = program(anneal, (), (blocks, signs, noise), quick=False).lower(blocks, signs, noise).compile()
+    compiling.prepare(anneal, (), (blocks, signs, noise))
     for temperatures in np.geomspace(FIRST_TEMPERATURE, LAST_TEMPERATURE, calls * SWEEPS_IN_A_CALL).reshape(calls, -1):
         if not brief.goes_on():
             break
         scales = classes * temperatures.reshape(-1, REBUILD_EVERY, 1, 1)
-        with own_settings():
-            signs = np.asarray(compiled(blocks, signs, (scales * rng.gumbel(size=noise.shape)).astype(np.float32)))
+        signs = compiling.run(anneal, (), (blocks, signs, (scales * rng.gumbel(size=noise.shape)).astype(np.float32)))
     yield brief.from_signs("design with sign symmetry", images(signs.astype(int), vectors, bits))
 
 

@@ -1,0 +1,82 @@
+"""How many runs, and what makes asking quick."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxdoe as jd
+from jaxdoe.driver import padding
+from tests import plain
+from tests.helpers import COMPOUND, random_table, small_problem
+
+
+def test_power_is_the_noncentral_fs_and_sizes_that_are_too_small_are_named():
+    sizes = jd.run_sizes(small_problem(), COMPOUND, runs=range(5, 15), effect=2, alpha=0.1)
+    assert (list(sizes.skipped), sizes.table["runs"].tolist()) == ([5, 6], list(range(7, 15)))
+    assert "No design has 5, 6 runs" in repr(sizes)
+    for design, power in zip(sizes.designs, sizes.table["power"], strict=True):
+        points = design.table.to_numpy()
+        x = np.column_stack([np.ones(len(points)), plain.columns(points, plain.monomials(2, (1, 2), 2))])
+        df, variance = plain.pure_error_df(points, np.zeros(len(x))), np.diag(np.linalg.inv(x.T @ x))[1:].max()
+        assert power == pytest.approx(stats.ncf.sf(stats.f.isf(0.1, 1, df), 1, df, 4 / variance))
+    wanted = sizes.table["power"].median()
+    assert len(sizes.smallest(wanted).table) == sizes.table.query("power >= @wanted")["runs"].min()
+    with pytest.raises(jd.DesignError, match=r"No size up to 14 runs .* power 0.999. The most is 0.\d\d at 14 runs"):
+        sizes.smallest(power=0.999)
+    np.testing.assert_allclose(jd.plots.run_sizes(sizes).lines[0].get_ydata(), 100 * sizes.table["power"])
+
+
+def test_more_runs_in_the_same_plots_leave_a_hard_factor_weak():
+    problem = jd.Problem(jd.cube(2, 2), 8, "linear", strata={"plot": jd.Stratum(4, factors=["x1"])})
+    sizes = jd.run_sizes(problem, "D", runs=[4, 8], starts=16, sweeps=40)
+    assert list(sizes.skipped) == [4]
+    assert sizes.table["power"][0] == pytest.approx(stats.ncf.sf(stats.f.isf(0.05, 1, 2), 1, 2, 4 / (1 + 1 / 2)))
+    with pytest.raises(jd.DesignError, match=r"for x1\. A stratum's units carry that term"):
+        sizes.smallest()
+
+
+@pytest.mark.parametrize(
+    ("changes", "runs", "message"),
+    [
+        ({}, 20, "such as range"),
+        ({}, range(10**9), "more than 200 sizes"),
+        ({}, [3, 4], "No design has any of these sizes.*6 parameters"),
+        ({"blocks": [4, 8]}, [16], "Uneven blocks"),
+        ({"covariates": {"age": range(12)}}, [16], "covariates settle"),
+        ({"strata": {"day": jd.Stratum(sizes=[6, 6])}}, [16], "'day' settle"),
+    ],
+)
+def test_bad_sizes_are_refused(changes, runs, message):
+    with pytest.raises(jd.DesignError, match=message):
+        jd.run_sizes(small_problem(**changes), "D", runs)
+
+
+def test_another_run_size_or_table_length_compiles_nothing(compilations):
+    jd.search(small_problem(), COMPOUND, starts=1, sweeps=1)
+    compilations.clear()
+    for runs in (9, 13):
+        jd.search(small_problem(runs=runs), COMPOUND, starts=1, sweeps=1)
+        jd.evaluate(small_problem(), random_table(small_problem(runs=runs + 5), 0), dict.fromkeys(["G", "GD", "IP"], 1))
+    assert compilations == []
+
+
+@pytest.mark.parametrize("method", ["point", "coordinate"])
+def test_empty_places_change_no_move(monkeypatch, method):
+    def found():
+        design = jd.search(small_problem(runs=10, blocks=2, center_points=1), "DP", method=method, starts=4, sweeps=8)
+        return design.value, design.search.starts_at_best
+
+    padded = found()
+    monkeypatch.setattr(padding, "MOST_PADDED", 0)
+    assert padded == pytest.approx(found())
+
+
+def test_a_search_stops_when_its_starts_agree_unless_their_number_is_given(monkeypatch):
+    early, full = jd.search(small_problem(), COMPOUND), jd.search(small_problem(), COMPOUND, starts=128)
+    assert (early.search.reason, full.search.reason) == ("starts agree", "effort spent")
+    assert 24 <= early.search.starts_at_best <= early.search.starts < full.search.starts
+    assert early.table.equals(full.table)
+    assert "stopped early" in " ".join(repr(early).split())
+    monkeypatch.setattr("jaxdoe.runtime.devices.thread_count", lambda *_: 7)
+    again = jd.search(small_problem(), COMPOUND).search
+    assert (again.starts, again.exchanges) == (early.search.starts, early.search.exchanges)
