@@ -2,8 +2,6 @@ from . import criteria as criteria
 from . import plots as plots
 from .analysis.diagnosis import Diagnosis as Diagnosis
 from .analysis.diagnosis import diagnose as diagnose
-from .analysis.inference import Analysis as Analysis
-from .analysis.inference import analyze as analyze
 from .driver.searching import search as search
 from .errors import DesignError as DesignError
 from .explore.assigning import assign as assign
@@ -18,6 +16,8 @@ from .explore.sizing import run_sizes as run_sizes
 from .explore.sweeping import Sweep as Sweep
 from .explore.sweeping import sweep as sweep
 from .files.spec import read_spec as read_spec
+from .pages.analysis import Analysis as Analysis
+from .pages.analysis import analyze as analyze
 from .pages.report import report as report
 from .problem.factors import Categorical as Categorical
 from .problem.factors import Continuous as Continuous
@@ -32,5 +32,7 @@ from .results.design import load as load
 from .results.evaluation import design_matrices as design_matrices
 from .results.evaluation import evaluate as evaluate
 from .results.evaluation import mse_d_monte_carlo as mse_d_monte_carlo
+from .surface.goals import Desire as Desire
+from .surface.goals import optimum as optimum
 
 __version__: str

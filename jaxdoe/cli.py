@@ -208,21 +208,32 @@ def analyze(
     spec: SpecPath,
     runs: Annotated[Path, Argument(metavar="RUNS", help="The run sheet with its responses, as .csv or .xlsx.")],
     response: Annotated[str, Option(help="The column of responses.")] = "y",
+    goal: Annotated[str | None, Option(help="Find the best settings for: max, min, or a number to hit.")] = None,
+    output: Annotated[Path | None, Option("--output", "-o", help="An HTML page to write, with plots.")] = None,
     predict: Annotated[Path | None, Option(help="A table of settings at which to predict.")] = None,
     alpha: Alpha = 0.05,
     error: Error = "auto",
     as_json: Json = False,
 ) -> None:
-    """Fit the model to a filled-in run sheet, with intervals from pure error."""
-    from jaxdoe.results.display import Section
+    """Fit the model to a filled-in run sheet, and find the best settings."""
+    from jaxdoe.results.display import Section, rough
+    from jaxdoe.tables.cells import as_number
+    from jaxdoe.tables.writing import check_writable
 
-    analysis = jd.analyze(_read(spec).problem, runs, response, alpha=alpha, error=error)
+    read, aim = _read(spec), goal if as_number(goal) is None else as_number(goal)
+    if output is not None:
+        check_writable(output, (".html", ".htm"), [spec, runs, *read.table_paths, *filter(None, [predict])])
+    analysis = jd.analyze(read.problem, runs, response, alpha=alpha, error=error, goal=aim)
     text, record = str(analysis), analysis.to_dict()
     if predict is not None:
         predictions = analysis.predict(predict)
-        text += "\n\n" + Section("Predictions", "Of the mean response, in the average block.", predictions).as_text()
+        text += (
+            "\n\n"
+            + Section("Predictions", "Of the mean response, in the average unit.", rough(predictions, 6)).as_text()
+        )
         record["predictions"] = predictions.to_dict("records")
     _print(text, record, as_json)
+    _save_all([] if output is None else [(analysis.save, output)])
 
 
 def _read(spec: Path, folder: Path | None = None) -> Any:

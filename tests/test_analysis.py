@@ -127,6 +127,7 @@ def test_the_report_stands_alone_and_escapes_names(tmp_path):
     ("table", "response", "message"),
     [
         (TABLE, "yield", "no column 'yield'"),
+        (TABLE.assign(y=7.0), "y", "'y' is constant"),
         (TABLE, "x1", "cannot be the response"),
         (TABLE.assign(y=None), "y", "is empty"),
         (TABLE.assign(y=[1.0] * 3 + [None] * 17), "y", "cannot estimate the term"),
@@ -150,7 +151,7 @@ def test_blocks_that_are_confounded_with_the_model_get_no_test():
     [
         (PROBLEM.replace(blocks=None), TABLE, "has 2 blocks and the problem 1"),
         (PROBLEM, TABLE.assign(block=[22, *TABLE["block"][1:]]), "has 3 blocks and the problem 2"),
-        (PROBLEM, TABLE.assign(y=7.0), "pure error is 0"),
+        (PROBLEM, TABLE.assign(y=TABLE["x1"] ** 3), "pure error is 0"),
     ],
     ids=range(3),
 )

@@ -22,6 +22,7 @@ from jaxdoe.driver.jobs import JobId, Phase, next_stretch
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.task import Task
+from jaxdoe.runtime.settings import own_settings
 from tests.helpers import COMPOUND, SAMPLES, run_python, small_problem
 
 SCRIPT = """
@@ -143,7 +144,7 @@ def test_every_search_program_lowers_for_cuda(method, precision):
     own = jax.tree.map(
         lambda leaf: np.asarray(leaf)[None], (task.padded[0], job.chunk, next_stretch(job, 1, 1, 1, False)[0])
     )
-    with jax.enable_x64(True):
+    with own_settings():
         program = jax.jit(partial(sharding.sharded_advance, task.devices, precision))
         text = jax.export.export(program, platforms=["cuda"])(task.rules, own).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

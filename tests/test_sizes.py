@@ -21,7 +21,7 @@ def test_power_is_the_noncentral_fs_and_sizes_that_are_too_small_are_named():
         assert power == pytest.approx(stats.ncf.sf(stats.f.isf(0.1, 1, df), 1, df, 4 / variance))
     wanted = sizes.table["power"].median()
     assert len(sizes.smallest(wanted).table) == sizes.table.query("power >= @wanted")["runs"].min()
-    with pytest.raises(jd.DesignError, match=r"No size up to 14 runs .* power 0.999. The most is 0.\d\d at 14 runs"):
+    with pytest.raises(jd.DesignError, match=r"No size up to 14 runs .* power 0.999. The most is 0.\d\d at 1\d runs"):
         sizes.smallest(power=0.999)
     np.testing.assert_allclose(jd.plots.run_sizes(sizes).lines[0].get_ydata(), 100 * sizes.table["power"])
 

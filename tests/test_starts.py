@@ -56,7 +56,7 @@ def test_every_proposal_is_a_feasible_design(seed):
     for runs in (task.runs(each.design) for each in proposals):
         assert len(runs.points) == problem.runs
         assert runs.points[: len(pinned)] == pytest.approx(pinned)
-        free = problem.decode(runs)[len(pinned) :][list(problem.factors)]
+        free = problem.decode(runs.points)[len(pinned) :][list(problem.factors)]
         assert not problem.constraints or (free["u"] + free["v"] <= 3).all()
         assert "p" not in free or np.allclose(free[["p", "q", "r"]].sum(axis=1), 1)
         assert problem.candidates is None or len(free.merge(problem.candidates.drop_duplicates())) == len(free)

@@ -130,8 +130,9 @@ def test_a_hot_sweep_ends_with_the_score_of_its_design(problem, method):
     design = task.setup.random_designs(problem, 1, np.random.default_rng(0))[0]
     for seed in range(10):
         with jax.enable_x64(True):
-            walk = jax.device_get(swept(task.rules, task.objectives[0], design, jax.random.key(seed)))
-        design = walk.design
+            padded = np.resize(design, (task.places, *design.shape[1:]))
+            walk = jax.device_get(swept(task.rules, task.padded[0], padded, jax.random.key(seed)))
+        design = walk.design[: problem.runs]
         assert walk.moves > 0
         pure_error = task.objectives[0].replication.pure_error(walk.fits.totals.repeats)
         assert pure_error == jd.design_matrices(problem, table_of(task, design)).pure_error

@@ -30,7 +30,7 @@ def anova_of(
     anova = pd.DataFrame.from_dict(squares, orient="index", columns=["df", "sum of squares"]).rename_axis("source")
     anova["mean square"] = (anova["sum of squares"] / anova["df"]).drop("total")
     # Blocks get no test: unless they are orthogonal to the model, their sum of squares holds its effects too.
-    tested = ["model"] + ["lack of fit"] * (error.source == "pure error")
+    tested = ["model"] * bool(fit.residual_df) + ["lack of fit"] * (error.source == "pure error")
     anova["F"] = (anova["mean square"] / error.variance).where(anova.index.isin(tested))
     anova["p"] = stats.f.sf(anova["F"], anova["df"], error.df)
     return anova

@@ -11,13 +11,13 @@ from scipy import stats
 from jaxdoe.analysis.fit import Fit, by_term, label_contrasts
 from jaxdoe.analysis.kenward_roger import KenwardRoger
 from jaxdoe.analysis.variances import ErrorSpace
-from jaxdoe.errors import positive_number, probability
+from jaxdoe.errors import listing, positive_number, probability
 from jaxdoe.problem.averages import region_sample
 from jaxdoe.problem.problem import Problem, checked_problem
-from jaxdoe.problem.units import RUN
-from jaxdoe.results.display import Section, Sections, left_out_terms
+from jaxdoe.results.display import Section, Sections, left_out_terms, rough
 
 PRIOR_DRAWS = 2**14
+GOOD_POWER = 0.8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,29 +53,64 @@ class Diagnosis(Sections):
     problem: Problem
     variance_ratios: pd.DataFrame
 
+    def verdict(self) -> list[str]:
+        """What can be estimated and with what power, whether the model can be checked, and what to worry about."""
+        counts, alias = self.degrees_of_freedom, self.alias.abs().stack()
+        lines = [f"These runs can estimate all {len(self.power)} terms of the model.", *self._power_verdict()]
+        lines = [" ".join(lines)] if len(self.power) else []
+        if not counts["lack of fit"] or not counts["pure error"]:
+            lacking = "treatments beyond those that the model needs" if counts["pure error"] else "replicates"
+            lines.append(f"They cannot test for lack of fit, since they have no {lacking}.")
+        else:
+            chance = f", and would find the assumed contamination {self.lack_of_fit_power:.0%} of the time"
+            lines.append(f"They can test for lack of fit{chance * bool(len(self.potential_power))}.")
+        if len(alias) and alias.max() > 1e-9:
+            primary, potential = alias.round(9).idxmax()
+            lines.append(
+                f"The largest bias would come from {potential}, whose coefficient leaks "
+                f"into {primary} with weight {alias.max():.2g}."
+            )
+        return [*lines, *filter(None, [left_out_terms(self.problem)])]
+
+    def _power_verdict(self) -> list[str]:
+        source = "pure error" if self.power["pure error"].any() else "residual"
+        power, effect = self.power[source].round(9), f"A coefficient of {self.effect:g} sigma"
+        if not power.any():
+            return ["Nothing is left to estimate the error from, so no term has a test."]
+        text = f"{effect} would be detected with power {power.max():.2f}"
+        if power.max() - power.min() > 0.005:
+            text = f"{effect} would be detected with power from {power.min():.2f} ({power.idxmin()}) "
+            text += f"to {power.max():.2f} ({power.idxmax()})"
+        weak = power.index[power < GOOD_POWER]
+        text += "." if source == "pure error" else ", if the model is right: there is no pure error."
+        return [text, *[f"It is below {GOOD_POWER:g} for: {listing(weak, 8)}."] * (0 < len(weak) < len(power))]
+
     def sections(self) -> list[Section]:
         at = f"a coefficient of {self.effect:g} sigma in coded units, at alpha = {self.alpha:g}"
         sections = [
+            Section("Verdict", "\n".join(self.verdict()), None),
             Section("Degrees of freedom", "", pd.DataFrame([self.degrees_of_freedom])),
             Section(
                 "Precision",
-                f"Standard errors are in units of sigma, that of one run. {left_out_terms(self.problem)}",
-                self.coefficients,
+                "Standard errors are in units of sigma, that of one run.",
+                rough(self.coefficients),
             ),
             Section(
-                "Power for each term", f"The chance to detect {at}. It is 0 without an estimate of sigma.", self.power
+                "Power for each term",
+                f"The chance to detect {at}. It is 0 without an estimate of sigma.",
+                rough(self.power),
             ),
             *label_contrasts(self.problem),
         ]
         if len(self.variance_ratios):
             text = "The ratio is only a guess. D and A are the criteria, and the power is the least among the terms."
-            sections.append(Section("If a variance ratio is ten times less or more", text, self.variance_ratios))
+            sections.append(Section("If a variance ratio is ten times less or more", text, rough(self.variance_ratios)))
         if len(self.potential_power):
             text = (
-                f"Averaged over the prior, the test has power {self.lack_of_fit_power:.3f}. "
+                f"Averaged over the prior, the test has power {self.lack_of_fit_power:.2f}. "
                 f"The table gives it for one potential term alone, with {at}."
             )
-            sections.append(Section("Power of the lack-of-fit test", text, self.potential_power))
+            sections.append(Section("Power of the lack-of-fit test", text, rough(self.potential_power)))
         return sections
 
 
@@ -162,8 +197,7 @@ def term_power(fit: Fit, spaces: dict[str, ErrorSpace], effect: float, alpha: fl
         ]
     if not fit.runs.units.strata:
         return table[["df", *sources]]
-    strata, columns = fit.problem.models.term_strata, fit.problem.primary_columns
-    carriers = {each.term: strata.names[strata.primary[j]] if strata else RUN for j, each in enumerate(columns)}
+    carriers = dict(zip((each.term for each in fit.problem.primary_columns), fit.carriers, strict=True))
     return table.assign(stratum=pd.Series(carriers))
 
 

@@ -17,7 +17,7 @@ from jaxdoe.problem.evidence import first_dependent_column
 from jaxdoe.problem.factors import Categorical
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Points, Runs, treatment_labels
-from jaxdoe.problem.units import Columns, Units, rank_with
+from jaxdoe.problem.units import RUN, Columns, Units, rank_with
 from jaxdoe.results.display import Section
 
 ERROR_SOURCES = ("auto", "pure error", "residual")
@@ -30,9 +30,15 @@ class Gls:
         self.ratios, none = {each.name: each.variance_ratio for each in units.random}, units.fixed[:, :0]
         random = np.hstack([none, *(each.variance_ratio**0.5 * each.indicators for each in units.random)])
         self._random, b = Nuisance.of_effects(none, random, np.zeros(len(none))), units.fixed.shape[1]
-        self.basis, triangle = np.linalg.qr(self.whitened(np.hstack([units.fixed, columns])))
-        root = np.linalg.inv(triangle)
+        self.columns = np.hstack([units.fixed, columns])
+        self.basis, self.triangle = np.linalg.qr(self.whitened(self.columns))
+        root = np.linalg.inv(self.triangle)
         self.root = np.vstack([units.nuisance.average @ units.fixed @ root[:b], root[b:]])  # its Gram matrix is Φ
+
+    @property
+    def precisions(self) -> Float[np.ndarray, " n"]:
+        """The diagonal of V⁻¹."""
+        return 1 - self._random.columns**2 @ (1 / self._random.sizes)
 
     def whitened(self, responses: Any) -> Float[np.ndarray, "n *responses"]:
         """Times the inverse square root of V."""
@@ -77,6 +83,12 @@ class Fit(Gls):
         pure = ErrorSpace.of_replicates(self.runs)
         serves = pure.run_df > 0 and pure.names == residual.names
         return {each.source: each for each in [pure] * serves + [residual] if each.is_identified}
+
+    @property
+    def carriers(self) -> list[str]:
+        """The stratum of each primary column."""
+        strata = self.problem.models.term_strata
+        return [strata.names[each] for each in strata.primary] if strata else [RUN] * self.problem.model.n_primary
 
     @property
     def term_contrasts(self) -> dict[str, Float[np.ndarray, "columns 1+p"]]:

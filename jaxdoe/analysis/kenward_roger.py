@@ -35,6 +35,7 @@ class KenwardRoger:
         self.slopes = np.array([weights.T @ each for each in spread])  # of Φ in each variance
         outside = np.array([each - fit.basis @ (fit.basis.T @ each) for each in spread])
         self.excess = np.tensordot(outside, np.tensordot(self.uncertainty, outside, 1), ([0, 1], [0, 1]))
+        self._run_variance = 1 + sum(fit.ratios[each.name] for each in errors.strata)
         self.adjusted = self.known + 2 * self.excess
         self._on_hidden = np.vstack(
             [weights[:0], *(fit.whitened(each.indicators).T @ weights for each in errors.hidden)]
@@ -44,15 +45,23 @@ class KenwardRoger:
         """Whether a variance enters that nothing estimates."""
         return np.sum((contrasts @ self._on_hidden.T) ** 2, axis=1) > SPANNED * _squares(contrasts, self.known)
 
-    def df(self, contrasts: Contrasts) -> Float[np.ndarray, " contrasts"]:
+    def df(self, contrasts: Contrasts, for_a_run: bool = False) -> Float[np.ndarray, " contrasts"]:
         """Of each by itself, which is Satterthwaite's."""
-        slopes = np.column_stack([_squares(contrasts, each) for each in self.slopes])
-        df = 2 * _squares(contrasts, self.known) ** 2 / _squares(slopes, self.uncertainty)
-        return np.round(df, 8) * ~self._is_blind(contrasts)
+        slopes = np.column_stack([_squares(contrasts, each) for each in self.slopes]) + for_a_run
+        df = (
+            2
+            * (_squares(contrasts, self.known) + for_a_run * self._run_variance) ** 2
+            / _squares(slopes, self.uncertainty)
+        )
+        return np.round(df, 8) * ~self._is_blind(contrasts) * (not (for_a_run and len(self._on_hidden)))
 
-    def intervals(self, contrasts: Contrasts, coefficients: Any, variance: float, alpha: float) -> dict[str, Any]:
-        estimates, df = contrasts @ coefficients, self.df(contrasts)
-        errors = np.where(df > 0, np.sqrt(variance * _squares(contrasts, self.adjusted)), np.nan)
+    def intervals(
+        self, contrasts: Contrasts, coefficients: Any, variance: float, alpha: float, for_a_run: bool = False
+    ) -> dict[str, Any]:
+        """`for_a_run` adds the variance of one new run in new units."""
+        estimates, df = contrasts @ coefficients, self.df(contrasts, for_a_run)
+        unit_variances = _squares(contrasts, self.adjusted) + for_a_run * self._run_variance
+        errors = np.where(df > 0, np.sqrt(variance * unit_variances), np.nan)
         half = stats.t.isf(alpha / 2, df) * errors
         return {
             "estimate": estimates,

@@ -49,7 +49,7 @@ def posterior_of(fit: Fit, responses: Float[np.ndarray, " n"], errors: ErrorSpac
 
     With strata, the variance ratios are held at their estimates, and each term has the df of its own estimate.
     """
-    if errors.source == "residual":  # it holds the very terms that are to be tested
+    if errors.source != "pure error":  # it holds the very terms that are to be tested
         columns = np.hstack([fit.matrices.primary, fit.matrices.potential])
         errors = ErrorSpace.of_model("residual of the full model", fit.runs, columns)
     terms, strata = fit.problem.potential_terms, fit.problem.models.term_strata

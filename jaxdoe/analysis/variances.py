@@ -21,9 +21,9 @@ MOST_STEPS = 500
 class ErrorEstimate(NamedTuple):
     """Of the runs' variance."""
 
-    source: str  # "pure error", "residual", or for a posterior "residual of the full model"
+    source: str  # "pure error", "residual", "Lenth's method", or for a posterior "residual of the full model"
     variance: float
-    df: int
+    df: float
     alpha: float
 
 
@@ -43,7 +43,7 @@ class ErrorSpace:
     """
 
     def __init__(
-        self, source: str, residuals: Callable[[Columns], Columns], df: int, random: Sequence[Grouping]
+        self, source: str, residuals: Callable[[Columns], Columns], df: float, random: Sequence[Grouping]
     ) -> None:
         self.source, self.residuals, self.df = source, residuals, df
         rests = {each.name: residuals(each.indicators) for each in random}

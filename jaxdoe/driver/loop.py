@@ -171,7 +171,7 @@ class Driver:
         origin = self.ready - self.saved.seconds
         return origin + (self.deadline - origin) * (goal + share) / len(self.task.goals)
 
-    def _take(self) -> JobId | None:
+    def _take(self, may_be_random: bool = True) -> JobId | None:
         """The next job that is due: any that a checkpoint left unfinished, then structured starts, then random ones."""
         with self.lock:
             while self.waiting:
@@ -184,6 +184,8 @@ class Driver:
                         return name
                 name, is_needed = JobId(goal, number), number == jax.process_index() and not self._has_start(goal)
                 if self.wanted_chains(name) and (is_needed or self._affordable(name) > 0):
+                    if not may_be_random:
+                        return None
                     self.next_chunks[goal] += jax.process_count()
                     self.jobs[name] = self.task.start(name)  # at once, so that a checkpoint has no gap
                     return name
@@ -200,9 +202,10 @@ class Driver:
     def _work(self) -> None:
         """Take a job for each device, see them through, and take more."""
         while not self.stopping.is_set():
-            names = [name for _ in self.task.devices if (name := self._take()) is not None]
-            if not names:
+            if (first := self._take()) is None:
                 return
+            # Structured starts are brief. Beside random ones, they would leave their devices idle.
+            names = [first, *filter(None, (self._take(first.chunk >= 0) for _ in self.task.devices[1:]))]
             for name in names:
                 if name not in self.jobs:
                     self._propose(name)

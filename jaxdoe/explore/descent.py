@@ -13,7 +13,7 @@ from jaxdoe.core.model import AnyArray, Model
 from jaxdoe.core.summary import Scalar, TermWeights, summarize_each
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.exchange.objective import weighted_and_capped
-from jaxdoe.explore.projection import Projection
+from jaxdoe.problem.projection import Projection
 
 FIRST_STEP, LAST_STEP = 0.05, 1e-4  # in coded units, for a typical coordinate
 MOMENTUM = 0.7

@@ -17,8 +17,8 @@ from jaxdoe.driver.objectives import GUARD, default_variance_cap, region_informa
 from jaxdoe.driver.task import SAME_VALUE
 from jaxdoe.errors import DesignError, positive_number, unknown, whole_number
 from jaxdoe.explore.descent import Start, descend
-from jaxdoe.explore.projection import Projection
 from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.projection import Projection
 from jaxdoe.problem.runs import Points, Runs, first_of_each, treatment_labels
 from jaxdoe.problem.units import Labels
 from jaxdoe.results.design import Design

@@ -1,19 +1,26 @@
 """Plots in matplotlib. Each takes axes, or makes them, and returns them."""
 
 from jaxdoe.plots.diagnostics import alias, correlations, design_space
+from jaxdoe.plots.estimates import effects, half_normal, residuals
 from jaxdoe.plots.runs import design, design_3d, design_pairs
+from jaxdoe.plots.surfaces import contour, profiles
 from jaxdoe.plots.tradeoffs import efficiencies, pareto, progress, run_sizes, sensitivity
 
 __all__ = [
     "alias",
+    "contour",
     "correlations",
     "design",
     "design_3d",
     "design_pairs",
     "design_space",
+    "effects",
     "efficiencies",
+    "half_normal",
     "pareto",
+    "profiles",
     "progress",
+    "residuals",
     "run_sizes",
     "sensitivity",
 ]

@@ -183,6 +183,13 @@ class Region:
         feasible[feasible] = self.constraints(self.grid.points(indices[feasible]))
         return feasible
 
+    def is_within_bounds(self, points: Points, slack: float) -> Bool[np.ndarray, " points"]:
+        """Within the ranges or the sphere, and on the mixture's total, whatever the levels and the constraints."""
+        (low, high), is_round = self.coded_ranges.T, self.is_process & (self.grid.radius is not None)
+        within = (((points >= low - slack) & (points <= high + slack)) | is_round).all(axis=1)
+        within &= np.abs(points @ self.in_mixture - self.in_mixture.any()) <= slack
+        return within & (points**2 @ is_round <= (self.grid.radius or 0) ** 2 + slack)
+
     def pool(self, count: int) -> Points:
         """Points that stand for the candidates: all of them, or a fixed sample of about `count`."""
         return self.grid.points(self.pool_indices(count)) if self.table is None else self.table

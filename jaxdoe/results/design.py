@@ -100,7 +100,9 @@ class Design(ScoredRuns):
     def save(self, path: str | os.PathLike[str], seed: int | None = None) -> None:
         """As .csv or .xlsx, the run sheet for that seed. As .json, the whole result, which `load` reads."""
         if check_writable(path, SUFFIXES).suffix.lower() != ".json":
-            return write_table(path, self.run_sheet(seed))
+            sheet = self.run_sheet(seed)
+            rows = [list(map(_without_point, row)) for row in sheet.astype(object).to_numpy().tolist()]
+            return write_table(path, pd.DataFrame(rows, columns=sheet.columns, dtype=object))
         return write_atomically(path, saved.to_json(self.to_dict(), indent=1) + "\n")
 
     def to_dict(self) -> dict[str, Any]:
@@ -134,6 +136,11 @@ class Design(ScoredRuns):
 
     def _repr_html_(self) -> str:
         return describing.as_html(self)
+
+
+def _without_point(cell: Any) -> Any:
+    """170, and not 170.0."""
+    return int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15 else cell
 
 
 def load(path: str | os.PathLike[str]) -> Design:

@@ -1,10 +1,13 @@
 """Tables and sections as text and as HTML."""
 
 import html
+import math
 import sys
 import textwrap
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxdoe.errors import listing
@@ -13,6 +16,54 @@ from jaxdoe.problem.problem import Problem
 
 def number(value: Any) -> str:
     return f"{value:.6g}"
+
+
+def with_error(value: float, error: float) -> str:
+    """To the second digit of its error, since no more mean anything."""
+    if not 1e-12 * abs(value) < error < math.inf or not math.isfinite(value):
+        return number(value)
+    places = 1 - math.floor(math.log10(error))
+    return f"{round(value, places) + 0.0:.{max(places, 0)}f}" if places < 9 else f"{value:.3g}"
+
+
+def p_value(p: float, equals: str = "") -> str:
+    return "< 0.001" if p < 0.001 else f"{equals}{p:.3f}" if p < 0.1 else f"{equals}{p:.2f}"
+
+
+def significant(value: float, digits: int) -> str:
+    """Without an exponent, unless the number is huge or tiny."""
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    return f"{rounded:.12g}" if 1e-4 <= abs(rounded) < 1e9 else f"{rounded:.{digits}g}"
+
+
+def rough(table: pd.DataFrame, digits: int = 3) -> pd.DataFrame:
+    """As text, with the digits that mean something. Where it has standard errors, they say which those are."""
+
+    def text(name: Any, value: Any, error: float) -> str:
+        if not isinstance(value, float) or math.isnan(value):
+            return "" if isinstance(value, float) else str(value)
+        if name in ("estimate", "standard error", "lower", "upper") and not math.isnan(error):
+            return with_error(value, error)
+        return p_value(value) if name == "p" else significant(value, digits)
+
+    def column_text(name: Any, column: pd.Series) -> list[str]:
+        if column.dtype == float and digits < 6:  # what is 0 but for rounding
+            column = column.mask(column.abs() < 1e-12 * column[np.isfinite(column)].abs().max(), 0.0)
+        return [text(name, *each) for each in zip(column, errors, strict=True)]
+
+    errors = table.get("standard error", [math.nan] * len(table))
+    return pd.DataFrame({name: column_text(name, column) for name, column in table.items()}, table.index)
+
+
+def settings_text(settings: Mapping[str, Any], widths: Mapping[str, float] | None = None) -> str:
+    """Each number to about a thousandth of its range."""
+
+    def text(name: str, value: Any) -> str:
+        if isinstance(value, str) or not widths:
+            return value if isinstance(value, str) else significant(value, 4)
+        return f"{round(value, 2 - math.floor(math.log10(widths[name]))) + 0.0:.12g}"
+
+    return listing((f"{name} = {text(name, value)}" for name, value in settings.items()), len(settings))
 
 
 def printable(text: str) -> str:
@@ -46,11 +97,14 @@ class Section(NamedTuple):
 
     def as_text(self) -> str:
         table = "" if self.table is None else table_text(self._flat())
-        return "\n".join(filter(None, [self.title, textwrap.fill(self.text, 110), table]))
+        return "\n".join(
+            filter(None, [self.title, *(textwrap.fill(each, 110) for each in self.text.split("\n")), table])
+        )
 
     def as_html(self, figure: str = "") -> str:
         table = "" if self.table is None else f"<div>{table_html(self._flat())}</div>"
-        return f"<section><h2>{html.escape(self.title)}</h2><p>{html.escape(self.text)}</p>{figure}{table}</section>"
+        text = "".join(f"<p>{html.escape(each)}</p>" for each in self.text.split("\n") if each)
+        return f"<section><h2>{html.escape(self.title)}</h2>{text}{figure}{table}</section>"
 
 
 class Sections:

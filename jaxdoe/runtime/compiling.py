@@ -47,7 +47,7 @@ class Program:
         self, function: Callable[..., Any], static: tuple, structure: Any, shapes: tuple, quick: bool, devices: tuple
     ) -> None:
         self.function, self.static, self.structure, self.shapes = function, static, structure, shapes
-        self.devices, self.options = devices, _cpu_options(quick) if devices[0].platform == "cpu" else None
+        self.devices, self.quick = devices, quick
         self._lock, self._compiled = threading.Lock(), None
 
     def compiled(self) -> Any:
@@ -60,13 +60,14 @@ class Program:
             return self.function(*self.static, *jax.tree.unflatten(self.structure, leaves))
 
         flat.__name__, shapes = self.function.__name__, [jax.ShapeDtypeStruct(*each) for each in self.shapes]
-        return jax.jit(flat, compiler_options=self.options).lower(*shapes)
+        options = _cpu_options(self.quick) if self.devices[0].platform == "cpu" else None
+        return jax.jit(flat, compiler_options=options).lower(*shapes)
 
     def _kept_or_compiled(self) -> Any:
         if len(self.devices) > 1 or jax.process_count() > 1 or (home := disk.folder()) is None:
             return self._lowered().compile()
         device, key = self.devices[0], None
-        target = (device, device.device_kind, device.client.platform_version, self.options)
+        target = (device, device.device_kind, device.client.platform_version, self.quick)
         with suppress(disk.UsersCodeError):
             named = disk.described((self.function.__module__, self.function.__name__, self.static, self.structure))
             key = disk.key_of(target, named, self.shapes)

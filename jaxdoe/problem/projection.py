@@ -51,7 +51,16 @@ class Projection:
             return self.within_bounds(points - jnp.where((excess > 0) & jnp.isfinite(step), step, 0))
 
         points = self.within_bounds(points)
-        return jax.lax.fori_loop(0, ROUNDS, one_round, points) if self.constraints.expressions else points
+        if not self.constraints.expressions:
+            return points
+        return jax.lax.while_loop(
+            lambda carry: (carry[0] < ROUNDS) & ~self.constraints_hold(carry[1]),
+            lambda carry: (carry[0] + 1, one_round(*carry)),
+            (0, points),
+        )[1]
+
+    def constraints_hold(self, points: Float[Array, "points factors"]) -> Bool[Array, ""]:
+        return jnp.all(self.constraints.excess(points) <= 1e-13)
 
     def within_bounds(self, points: Float[Array, "points factors"]) -> Float[Array, "points factors"]:
         if self.in_mixture is not None:
@@ -71,12 +80,14 @@ class Projection:
     def _blend_shift(self, points: Float[Array, "points factors"], in_mixture: Array) -> Float[Array, "points 1"]:
         """What to take from every component so that, clipped to its bounds, the blend sums to 1."""
 
+        reach = jnp.maximum(jnp.abs(points * in_mixture).max(axis=1, keepdims=True), 4)
+
         def bisect(step: Array, shift: Float[Array, "points 1"]) -> Float[Array, "points 1"]:
             total = jnp.sum(
                 in_mixture * jnp.where(self.movable, jnp.clip(points - shift, self.low, self.high), points),
                 axis=1,
                 keepdims=True,
             )
-            return shift + jnp.sign(total - 1) * 4 * 0.5**step
+            return shift + jnp.sign(total - 1) * reach * 0.5**step
 
         return jax.lax.fori_loop(0, 56, bisect, jnp.zeros_like(points[:, :1]))

@@ -1,0 +1,70 @@
+"""A fitted model's effects and residuals."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from jaxdoe.analysis.fitted import Fitted
+from jaxdoe.errors import DesignError
+from jaxdoe.plots.common import axes_or_new, grid_of_axes, literal
+
+MOST_EFFECTS = 30
+
+
+def effects(analysis: Fitted, ax: Axes | None = None) -> Axes:
+    """The largest coded coefficients with their intervals. A filled dot's interval leaves out 0."""
+    table = analysis.coefficients.iloc[1:].sort_values("estimate", key=abs, kind="stable").tail(MOST_EFFECTS)
+    ax, rows = axes_or_new(ax, (6.4, 1.2 + 0.24 * len(table))), np.arange(len(table))
+    ax.hlines(rows, table["lower"], table["upper"])
+    fills = np.where(table["lower"] * table["upper"] > 0, "C0", "white")
+    ax.scatter(table["estimate"], rows, facecolors=fills, edgecolors="C0", zorder=3)
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_yticks(rows, [literal(each) for each in table.index])
+    ax.set(xlabel=literal(f"change in {analysis.response} for one coded unit"))
+    return ax
+
+
+def half_normal(analysis: Fitted, ax: Axes | None = None) -> Axes:
+    """The standardized estimates against half-normal quantiles, by stratum. Those beyond Lenth's margin are named."""
+    ax = axes_or_new(ax)
+    for index, (stratum, table) in enumerate(analysis.lenth.groupby("stratum")):
+        table = table.sort_values("standardized", key=abs, kind="stable")
+        sizes, quantiles = table["standardized"].abs(), ndtri(0.5 + (np.arange(len(table)) + 0.5) / len(table) / 2)
+        ax.plot(quantiles, sizes, "o", color=f"C{index}", label=literal(stratum))
+        unit_error = np.linalg.norm(analysis.fit.root[analysis.fit.names.index(table.index[0])])
+        slope = table["pseudo standard error"].iloc[0] / unit_error
+        ax.plot([0, quantiles[-1]], [0, slope * quantiles[-1]], color=f"C{index}", linewidth=0.8)
+        for position in np.flatnonzero(table["estimate"].abs() > table["margin"])[-MOST_EFFECTS:]:
+            spot = (quantiles[position], sizes.iloc[position])
+            ax.annotate(
+                literal(table.index[position]),
+                spot,
+                xytext=(-6, 0),
+                textcoords="offset points",
+                ha="right",
+                va="center",
+            )
+    ax.set(xlabel="half-normal quantile", ylabel=literal(f"standardized estimate, in {analysis.response}"))
+    if analysis.lenth["stratum"].nunique() > 1:
+        ax.legend(frameon=False)
+    return ax
+
+
+def residuals(analysis: Fitted, axes: Any = None) -> Any:
+    """The residuals against the fit, the order of the runs and the normal distribution, on three axes."""
+    if not analysis.fit.residual_df:
+        raise DesignError("The model uses up every run, so there are no residuals. Try half_normal.")
+    table, axes = analysis.residuals, grid_of_axes(axes, 3, 2.8, share_y=True)
+    errors, order = table["residual"].to_numpy(), np.arange(1, len(table) + 1)
+    quantiles = ndtri((order - 0.375) / (len(table) + 0.25))
+    axes[0].plot(table["fitted"], errors, "o", markersize=4)
+    axes[1].plot(table.index if table.index.dtype.kind in "if" else order, errors, "o-", markersize=4, linewidth=0.6)
+    axes[2].plot(quantiles, np.sort(errors), "o", markersize=4)
+    axes[2].plot(quantiles[[0, -1]], quantiles[[0, -1]] * errors.std(), color="0.4", linewidth=0.8)
+    for ax, name in zip(axes, (f"fitted {analysis.response}", "run order", "normal quantile"), strict=True):
+        ax.axhline(0, color="black", linewidth=0.8)
+        ax.set_xlabel(literal(name))
+    axes[0].set_ylabel("residual")
+    return axes

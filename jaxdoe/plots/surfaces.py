@@ -1,0 +1,174 @@
+"""The fitted surface in natural units."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+from matplotlib.axes import Axes
+
+from jaxdoe.analysis.fitted import Fitted
+from jaxdoe.errors import DesignError, by_name, unknown
+from jaxdoe.plots.common import axes_or_new, grid_of_axes, literal
+from jaxdoe.problem.factors import Categorical
+from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.projection import Projection
+from jaxdoe.problem.runs import Points, code_table, natural_table
+from jaxdoe.results.display import settings_text
+from jaxdoe.tables.reading import read_table
+
+STEPS = 121
+CORNERS = np.array([[0.5, math.sqrt(3) / 2], [0, 0], [1, 0]])  # of a mixture's triangle
+GREY = "0.88"
+
+
+def contour(analysis: Fitted, factors: Sequence[str] | None = None, at: Any = None, ax: Axes | None = None) -> Axes:
+    """The fitted mean in two numeric factors, or on a triangle in three components. Dots are the runs.
+
+    Args:
+        factors: by default the first three components, or else the first two numeric factors.
+        at: settings, such as a row of `optimum`. They get a star, and hold the other factors in place of the middle.
+    """
+    problem, point = analysis.problem, _held(analysis.problem, at)
+    shown, ax = _shown(problem, factors), axes_or_new(ax, (6.4, 5))
+    points, flat, names = *(_triangle if len(shown) == 3 else _square)(problem, shown, point, ax), list(problem.factors)
+    x, y = (each.reshape(STEPS, STEPS) for each in flat(points).T)
+    heights, feasible = (
+        each.reshape(x.shape)
+        for each in (analysis.fit.rows(points) @ analysis.estimates, _is_feasible(problem, points))
+    )
+    if not feasible.any():
+        raise DesignError("No point of this slice is feasible. Hold the other factors elsewhere, with at=.")
+    ax.contourf(x, y, np.zeros(x.shape), [-1, 1], colors=GREY)
+    heights = np.ma.masked_array(heights, ~feasible)
+    ax.figure.colorbar(
+        ax.contourf(x, y, heights, 12, cmap="viridis"), ax=ax, label=literal(analysis.response), shrink=0.9
+    )
+    runs = analysis.fit.runs.points
+    runs = runs[runs[:, shown].sum(axis=1) > 0] if len(shown) == 3 else runs
+    marks: dict[str, Any] = {"markeredgecolor": "black", "clip_on": False, "zorder": 3}
+    ax.plot(*flat(runs).T, "o", color="white", markersize=5, **marks)
+    if at is not None:
+        ax.plot(*flat(point[None]).T, "*", color="red", markersize=15, **marks)
+    others = problem.decode(point[None]).iloc[0].drop([names[j] for j in shown]).to_dict()
+    if others:
+        ax.set_title(literal(f"at {settings_text(others)}") if len(others) <= 4 else "", fontsize=10, pad=14)
+    return ax
+
+
+def _square(problem: Problem, shown: list[int], point: Float[np.ndarray, " factors"], ax: Axes) -> tuple[Points, Any]:
+    bounds, points, factors = Projection.of(problem.space), np.tile(point, (STEPS**2, 1)), list(problem.factors.items())
+    points[:, shown] = np.reshape(np.meshgrid(*np.linspace(bounds.low[shown], bounds.high[shown], STEPS).T), (2, -1)).T
+    ax.set(xlabel=literal(factors[shown[0]][0]), ylabel=literal(factors[shown[1]][0]))
+    return points, lambda points: np.column_stack([factors[j][1].decode(points[:, j]) for j in shown])
+
+
+def _triangle(problem: Problem, shown: list[int], point: Float[np.ndarray, " factors"], ax: Axes) -> tuple[Points, Any]:
+    """The smallest that the lower bounds allow, so that a narrow region fills the picture."""
+    low, factors = problem.space.coded_ranges[shown, 0], list(problem.factors.items())
+    spare = max(point[shown].sum() - low.sum(), 1e-9)
+    top, across = (each.ravel() for each in np.meshgrid(*[np.linspace(0, 1, STEPS)] * 2))
+    points = np.tile(point, (STEPS**2, 1))
+    points[:, shown] = low + spare * np.column_stack([top, (1 - top) * (1 - across), (1 - top) * across])
+    for own, (j, corner) in enumerate(zip(shown, CORNERS, strict=True)):
+        name, factor = factors[j]
+        text = f"{literal(name)} = {factor.decode(low[own] + spare):.4g}" + f"\n({factor.low:.4g} on the far side)" * (
+            factor.low > 0
+        )
+        ax.annotate(
+            text,
+            corner,
+            xytext=(0, -9 if own else 9),
+            textcoords="offset points",
+            ha="center",
+            va="top" if own else "bottom",
+        )
+    ax.plot(*CORNERS[[0, 1, 2, 0]].T, color="black", linewidth=0.8)
+    ax.set(aspect="equal", xlim=(-0.12, 1.12), ylim=(-0.13, 1.0))
+    ax.set_axis_off()
+
+    def flat(points: Points) -> Float[np.ndarray, "points 2"]:
+        above = np.maximum(points[:, shown] - low, 0)
+        return above / np.maximum(above.sum(axis=1, keepdims=True), 1e-12) @ CORNERS
+
+    return points, flat
+
+
+def _shown(problem: Problem, factors: Sequence[str] | None) -> list[int]:
+    space, names = problem.space, list(problem.factors)
+    for name in set(factors or ()) - set(names):
+        raise unknown("factor", name, names)
+    default = (
+        np.flatnonzero(space.in_mixture)[:3] if space.in_mixture.sum() >= 3 else np.flatnonzero(space.is_process)[:2]
+    )
+    shown = [names.index(name) for name in dict.fromkeys(factors)] if factors else default.tolist()
+    if not (len(shown) == 2 and space.is_process[shown].all()) and not (
+        len(shown) == 3 and space.in_mixture[shown].all()
+    ):
+        raise DesignError("A contour takes two numeric factors, or three components of a mixture. Try profiles.")
+    return shown
+
+
+def profiles(analysis: Fitted, at: Any = None, axes: Any = None) -> Any:
+    """The fitted mean and its interval as each factor moves from the settings `at`, by default the middle.
+
+    A component moves at the cost of the others, which keep their proportions. Grey parts are not feasible.
+    """
+    problem, point = analysis.problem, _held(analysis.problem, at)
+    axes, bounds, blend = (
+        grid_of_axes(axes, len(point), 2.3, share_y=True),
+        Projection.of(problem.space),
+        problem.space.in_mixture,
+    )
+    for j, ((name, factor), ax) in enumerate(zip(problem.factors.items(), axes, strict=False)):
+        coded = (
+            factor.settings if isinstance(factor, Categorical) else np.linspace(bounds.low[j], bounds.high[j], STEPS)
+        )
+        points, others = np.tile(point, (len(coded), 1)), blend & (np.arange(len(point)) != j)
+        if blend[j]:
+            shares = np.maximum(point - bounds.low, 1e-12) * others
+            spare = 1 - coded[:, None] - bounds.low[others].sum()
+            points = np.where(others, bounds.low + spare * shares / shares.sum(), points)
+        points[:, j], x = coded, factor.decode(coded)
+        mean = analysis.intervals(points)
+        if isinstance(factor, Categorical):
+            ax.errorbar(x, mean["estimate"], np.nan_to_num(mean["upper"] - mean["estimate"]), fmt="o", capsize=3)
+            ax.set_xticks(
+                x, [literal(each) for each in factor.labels], rotation=30 * (len("".join(factor.labels)) > 18)
+            )
+            for each in x[~_is_feasible(problem, points)]:
+                ax.axvspan(each - 0.5, each + 0.5, color=GREY, zorder=0)
+            ax.set_xlim(-0.5, len(x) - 0.5)
+        else:
+            ax.plot(x, mean["estimate"])
+            ax.fill_between(x, mean["lower"], mean["upper"], alpha=0.25, linewidth=0)
+            ax.fill_between(
+                x, 0, 1, where=~_is_feasible(problem, points), color=GREY, transform=ax.get_xaxis_transform(), zorder=0
+            )
+        ax.axvline(factor.decode(point[j]), color="red", linewidth=0.8, linestyle="--")
+        ax.set(xlabel=literal(name), ylabel=literal(analysis.response) * (j % 3 == 0))
+    return axes
+
+
+def _held(problem: Problem, at: Any) -> Float[np.ndarray, " factors"]:
+    """A coded point: the given settings, and for the rest, those of a feasible point near the middle."""
+    pool, space = problem.pool, problem.space
+    middle = np.where(space.is_categorical, pool[0], np.where(space.in_mixture, pool.mean(axis=0), 0))
+    if not space.constraints(middle[None])[0]:
+        middle = pool[np.argmin(np.sum((pool - middle) ** 2, axis=1))]
+    if at is None:
+        return middle
+    at = by_name(at.iloc[0] if getattr(at, "ndim", 0) == 2 else at)
+    if not isinstance(at, Mapping):
+        raise DesignError("at takes settings by factor, such as {'temp': 180}, or a row of optimum().")
+    for name in set(at) - set(problem.factors) if not set(at) >= set(problem.factors) else ():
+        raise unknown("factor", name, problem.factors)
+    settings = problem.decode(middle[None]).assign(**{name: at[name] for name in problem.factors if name in at})
+    return code_table(
+        natural_table(read_table(settings, list(problem.factors), what="at"), problem.factors), problem.factors
+    )[0]
+
+
+def _is_feasible(problem: Problem, points: Points) -> Bool[np.ndarray, " points"]:
+    return problem.space.is_within_bounds(points, 1e-6) & problem.space.constraints(points)

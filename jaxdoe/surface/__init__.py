@@ -1,0 +1,1 @@
+"""The fitted surface: its equation, its stationary point, and its best settings."""

@@ -1,0 +1,124 @@
+"""The stationary point of a quadratic, y = b₀ + x'b + x'Bx, and the eigenvalues of B."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.linalg import null_space
+
+from jaxdoe.analysis.fitted import Fitted
+from jaxdoe.core.grid import SAME_SETTING
+from jaxdoe.errors import DesignError, listing, shortened, unknown
+from jaxdoe.problem.factors import Categorical
+from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.runs import Points
+from jaxdoe.results.display import printable, settings_text
+
+RIDGE = 0.1  # of the largest eigenvalue, below which the surface counts as flat along a direction
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StationaryPoint:
+    """Where the fitted surface is level.
+
+    Attributes:
+        settings: by numeric factor, in natural units.
+        eigenvalues: of B, in coded units, from the greatest.
+        eigenvectors: a column for each, by factor.
+        kind: "maximum", "minimum" or "saddle".
+        is_inside: whether it lies within the ranges and the constraints.
+        is_on_ridge: whether an eigenvalue is under a tenth of the largest in size.
+    """
+
+    settings: dict[str, float]
+    eigenvalues: Float[np.ndarray, " directions"]
+    eigenvectors: pd.DataFrame
+    kind: str
+    is_inside: bool
+    is_on_ridge: bool
+
+    def __repr__(self) -> str:
+        text = f"The stationary point is a {self.kind}, at {settings_text(self.settings)}."
+        text += " It lies outside the region, where the model may not hold." * (not self.is_inside)
+        text += (
+            " It lies on a ridge: the surface is nearly straight in one direction, along which its place is uncertain."
+            * self.is_on_ridge
+        )
+        return printable(f"{text} The eigenvalues are {listing(f'{each:.3g}' for each in self.eigenvalues)}.")
+
+
+def stationary_point_of(fitted: Fitted, labels: Mapping[str, Any] | None) -> StationaryPoint:
+    problem, space = fitted.problem, fitted.problem.space
+    names, used = np.array(list(problem.factors)), _quadratic_in(problem)
+    center = _center(problem, labels or {})
+    is_blend = space.in_mixture[used]
+    axes = np.eye(len(names))[:, used] @ (null_space(is_blend[None] * 1.0) if is_blend.any() else np.eye(len(used)))
+
+    def height(steps: Float[np.ndarray, "points directions"]) -> Float[np.ndarray, " points"]:
+        return fitted.fit.rows(center + steps @ axes.T)[:, 1:] @ fitted.estimates[1:]
+
+    # For a quadratic, these differences are exact.
+    unit = np.eye(axes.shape[1])
+    pairs = np.array([first + second for first, second in itertools.product(unit, repeat=2)])
+    slope, ahead = (height(unit) - height(-unit)) / 2, height(unit)
+    curvature = (height(pairs).reshape(unit.shape) - ahead[:, None] - ahead + height(0 * unit[:1])) / 2
+    eigenvalues, directions = (each[..., ::-1] for each in np.linalg.eigh(curvature))
+    is_curved = np.abs(eigenvalues) > 1e-9 * np.abs(fitted.estimates[1:]).max()
+    if not is_curved.any():
+        raise DesignError("The fitted surface is a plane, so it has no stationary point. Use optimum.")
+    bent = directions[:, is_curved]
+    point = center - axes @ bent @ (slope @ bent / eigenvalues[is_curved]) / 2
+    signs = set(np.sign(eigenvalues[is_curved]))
+    return StationaryPoint(
+        settings={str(names[j]): float(problem.factors[names[j]].decode(point[j])) for j in used},
+        eigenvalues=eigenvalues,
+        eigenvectors=pd.DataFrame((axes @ directions)[used], names[used]),
+        kind="saddle" if len(signs) > 1 else "maximum" if -1 in signs else "minimum",
+        is_inside=_is_inside(problem, point[None]),
+        is_on_ridge=bool(np.abs(eigenvalues).min() < RIDGE * np.abs(eigenvalues).max()),
+    )
+
+
+def _quadratic_in(problem: Problem) -> list[int]:
+    """The positions of the numeric factors that the model has."""
+    space, position = problem.space, {name: j for j, name in enumerate(problem.factors)}
+    terms = [
+        [position[part.factors[0]] for part in column.parts if not space.is_categorical[position[part.factors[0]]]]
+        for column in problem.primary_columns
+    ]
+    bends = any(len(term) == 2 and (term[0] == term[1] or space.in_mixture[term].all()) for term in terms)
+    if not bends or max(map(len, terms)) > 2:
+        raise DesignError(
+            f"A stationary point takes a quadratic model, and {shortened(problem.primary)} is not quadratic in these "
+            "factors. Use optimum, or primary='quadratic' with three levels."
+        )
+    used = np.isin(np.arange(len(position)), list(itertools.chain(*terms)))
+    return np.flatnonzero(used | (space.in_mixture & used[space.in_mixture].any())).tolist()
+
+
+def _center(problem: Problem, labels: Mapping[str, Any]) -> Float[np.ndarray, " factors"]:
+    labelled = {name: each.labels for name, each in problem.factors.items() if isinstance(each, Categorical)}
+    for name in set(labels) - set(labelled):
+        raise unknown("categorical factor", name, labelled)
+    for column in problem.primary_columns:
+        missing = [name for name in column.factors if name in labelled and name not in labels]
+        if missing and not set(column.factors) <= set(labelled):
+            raise DesignError(
+                f"Each label of {missing[0]!r} has a stationary point of its own. "
+                f"Choose one, as in at={{{missing[0]!r}: {labelled[missing[0]][0]!r}}}."
+            )
+    center = problem.space.in_mixture / max(problem.space.in_mixture.sum(), 1)
+    for name, label in labels.items():
+        if str(label) not in labelled[name]:
+            raise unknown(f"label of {name!r}", label, labelled[name])
+        center[list(problem.factors).index(name)] = labelled[name].index(str(label))
+    return center
+
+
+def _is_inside(problem: Problem, point: Points) -> bool:
+    space = problem.space
+    return bool(space.is_within_bounds(point, SAME_SETTING)[0] and space.constraints(point)[0])

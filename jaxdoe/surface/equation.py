@@ -1,0 +1,83 @@
+"""The fitted model as a polynomial in natural units."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxdoe.analysis.fitted import Fitted
+from jaxdoe.errors import DesignError
+from jaxdoe.problem.factors import Categorical, Component, Factor
+from jaxdoe.problem.terms import BasisColumn
+
+Monomial: TypeAlias = tuple[str, ...]  # sorted names, one for each power
+
+
+def plain_coefficients(fitted: Fitted) -> Float[np.ndarray, " 1+p"]:
+    """Of the intercept and the coded columns, with any orthonormalizing undone."""
+    estimates, mix = fitted.estimates, fitted.problem.model.orthonormalizer
+    if mix is None:
+        return estimates
+    return np.eye(1, len(estimates))[0] * estimates[0] + mix[: len(estimates), : len(estimates) - 1] @ estimates[1:]
+
+
+def equation_of(fitted: Fitted) -> pd.Series:
+    problem, intercept = fitted.problem, fitted.fit.names[0]
+    if callable(problem.primary):
+        raise DesignError("The primary model is a function, so it has no equation by term. Use predict.")
+    coefficients, order = plain_coefficients(fitted), dict[str, tuple[int, int]]()
+    total = defaultdict[Monomial, float](float, {(): coefficients[0]})
+    for column, coefficient in zip(problem.primary_columns, coefficients[1:], strict=True):
+        product: dict[Monomial, float] = {(): coefficient}
+        for part in column.parts:
+            product = _times(product, _linear_form(part, problem.factors, order))
+        for monomial, value in product.items():
+            total[monomial] += value
+    _to_scheffe(total, {name: each for name, each in problem.factors.items() if isinstance(each, Component)})
+
+    def name(monomial: Monomial) -> str:
+        powers = Counter(sorted(monomial, key=order.__getitem__))
+        return ":".join(each if power == 1 else f"{each}^{power}" for each, power in powers.items()) or intercept
+
+    terms = sorted(total, key=lambda each: (len(each), len(set(each)), sorted(map(order.__getitem__, each))))
+    return pd.Series([total[each] for each in terms], pd.Index(map(name, terms), name="term"), name="coefficient")
+
+
+def _linear_form(
+    part: BasisColumn, factors: Mapping[str, Factor], order: dict[str, tuple[int, int]]
+) -> dict[Monomial, float]:
+    """A coded column in natural units. Labels are set against the first one. `order` learns where each name sorts."""
+    position, factor = list(factors).index, factors[part.factors[0]]
+    if isinstance(factor, Categorical):
+        first, *others = (value for _, value in part.combination)
+        names = [f"{part.factors[0]}[{label}]" for label in factor.labels[1:]]
+        order.update({name: (position(part.factors[0]), level) for level, name in enumerate(names)})
+        return {(): first} | {(name,): value - first for name, value in zip(names, others, strict=True)}
+    if isinstance(factor, Component) and part.name == f"({' - '.join(part.factors)})" and len(part.factors) == 2:
+        order[part.name] = (len(factors), 0)  # Scheffé's cubic keeps its difference whole
+        return {(part.name,): factor.code(1.0)}
+    order.update({name: (position(name), 0) for name in part.factors})
+    if isinstance(factor, Component):
+        return {(name,): value * factor.code(1.0) for (name, _), value in part.combination}
+    slope = 2 / (factor.high - factor.low)
+    return {(part.name,): slope} | ({(): factor.code(0.0)} if factor.code(0.0) else {})
+
+
+def _times(first: dict[Monomial, float], second: dict[Monomial, float]) -> dict[Monomial, float]:
+    product = defaultdict[Monomial, float](float)
+    for left, a in first.items():
+        for right, b in second.items():
+            product[tuple(sorted(left + right))] += a * b
+    return product
+
+
+def _to_scheffe(total: dict[Monomial, float], components: dict[str, Component]) -> None:
+    """Where every component multiplies a term, such as the intercept, they take that term over."""
+    for rest in [each for each in total if components and not set(each) & set(components)]:
+        if all(tuple(sorted((*rest, name))) in total for name in components):
+            value = total.pop(rest)
+            for name, component in components.items():
+                total[tuple(sorted((*rest, name)))] += value / component.total

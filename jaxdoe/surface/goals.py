@@ -1,0 +1,178 @@
+"""The best settings for one response, or for several by Derringer and Suich's (1980) desirability."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdoe.analysis.fitted import Fitted
+from jaxdoe.errors import DesignError, finite_number, is_number, listing, positive_number, shortened
+from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.runs import Points
+from jaxdoe.results.display import number
+from jaxdoe.surface.climbing import Merit
+from jaxdoe.surface.summit import summits
+
+HIT = 1e-6  # of the responses' standard deviation
+
+
+def checked_goal(goal: Any) -> str | float:
+    if is_number(goal) and math.isfinite(goal):
+        return float(goal)
+    if not isinstance(goal, str) or goal not in ("max", "min"):
+        raise DesignError(f'Unknown goal {shortened(goal)}. Use "max", "min", or a number to hit.')
+    return goal
+
+
+def merit_of(fitted: Fitted, goal: str | float) -> Merit:
+    """In standard deviations of the responses."""
+    slopes = (
+        np.array([[1.0, -1.0] if isinstance(goal, float) else [1.0 if goal == "max" else -1.0]])
+        / fitted.responses.std()
+    )
+    origin = goal if isinstance(goal, float) else fitted.responses.mean()
+    return Merit((fitted.problem.model,), (fitted.estimates,), slopes, -slopes * origin, np.ones(1), False)
+
+
+def best_point(fitted: Fitted, goal: str | float) -> Points:
+    """Many points may hit a target, and of those it takes the one that is predicted best."""
+    merit = merit_of(fitted, goal)
+    ends = summits(fitted.problem, merit)
+    hits = ends[merit(ends) > -HIT] if isinstance(goal, float) else ends[:0]
+    return hits[[fitted.fit.prediction_variances(hits).argmin()]] if len(hits) else ends[:1]
+
+
+def missed_target(fitted: Fitted, goal: str | float, point: Points) -> str:
+    if not isinstance(goal, float) or merit_of(fitted, goal)(point)[0] > -HIT:
+        return ""
+    nearest = (fitted.fit.rows(point) @ fitted.estimates)[0]
+    return f"The target {number(goal)} cannot be hit: the nearest {fitted.response} in the region is {nearest:.4g}."
+
+
+@dataclass(frozen=True)
+class Desire:
+    """What is wanted of one response among several.
+
+    Its desirability is 1 at the goal, falls in a straight line, and is 0 at a limit. For "max" it rises from `low` to
+    `high`, and for "min" it falls from `low` to `high`. The limits are by default the least and the greatest value
+    that the fitted model takes in the region.
+
+    Args:
+        goal: "max", "min", or a number to hit.
+        weight: its importance in the geometric mean of the desirabilities.
+    """
+
+    goal: str | float = "max"
+    _: KW_ONLY
+    low: float | None = None
+    high: float | None = None
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "goal", checked_goal(self.goal))
+        positive_number("weight", self.weight)
+        limits = {
+            name: finite_number(name, value) for name in ("low", "high") if (value := getattr(self, name)) is not None
+        }
+        ordered = [
+            limits.get("low", -math.inf),
+            *[self.goal] * isinstance(self.goal, float),
+            limits.get("high", math.inf),
+        ]
+        if (np.diff(ordered) <= 0).any():
+            raise DesignError(
+                f"low must be below high, with any target between them; you gave {listing(map(number, ordered))}."
+            )
+
+    def pieces(self, fitted: Fitted) -> tuple[list[float], list[float]]:
+        """The slopes and the offsets of three lines, of which the desirability is the least."""
+        scale = float(fitted.responses.std())
+        low, high = (
+            float((fitted.fit.rows(best_point(fitted, end)) @ fitted.estimates)[0]) if limit is None else limit
+            for limit, end in ((self.low, "min"), (self.high, "max"))
+        )
+        if isinstance(self.goal, float):  # a default limit stays on its side of the target
+            reach = max(high - self.goal, self.goal - low, HIT * scale)
+            low, high = low if low < self.goal else self.goal - reach, high if high > self.goal else self.goal + reach
+            ends = [(low, self.goal), (high, self.goal)]
+        else:
+            if low >= high:  # the one limit that was given is never reached, or always passed
+                low, high = (high - scale, high) if self.low is None else (low, low + scale)
+            ends = [(low, high) if self.goal == "max" else (high, low)] * 2
+        return [*(1 / (one - zero) for zero, one in ends), 0.0], [*(zero / (zero - one) for zero, one in ends), 1.0]
+
+
+def optimum(goals: Mapping[Any, Any]) -> pd.DataFrame:
+    """The settings that serve several responses best, by the weighted geometric mean of their desirabilities.
+
+    Args:
+        goals: for each analysis, "max", "min", a number to hit, or a `Desire` with limits and a weight.
+
+    Returns:
+        One row: the settings, each response's estimate and interval, and the "desirability".
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem({"x": jd.Continuous(0, 10)}, 4, "linear")
+    >>> runs = {"x": [0, 0, 10, 10], "gain": [1, 2, 8, 9], "cost": [3, 4, 6, 7]}
+    >>> gain, cost = (jd.analyze(problem, runs, name) for name in ("gain", "cost"))
+    >>> jd.optimum({gain: jd.Desire("max", weight=3), cost: "min"})["x"].round(3).tolist()
+    [7.5]
+    """
+    if not isinstance(goals, Mapping) or not goals or not all(isinstance(each, Fitted) for each in goals):
+        raise DesignError("optimum takes a mapping from analyses to goals, such as {strength: 'max', cost: 'min'}.")
+    fits, desires = list(goals), [each if isinstance(each, Desire) else Desire(each) for each in goals.values()]
+    problem = fits[0].problem
+    for each in fits[1:]:
+        if differing := _differences(problem, each.problem):
+            raise DesignError(
+                f"The regions of {fits[0].response!r} and {each.response!r} differ, in their {listing(differing)}. "
+                "Analyse both with one problem, or change only the model, by problem.replace(primary=...)."
+            )
+    slopes, offsets = map(
+        np.array, zip(*(desire.pieces(each) for each, desire in zip(fits, desires, strict=True)), strict=True)
+    )
+    weights = np.array([each.weight for each in desires]) / sum(each.weight for each in desires)
+    merit = Merit(
+        tuple(each.problem.model for each in fits),
+        tuple(each.estimates for each in fits),
+        slopes,
+        offsets,
+        weights,
+        True,
+    )
+    point = summits(problem, merit)[:1]
+
+    row, scores = problem.decode(point), merit.pieces(point)[0].min(axis=1).clip(0)
+
+    def add(name: str, value: Any) -> None:
+        while name in row:
+            name += "_"
+        row[name] = value
+
+    for each, score in zip(fits, scores, strict=True):
+        intervals = each.intervals(point)
+        add(each.response, intervals["estimate"])
+        for name, value in {"lower": intervals["lower"], "upper": intervals["upper"], "desirability": score}.items():
+            add(f"{each.response} {name}", value)
+    add("desirability", np.prod(scores**weights))
+    if outside := [each.response for each, score in zip(fits, scores, strict=True) if score == 0]:
+        message = (
+            f"No settings keep every response within its limits. These come nearest, and miss: {listing(outside)}."
+        )
+        warnings.warn(message, stacklevel=2)
+    return row
+
+
+def _differences(first: Problem, second: Problem) -> list[str]:
+    same = {
+        "factors": list(first.factors.items()) == list(second.factors.items()),
+        "constraints": set(first.space.constraints.expressions) == set(second.space.constraints.expressions)
+        and set(first.space.constraints.functions) == set(second.space.constraints.functions),
+        "shape": first.region == second.region,
+        "candidates": np.array_equal(first.space.table, second.space.table),  # type: ignore[arg-type]
+    }
+    return [name for name, is_same in same.items() if not is_same]

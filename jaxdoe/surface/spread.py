@@ -1,0 +1,134 @@
+"""How far the noise and the contamination could move the best settings."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxdoe.analysis.fitted import Fitted
+from jaxdoe.errors import DesignError, check_matrix_fits
+from jaxdoe.problem.factors import Categorical
+from jaxdoe.problem.projection import Projection
+from jaxdoe.problem.runs import Points
+from jaxdoe.results.display import Section, Sections, rough
+from jaxdoe.runtime.compiling import run
+from jaxdoe.surface.climbing import climb_each
+from jaxdoe.surface.goals import best_point, merit_of
+from jaxdoe.surface.summit import is_enumerated, jumps_of, sample_of
+
+STARTS = 3  # for each draw: the fitted settings, and the best of a sample
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spread(Sections):
+    """The best settings of surfaces that are drawn from the posterior of the primary and the potential terms.
+
+    Attributes:
+        table: for each numeric factor, its `fitted` best setting, and the `lower` and `upper` credible limits.
+        labels: for each label of a categorical factor, the `chance` that it is the best.
+        draws: the best settings of each surface.
+        losses: by how much the fitted settings fall short of each surface's best, in the response's units.
+    """
+
+    table: pd.DataFrame
+    labels: pd.DataFrame
+    draws: pd.DataFrame
+    losses: Float[np.ndarray, " draws"]
+    alpha: float
+
+    @property
+    def expected_loss(self) -> float:
+        return float(self.losses.mean())
+
+    @property
+    def largest_loss(self) -> float:
+        """Which is not exceeded with probability 1 - alpha."""
+        return float(np.quantile(self.losses, 1 - self.alpha))
+
+    @property
+    def _digits(self) -> int:
+        """Enough to show the narrowest interval."""
+        widths = self.table["upper"] - self.table["lower"]
+        ratios = (self.table.abs().max(axis=1) / widths)[widths > 0]
+        return int(np.clip(2 + np.ceil(np.log10(ratios.max())), 3, 9)) if len(ratios) else 6
+
+    def verdict(self) -> str:
+        return (
+            f"The fitted settings are expected to fall {self.expected_loss:.2g} short of the true best, and with "
+            f"probability {1 - self.alpha:g} by no more than {self.largest_loss:.2g}."
+        )
+
+    def sections(self) -> list[Section]:
+        text = f"{self.verdict()}\n{100 * (1 - self.alpha):g}% credible intervals for the true best settings."
+        labels = [Section("The chance that each label is the best", "", rough(self.labels))] * bool(len(self.labels))
+        return [
+            Section(
+                "How far the best settings could move",
+                text,
+                rough(self.table, self._digits) if len(self.table) else None,
+            ),
+            *labels,
+        ]
+
+
+def spread_of(fitted: Fitted, goal: str | float, count: int, seed: int) -> Spread:
+    problem, space, merit = fitted.problem, fitted.problem.space, merit_of(fitted, goal)
+    draws, chosen = posterior_draws(fitted, count, np.random.default_rng(seed)), best_point(fitted, goal)
+    sample = np.vstack([chosen, sample_of(space)])
+    check_matrix_fits("The spread", count, max(len(sample) // 8, STARTS * draws.shape[1]), "Ask for fewer draws.")
+    rows = np.hstack([fitted.fit.rows(sample), problem.model.potential(sample)])
+
+    def best_rows(some: Float[np.ndarray, "draws columns"]) -> Any:
+        merits = np.min((some @ rows.T)[..., None] * merit.slopes[0] + merit.offsets[0], axis=2)
+        ranks = np.argsort(-merits, axis=1, stable=True)[:, : STARTS - 1]
+        own = np.column_stack([np.zeros(len(some), int), ranks])
+        return own, np.take_along_axis(merits, own, axis=1)
+
+    own, merits = map(np.vstack, zip(*map(best_rows, np.array_split(draws, 1 + count // 64)), strict=True))
+    ends: Points = sample[own]
+    at_chosen = merits[:, 0]
+    if not is_enumerated(space):
+        shaped = replace(merit, coefficients=(draws[0],))
+        ends, merits = run(climb_each, (), (shaped, draws, Projection.of(space), jumps_of(space), ends))
+    best = np.argmax(merits >= merits.max(axis=1, keepdims=True) - 1e-6, axis=1)  # the fitted settings win a tie
+    settings, fitted_settings = problem.decode(ends[np.arange(count), best]), problem.decode(chosen).iloc[0]
+
+    alpha, labelled = (
+        fitted.error.alpha,
+        {name: each.labels for name, each in problem.factors.items() if isinstance(each, Categorical)},
+    )
+    numeric = settings.drop(columns=list(labelled))
+    table = {
+        "fitted": fitted_settings[numeric.columns].astype(float),
+        "lower": numeric.quantile(alpha / 2, interpolation="lower"),
+        "upper": numeric.quantile(1 - alpha / 2, interpolation="higher"),
+    }
+    chances = [(name, label, (settings[name] == label).mean()) for name, labels in labelled.items() for label in labels]
+    return Spread(
+        table=pd.DataFrame(table).rename_axis("factor"),
+        labels=pd.DataFrame(chances, columns=["factor", "label", "chance"]),
+        draws=settings,
+        losses=np.maximum(merits.max(axis=1) - at_chosen, 0) * fitted.responses.std(),
+        alpha=alpha,
+    )
+
+
+def posterior_draws(fitted: Fitted, count: int, rng: np.random.Generator) -> Float[np.ndarray, "draws 1+p+q"]:
+    """σ² from its estimate, the potential terms given σ², and the primary terms given both."""
+    fit, posterior, error = fitted.fit, fitted.posterior, fitted.error
+    if posterior is not None and np.isfinite(posterior.threshold):
+        error = posterior.error
+    if not np.isfinite([error.variance, *fitted.variance_components.values()]).all():
+        raise DesignError("The spread takes an estimate of every variance, and these runs lack one. Add runs or units.")
+    df = error.df or fitted.coefficients["df"].max()
+    sigmas = np.sqrt(error.variance * df / rng.chisquare(df, (count, 1)))
+    potential = np.zeros((count, 0))
+    if posterior is not None:
+        noise = np.linalg.solve(
+            np.linalg.cholesky(posterior.precision).T, rng.normal(size=(len(posterior.table), count))
+        )
+        potential = posterior.table["estimate"].to_numpy() + sigmas * noise.T
+    primary = fitted.estimates - potential @ fit.coefficients(fit.matrices.potential).T
+    return np.hstack([primary + sigmas * (rng.normal(size=(count, fit.root.shape[1])) @ fit.root.T), potential])

@@ -1,0 +1,202 @@
+"""The best feasible point for a merit: a sample, a batched climb from its best and from anywhere, and a polish."""
+
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import minimize
+
+from jaxdoe.problem.averages import region_sample
+from jaxdoe.problem.constraints import ROUNDING, Node
+from jaxdoe.problem.factors import Continuous
+from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.projection import Projection
+from jaxdoe.problem.region import Region
+from jaxdoe.problem.runs import Points, first_of_each
+from jaxdoe.runtime.compiling import run
+from jaxdoe.surface.climbing import Jumps, Merit, climb
+
+STARTS = 64
+SAMPLE = 2048  # of the grid, and as many from between its levels
+MOST_ENUMERATED = 100_000
+MOST_JUMPS = 32  # to the levels of one factor
+POLISHED = 3
+STRICT = 3 * ROUNDING  # how far to keep within < and >
+
+
+@lru_cache(maxsize=8)
+def sample_of(space: Region) -> Points:
+    """Feasible points. They are all that there are, where nothing lies between the levels and those are few."""
+    if is_enumerated(space):
+        return space.candidates
+    pool = np.random.default_rng(0).permutation(space.pool(SAMPLE))[:SAMPLE]
+    if not space.fills_ranges or (
+        space.grid.on_sphere is not None and not Projection.of(space).movable[space.is_process].all()
+    ):
+        return pool
+    return np.vstack([pool, region_sample(space)[:SAMPLE]])
+
+
+def is_enumerated(space: Region) -> bool:
+    return space.table is not None or (not space.fills_ranges and space.size <= MOST_ENUMERATED)
+
+
+def jumps_of(space: Region) -> Jumps:
+    pairs: list[tuple[int, float]] = []
+    for j, (factor, levels) in enumerate(zip(space.factors.values(), space.levels, strict=True)):
+        if not space.in_mixture[j] and not (space.grid.on_sphere is not None and space.is_process[j]):
+            count = 2 if isinstance(factor, Continuous) else len(levels) if space.is_categorical[j] else MOST_JUMPS
+            pairs += [
+                (j, levels[each]) for each in np.unique(np.linspace(0, len(levels) - 1, count).round().astype(int))
+            ]
+    return Jumps(np.array([j for j, _ in pairs], np.int32), np.array([level for _, level in pairs], float))
+
+
+def summits(problem: Problem, merit: Merit) -> Points:
+    """The points at which the starts end, from the best."""
+    space, sample = problem.space, sample_of(problem.space)
+    ranked = sample[np.argsort(-np.nan_to_num(merit(sample), nan=-np.inf), stable=True)]
+    if is_enumerated(space):
+        return ranked[:STARTS]
+    starts = np.resize(
+        np.vstack([ranked[: STARTS // 2], sample[:: max(len(sample) // STARTS * 2, 1)]]), (STARTS, sample.shape[1])
+    )
+    projection = Projection.of(space)
+    ends, merits = run(climb, (), (merit, projection, jumps_of(space), starts))
+    ends = ends[np.argsort(-merits, stable=True)]
+    for index in first_of_each(ends.round(2))[:POLISHED]:
+        ends[index] = _polished(space, projection, merit, _on_better_levels(space, merit, ends[index]))
+    return ends[np.argsort(-merit(ends), stable=True)]
+
+
+def _on_better_levels(
+    space: Region, merit: Merit, point: Float[np.ndarray, " factors"]
+) -> Float[np.ndarray, " factors"]:
+    """A factor may list more levels than the climb tries."""
+    for j, (factor, levels) in enumerate(zip(space.factors.values(), space.levels, strict=True)):
+        if (
+            len(levels) > MOST_JUMPS
+            and not isinstance(factor, Continuous)
+            and space.is_process[j]
+            and space.grid.on_sphere is None
+        ):
+            point = _best_of(space, merit, point, np.where(np.arange(len(point)) == j, levels[:, None], point))
+    return point
+
+
+def _best_of(
+    space: Region, merit: Merit, point: Float[np.ndarray, " factors"], others: Points
+) -> Float[np.ndarray, " factors"]:
+    others = others[space.is_within_bounds(others, 1e-12)]
+    points = np.vstack([point, others[space.constraints(others)]])
+    return points[np.nanargmax(merit(points))]
+
+
+def _polished(
+    space: Region, projection: Projection, merit: Merit, point: Float[np.ndarray, " factors"]
+) -> Float[np.ndarray, " factors"]:
+    """Gradient steps zigzag along an edge or a target. SciPy's SLSQP settles there, given each piece by itself."""
+    moves, blend = projection.movable, space.in_mixture
+    if not (k := int(moves.sum())):
+        return point
+    comparisons = [each for node in space.constraints.expressions for each in _holding(space, node, point[None], True)]
+    sizes = [
+        sum(np.max(space.constraints.evaluate(side, point[None])[1]) for side in sides) or 1
+        for *sides, _ in comparisons
+    ]
+    is_equation = np.array([*(each[2] == "==" for each in comparisons), *[True] * bool(blend.any())], bool)
+
+    def placed(unknowns: Float[np.ndarray, "tries k+responses"]) -> Points:
+        points = np.tile(point, (len(unknowns), 1))
+        points[:, moves] = unknowns[:, :k]
+        return points
+
+    def values(unknowns: Float[np.ndarray, "tries k+responses"]) -> Float[np.ndarray, "tries values"]:
+        """The objective, and then what must be 0 or positive. No piece may be below its response's score."""
+        points, scores, evaluate = placed(unknowns), unknowns[:, k:], space.constraints.evaluate
+        gaps = [
+            np.broadcast_to(evaluate(large, points)[0] - evaluate(small, points)[0], len(points)) / size
+            - STRICT * (kind == "<")
+            for (small, large, kind), size in zip(comparisons, sizes, strict=True)
+        ]
+        gaps += [points @ blend - 1] * bool(blend.any())
+        gaps += [] if space.grid.radius is None else [space.grid.radius**2 - points**2 @ space.is_process]
+        return np.column_stack(
+            [-merit.combined(scores), *gaps, (merit.pieces(points) - scores[:, :, None]).reshape(len(points), -1)]
+        )
+
+    @lru_cache(maxsize=2)
+    def with_slopes(unknowns: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        steps = 1e-6 * np.eye(len(unknowns))
+        here, ahead, behind = np.split(
+            values(unknowns + np.vstack([0 * steps[:1], steps, -steps])), [1, 1 + len(steps)]
+        )
+        return here[0], np.ascontiguousarray(np.nan_to_num((ahead - behind).T / 2e-6))  # SLSQP ignores strides
+
+    def part(rows: np.ndarray | int) -> dict:
+        return {"fun": lambda x: with_slopes(tuple(x))[0][rows], "jac": lambda x: with_slopes(tuple(x))[1][rows]}
+
+    with np.errstate(all="ignore"):
+        start = np.concatenate([point[moves], merit.pieces(point[None])[0].min(axis=1)])
+        equations, count = 1 + np.flatnonzero(is_equation), len(with_slopes(tuple(start))[0])
+        rows = {"eq": equations, "ineq": np.setdiff1d(np.arange(1, count), equations)}
+        found = minimize(
+            **part(0),
+            x0=start,
+            method="SLSQP",
+            bounds=[
+                *zip(projection.low[moves], projection.high[moves], strict=True),
+                *[(None, None)] * (len(start) - k),
+            ],
+            constraints=[{"type": kind, **part(own)} for kind, own in rows.items() if len(own)],
+            options={"ftol": 1e-14, "maxiter": 60},
+        )
+        end = np.clip(placed(found.x[None])[0], projection.low, projection.high)
+        point = _best_of(space, merit, point, end + np.array([0, 1e-6, 1e-3, 0.1, 0.5])[:, None] * (point - end))
+    point = _best_of(
+        space, merit, point, np.array([np.where(moves, point.round(places), point) for places in (9, 7, 5)])
+    )
+    return _shaken(space, projection, merit, point) if space.constraints.functions else point
+
+
+def _holding(space: Region, node: Node, point: Points, wanted: bool) -> list[tuple[Node, Node, str]]:
+    """The comparisons by which a constraint holds at this point: the smaller side, the larger, and the sign."""
+    name, arguments = node.operation, node.arguments
+    if name == "not":
+        return _holding(space, arguments[0], point, not wanted)
+    if name in ("and", "or"):
+        holding = [each for each in arguments if np.all(space.constraints.evaluate(each, point)[0] == wanted)]
+        needed = holding if (name == "and") == wanted else holding[:1]
+        return [each for argument in needed for each in _holding(space, argument, point, wanted)]
+    if arguments[0].kind == "categorical" or name == ("!=" if wanted else "=="):
+        return []
+    small, large = arguments if (name[0] == "<") == wanted else arguments[::-1]
+    # A count of comparisons stays as it is if each of those does.
+    counted = [each for side in arguments for each in _counted(side)]
+    if counted:
+        return [
+            each
+            for own in counted
+            for each in _holding(space, own, point, bool(np.all(space.constraints.evaluate(own, point)[0])))
+        ]
+    return [(small, large, "==" if name in ("==", "!=") else "<" if (name in ("<", ">")) == wanted else "<=")]
+
+
+def _counted(node: Node) -> list[Node]:
+    if node.operation in ("constant", "factor"):
+        return []
+    return (
+        [node.arguments[0]] if node.operation == "count" else [each for own in node.arguments for each in _counted(own)]
+    )
+
+
+def _shaken(
+    space: Region, projection: Projection, merit: Merit, point: Float[np.ndarray, " factors"]
+) -> Float[np.ndarray, " factors"]:
+    """A Python function has no slope, so its edge is followed by ever smaller random steps."""
+    rng, blend = np.random.default_rng(0), space.in_mixture
+    for spread in np.geomspace(0.3, 1e-6, 150):
+        steps = spread * rng.normal(size=(128, len(point))) * projection.movable
+        steps -= blend * (steps @ blend)[:, None] / max(blend.sum(), 1)
+        point = _best_of(space, merit, point, np.clip(point + steps, projection.low, projection.high))
+    return point
