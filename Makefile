@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: example test lint test-lowest test-newest
+.PHONY: example test quick docs lint test-lowest test-newest
 
 example: .venv/installed
 	mkdir -p out
@@ -9,6 +9,13 @@ example: .venv/installed
 
 test: .venv/installed-test
 	$(BIN)/pytest -n 2 $(ARGS)
+
+# The tests that compile next to nothing.
+quick: .venv/installed-test
+	$(BIN)/pytest -n 2 tests/criteria/test_criteria.py tests/files tests/problem tests/tables tests/test_released.py
+
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -21,14 +28,14 @@ test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	$(PYTHON) .ci/lowest.py > .venv-lowest/pins.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/pins.txt --editable '.[test]'
-	.venv-lowest/bin/pytest -n 2 tests/test_analysis.py tests/test_cli.py tests/test_explore.py tests/test_files.py \
-		tests/test_problem.py tests/test_refine.py
+	.venv-lowest/bin/pytest -n 2 tests/analysis tests/files tests/problem/test_problem.py tests/refinement tests/surface \
+		tests/test_cli.py tests/tradeoffs/test_fronts_and_sweeps.py
 
 # The newest JAX, which takes a newer Python than the oldest that jaxdoe allows.
 test-newest:
 	.ci/newest-venv .venv-newest
 	.venv-newest/bin/pip install --quiet --upgrade --editable '.[test]' jax
-	.venv-newest/bin/pytest -n 2 tests/test_platforms.py tests/test_search.py tests/test_cache.py -k 'not published'
+	.venv-newest/bin/pytest -n 2 tests/runtime tests/driver/test_search.py -k 'not published'
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

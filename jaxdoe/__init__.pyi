@@ -2,19 +2,9 @@ from . import criteria as criteria
 from . import plots as plots
 from .analysis.diagnosis import Diagnosis as Diagnosis
 from .analysis.diagnosis import diagnose as diagnose
+from .driver.assigning import assign as assign
 from .driver.searching import search as search
 from .errors import DesignError as DesignError
-from .explore.assigning import assign as assign
-from .explore.comparing import box_behnken as box_behnken
-from .explore.comparing import central_composite as central_composite
-from .explore.comparing import compare as compare
-from .explore.front import Front as Front
-from .explore.front import pareto as pareto
-from .explore.refining import refine as refine
-from .explore.sizing import RunSizes as RunSizes
-from .explore.sizing import run_sizes as run_sizes
-from .explore.sweeping import Sweep as Sweep
-from .explore.sweeping import sweep as sweep
 from .files.spec import read_spec as read_spec
 from .pages.analysis import Analysis as Analysis
 from .pages.analysis import analyze as analyze
@@ -26,6 +16,7 @@ from .problem.factors import mixture as mixture
 from .problem.problem import Problem as Problem
 from .problem.region import Sphere as Sphere
 from .problem.strata import Stratum as Stratum
+from .refinement.refining import refine as refine
 from .results.bounds import bound as bound
 from .results.design import Design as Design
 from .results.design import load as load
@@ -34,5 +25,14 @@ from .results.evaluation import evaluate as evaluate
 from .results.evaluation import mse_d_monte_carlo as mse_d_monte_carlo
 from .surface.goals import Desire as Desire
 from .surface.goals import optimum as optimum
+from .tradeoffs.comparing import box_behnken as box_behnken
+from .tradeoffs.comparing import central_composite as central_composite
+from .tradeoffs.comparing import compare as compare
+from .tradeoffs.front import Front as Front
+from .tradeoffs.front import pareto as pareto
+from .tradeoffs.sizing import RunSizes as RunSizes
+from .tradeoffs.sizing import run_sizes as run_sizes
+from .tradeoffs.sweeping import Sweep as Sweep
+from .tradeoffs.sweeping import sweep as sweep
 
 __version__: str

@@ -5,7 +5,6 @@ import shlex
 import shutil
 import sys
 
-import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -21,7 +20,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, one_program):
     """A `toml` block is saved under the name in its first line. `console` blocks, such as installs, do not run."""
     shutil.copytree(EXPERIMENTS, tmp_path / "experiments")
     monkeypatch.chdir(tmp_path)
@@ -39,7 +38,6 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
             monkeypatch.setattr(sys, "argv", [program, *arguments])
             with pytest.raises(SystemExit, match="0"):
                 cli.main()
-    plt.close("all")
 
 
 def test_links_lead_somewhere():
@@ -52,6 +50,11 @@ def test_links_lead_somewhere():
 def test_a_notebook_runs(path, tmp_path):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "clear the outputs before committing"
-    notebook.cells.insert(0, nbformat.v4.new_code_cell("import jaxdoe.driver.plan as p; p.DEFAULT_CORE_SECONDS = 0.01"))
+    notebook.cells.insert(
+        0,
+        nbformat.v4.new_code_cell(
+            "import jaxdoe.driver.plan as p; p.DEFAULT_CORE_SECONDS, p.TINY_CORE_SECONDS = 0.01, 1e9"
+        ),
+    )
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": str(tmp_path)}}).execute()
     assert any("text/html" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))

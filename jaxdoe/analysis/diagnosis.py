@@ -115,7 +115,13 @@ class Diagnosis(Sections):
 
 
 def diagnose(problem: Problem, table: Any, *, effect: float = 1.0, alpha: float = 0.05) -> Diagnosis:
-    """Precision, power and aliasing of any table of runs. `effect` is a coded coefficient over σ."""
+    """Precision, power and aliasing of any table of runs. `effect` is a coded coefficient over σ.
+
+    >>> import jaxdoe as jd
+    >>> problem, runs = jd.Problem({"x": [0, 1]}, 4, "linear"), {"x": [0, 0, 1, 1]}
+    >>> jd.diagnose(problem, runs, effect=3).power["pure error"].round(2).tolist()
+    [0.84]
+    """
     effect, alpha = positive_number("effect", effect), probability("alpha", alpha)
     fit = Fit(problem, checked_problem(problem).code(table))
     problem, design, covariance = fit.problem, fit.matrices, fit.root[1:] @ fit.root[1:].T

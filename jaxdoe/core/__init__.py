@@ -1,1 +1,1 @@
-"""Pure JAX functions of one design: its model matrices, its replicates and its summary. And how they are compiled."""
+"""Pure JAX functions of one design: its model matrices, its units, its replicates and its summary."""

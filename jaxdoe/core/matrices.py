@@ -1,6 +1,7 @@
 """A design as matrices, which is what a user's criterion sees."""
 
 import itertools
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -82,6 +83,7 @@ class DesignMatrices(NamedTuple):
         return jnp.asarray(table, jnp.result_type(self.primary, float))[self.pure_error_df]
 
 
+@lru_cache(maxsize=256)
 def f_table(numerator_df: int, alpha: float, n_runs: int) -> Float[np.ndarray, " n"]:
     # The upper point of F(m, d) is the reciprocal of the lower point of F(d, m), which keeps its digits for tiny alpha.
     return np.concatenate([[np.inf], 1 / fdtri(np.arange(1, n_runs + 1), numerator_df, alpha)])

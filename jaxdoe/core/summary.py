@@ -71,7 +71,13 @@ class Summary:
 
 
 def summarize(design: DesignMatrices, weights: TermWeights | None = None) -> Summary:
-    """The summary of a design, from scratch. It can be jitted, vmapped and differentiated."""
+    """The summary of a design, from scratch. It can be jitted, vmapped and differentiated.
+
+    >>> import jaxdoe as jd
+    >>> problem, runs = jd.Problem({"x": [0, 1]}, 4, "linear"), {"x": [0, 0, 1, 1]}
+    >>> round(float(jd.criteria.summarize(jd.design_matrices(problem, runs)).variance), 4)
+    0.25
+    """
     return summarize_each(design, (weights or TermWeights(),))[0]
 
 

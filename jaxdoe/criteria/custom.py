@@ -39,7 +39,14 @@ class Custom(Criterion):
 
 
 def from_summary(function: Callable[[Summary], Any], name: str | None = None) -> Custom:
-    """Make a criterion from a function of a `Summary`. It gets the fast updates. It also works as a decorator."""
+    """Make a criterion from a function of a `Summary`. It gets the fast updates. It also works as a decorator.
+
+    >>> import jaxdoe as jd
+    >>> problem, runs = jd.Problem({"x": [0, 1]}, 4, "linear"), {"x": [0, 0, 1, 1]}
+    >>> total = jd.criteria.from_summary(lambda summary: summary.variance, "total variance")
+    >>> round(jd.evaluate(problem, runs, total)["total variance"], 6)
+    0.25
+    """
     return Custom(function, of_summary=True, name=name)
 
 

@@ -1,13 +1,14 @@
 """From a problem and a compound criterion to the arrays that the exchange minimises."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxdoe.core.summary import TermWeights
+from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.compound import Compound
 from jaxdoe.criteria.paper import L
 from jaxdoe.criteria.scoring import Scorer, fields_read
@@ -34,8 +35,18 @@ def region_information(problem: Problem) -> Float[np.ndarray, "p p"]:
     return columns.T @ columns / len(columns)
 
 
-def default_variance_cap(problem: Problem, information: Float[np.ndarray, "p p"]) -> float:
-    typical = np.diagonal(np.linalg.inv(information)) @ GUARD.term_weights(problem).primary / problem.runs
+def variance_cap(problem: Problem, criteria: Iterable[Criterion], given: float | None) -> float | None:
+    """The largest L that is allowed, or None where no cap is needed.
+
+    Lack of fit alone drives a design towards singular, and so may a user's function.
+    """
+    if not problem.primary_columns or (given is None and all(each.shuns_singular for each in criteria)):
+        return None
+    if given is not None:
+        return given
+    typical = (
+        np.diagonal(np.linalg.inv(region_information(problem))) @ GUARD.term_weights(problem).primary / problem.runs
+    )
     # A unit of m runs multiplies the variance of the terms that it carries by up to 1 + m η.
     inflation = 1 + sum(
         each.variance_ratio * problem.runs / each.count for each in problem.places.units.random if each.factors
@@ -54,7 +65,7 @@ def standard_draws(q: int, count: int, seed: int) -> Float[np.ndarray, "q draws"
 
 
 def build_objective(
-    goal: Goal, scorer: Scorer, information: Float[np.ndarray, "p p"], variance_cap: float, draws: int | None, seed: int
+    goal: Goal, scorer: Scorer, information: Float[np.ndarray, "p p"], cap: float, draws: int | None, seed: int
 ) -> Objective:
     problem, q = goal.problem, goal.problem.model.n_potential
     each_reads = tuple(fields_read(criterion, problem) for criterion in scorer.criteria)
@@ -62,7 +73,7 @@ def build_objective(
     contaminations = [np.ones((q, int(bool(reads & {"point_bias", "expected_log_bias"}))))]
     if "expected_log_bias" in reads:
         contaminations.append(standard_draws(q, draws or default_draws(q), seed))
-    caps = {**goal.caps, GUARD.label: variance_cap}
+    caps = {**goal.caps, GUARD.label: cap}
     return Objective(
         criteria=scorer.criteria,
         reads=each_reads,

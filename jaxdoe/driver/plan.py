@@ -18,7 +18,7 @@ from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region import MAX_CANDIDATES
 
 DEFAULT_CORE_SECONDS = 8.0  # the default effort, at the rates of `cost.py`
-TINY_CORE_SECONDS = 2.0
+TINY_CORE_SECONDS = 1.0
 MOST_DEFAULT_STARTS = 128
 COOL_SHARE = 0.15  # a structured start's sweeps, over a random one's
 FEWEST_COOL_SWEEPS = 24
@@ -144,7 +144,7 @@ def make_plan(
     return Plan(
         method=method,
         chains=chains,
-        batch=batch,
+        batch=batch if units.hard else min(batch, cost.options + SWAP_PARTNERS),  # the same at every run size
         exchanges=has_easy and not only_allots,
         swap_partners=swaps * (SWAP_PARTNERS if units.is_plain or only_allots else SWAP_PARTNERS_IN_STRATA),
         pairs=only_allots,

@@ -17,7 +17,7 @@ from jaxdoe.criteria.scoring import Scorer, matrices_of
 from jaxdoe.driver import checkpoint, padding, sharding
 from jaxdoe.driver.jobs import FIRST_TEMPERATURE, Job, JobId, Phase, new_job
 from jaxdoe.driver.moves import allotting_setup, coordinate_setup, point_setup
-from jaxdoe.driver.objectives import GUARD, Goal, build_objective, default_variance_cap, region_information
+from jaxdoe.driver.objectives import GUARD, Goal, build_objective, region_information, variance_cap
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.plan import MOST_CHAINS, SWAP_PARTNERS, Hardware, Plan, make_plan, suits_float32
 from jaxdoe.exchange.anneal import Chunk, Stretch
@@ -59,10 +59,9 @@ class Task:
         self.options, self.problem = options, goals[0].problem
         problem = self.problem
 
-        # Lack of fit alone drives a design towards singular, and so may a user's function. A cap on L stops that.
-        self.is_guarded = options.variance_cap is not None or not all(each.shuns_singular for each in criteria)
-        self.is_guarded &= bool(problem.primary_columns)
-        searched = Scorer(problem, criteria + (GUARD,) * self.is_guarded)
+        cap = variance_cap(problem, criteria, options.variance_cap)
+        self.variance_cap = cap or math.inf
+        searched = Scorer(problem, criteria + (GUARD,) * (cap is not None))
         self.scorer = Scorer.for_report(problem, criteria)
         self._scored: dict[tuple[Problem, bytes], list[float]] = {}
         needing = [each for compound in compounds for each in compound.active if each.needs_pure_error]
@@ -71,9 +70,6 @@ class Task:
         check_enough_runs(problem.models, problem.replicates, needing[0].label if needing else None)
 
         information = region_information(problem)
-        self.variance_cap = math.inf
-        if self.is_guarded:
-            self.variance_cap = options.variance_cap or default_variance_cap(problem, information)
         self.objectives = [
             build_objective(goal, searched, information, self.variance_cap, options.draws, options.seed)
             for goal in self.goals
@@ -93,7 +89,7 @@ class Task:
         self.rules = self._rules()
 
     def _as_begun(self, plan: Plan) -> Plan:
-        """A checkpoint goes on with the chunks and sweeps that it has, whichever plan gave it those."""
+        """A checkpoint goes on with the chunks, sweeps and precision that it has, whichever plan gave it those."""
         path = self.options.checkpoint
         saved = {} if path is None else checkpoint.saved_identity(as_path(path, "checkpoint"))
         chains, sweeps = (
@@ -102,6 +98,8 @@ class Task:
         )
         if not all(isinstance(each, int) and each > 0 for each in (chains, sweeps)) or chains > MOST_CHAINS["gpu"]:
             return plan
+        if self.options.precision == "auto" and saved.get("precision") in ("float32", "float64"):
+            plan = replace(plan, precision=saved["precision"])
         return replace(plan, chains=chains, sweeps=sweeps, chunk_bytes=plan.chunk_bytes * chains / plan.chains)
 
     def _rules(self) -> Rules:

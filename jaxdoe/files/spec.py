@@ -31,7 +31,18 @@ class Spec(NamedTuple):
 
 
 def read_spec(path: str | os.PathLike[str]) -> Spec:
-    """Read a problem file. The paths of tables in it are relative to the file."""
+    """Read a problem file. The paths of tables in it are relative to the file.
+
+    >>> import jaxdoe as jd
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = pathlib.Path(folder.name, "problem.toml")
+    >>> _ = path.write_text("runs = 6\\n[factors]\\ndose = [0, 5, 10]\\n[criterion]\\nDP = 1")
+    >>> spec = jd.read_spec(path)
+    >>> spec.problem.primary_terms, str(spec.criterion)
+    (['dose', 'dose^2'], 'DP')
+    >>> folder.cleanup()
+    """
     path = as_path(path)
     try:
         content = tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))

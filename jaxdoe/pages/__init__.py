@@ -1,1 +1,1 @@
-"""Self-contained HTML pages."""
+"""What the user reads: an analysis with its verdict, and the HTML pages."""

@@ -26,7 +26,17 @@ def report(
     effect: float = 1.0,
     alpha: float = 0.05,
 ) -> None:
-    """Write what `evaluate` and `diagnose` find for a table of runs, with plots, to one HTML file."""
+    """Write what `evaluate` and `diagnose` find for a table of runs, with plots, to one HTML file.
+
+    >>> import jaxdoe as jd
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> problem, runs = jd.Problem({"x": [0, 1]}, 4, "linear"), {"x": [0, 0, 1, 1]}
+    >>> jd.report(problem, runs, path := pathlib.Path(folder.name, "report.html"))
+    >>> "Verdict" in path.read_text("utf-8")
+    True
+    >>> folder.cleanup()
+    """
     check_writable(path, SUFFIXES)
     diagnosis = diagnose(problem, table, effect=effect, alpha=alpha)
     problem = problem.for_runs(problem.code(table))

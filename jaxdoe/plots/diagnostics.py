@@ -12,7 +12,14 @@ MOST_NAMED_TERMS = 60
 
 
 def alias(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
-    """The alias matrix: primary terms down, and potential terms across."""
+    """The alias matrix: primary terms down, and potential terms across.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
+    >>> diagnosis = jd.diagnose(problem, jd.box_behnken(problem))
+    >>> jd.plots.alias(diagnosis).images[0].get_array().shape
+    (9, 7)
+    """
     if diagnosis.alias.empty:
         raise DesignError("There is no alias matrix without potential terms. Set potential= in the problem.")
     limit = max(float(np.abs(diagnosis.alias.to_numpy()).max()), 1)
@@ -20,7 +27,14 @@ def alias(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
 
 
 def correlations(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
-    """The correlations between the model's columns. Lines part the primary terms from the potential ones."""
+    """The correlations between the model's columns. Lines part the primary terms from the potential ones.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
+    >>> diagnosis = jd.diagnose(problem, jd.box_behnken(problem))
+    >>> jd.plots.correlations(diagnosis).images[0].get_array().shape
+    (16, 16)
+    """
     ax = _map(diagnosis.correlations, "correlation", 1, axes_or_new(ax, (7.5, 6.4)))
     if not diagnosis.alias.empty:
         ax.axhline(len(diagnosis.alias) - 0.5, color="black", linewidth=0.8)
@@ -29,7 +43,14 @@ def correlations(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
 
 
 def design_space(diagnosis: Diagnosis, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """The fraction-of-design-space plot. Draw several on the same axes to compare them."""
+    """The fraction-of-design-space plot. Draw several on the same axes to compare them.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
+    >>> diagnosis = jd.diagnose(problem, jd.box_behnken(problem))
+    >>> jd.plots.design_space(diagnosis, label="Box-Behnken").get_xlabel()
+    'fraction of the region'
+    """
     ax = axes_or_new(ax)
     ax.plot(diagnosis.design_space["fraction"], diagnosis.design_space["variance"], label=label and literal(label))
     ax.update_datalim([(0, 0)])

@@ -14,7 +14,15 @@ MOST_EFFECTS = 30
 
 
 def effects(analysis: Fitted, ax: Axes | None = None) -> Axes:
-    """The largest coded coefficients with their intervals. A filled dot's interval leaves out 0."""
+    """The largest coded coefficients with their intervals. A filled dot's interval leaves out 0.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(2), 11)
+    >>> runs = jd.central_composite(problem).assign(y=[3, 5, 4, 9, 5, 8, 5, 7, 8, 9, 8])
+    >>> analysis = jd.analyze(problem, runs, error="residual")
+    >>> len(jd.plots.effects(analysis).get_yticks())
+    5
+    """
     table = analysis.coefficients.iloc[1:].sort_values("estimate", key=abs, kind="stable").tail(MOST_EFFECTS)
     ax, rows = axes_or_new(ax, (6.4, 1.2 + 0.24 * len(table))), np.arange(len(table))
     ax.hlines(rows, table["lower"], table["upper"])
@@ -27,7 +35,15 @@ def effects(analysis: Fitted, ax: Axes | None = None) -> Axes:
 
 
 def half_normal(analysis: Fitted, ax: Axes | None = None) -> Axes:
-    """The standardized estimates against half-normal quantiles, by stratum. Those beyond Lenth's margin are named."""
+    """The standardized estimates against half-normal quantiles, by stratum. Those beyond Lenth's margin are named.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(2), 11)
+    >>> runs = jd.central_composite(problem).assign(y=[3, 5, 4, 9, 5, 8, 5, 7, 8, 9, 8])
+    >>> analysis = jd.analyze(problem, runs, error="residual")
+    >>> jd.plots.half_normal(analysis).get_xlabel()
+    'half-normal quantile'
+    """
     ax = axes_or_new(ax)
     for index, (stratum, table) in enumerate(analysis.lenth.groupby("stratum")):
         table = table.sort_values("standardized", key=abs, kind="stable")
@@ -53,7 +69,15 @@ def half_normal(analysis: Fitted, ax: Axes | None = None) -> Axes:
 
 
 def residuals(analysis: Fitted, axes: Any = None) -> Any:
-    """The residuals against the fit, the order of the runs and the normal distribution, on three axes."""
+    """The residuals against the fit, the order of the runs and the normal distribution, on three axes.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(2), 11)
+    >>> runs = jd.central_composite(problem).assign(y=[3, 5, 4, 9, 5, 8, 5, 7, 8, 9, 8])
+    >>> analysis = jd.analyze(problem, runs, error="residual")
+    >>> [ax.get_xlabel() for ax in jd.plots.residuals(analysis)]
+    ['fitted y', 'run order', 'normal quantile']
+    """
     if not analysis.fit.residual_df:
         raise DesignError("The model uses up every run, so there are no residuals. Try half_normal.")
     table, axes = analysis.residuals, grid_of_axes(axes, 3, 2.8, share_y=True)

@@ -17,7 +17,14 @@ MOST_PAIRED_FACTORS = 8
 
 
 def design(design: Design, factors: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """The runs in two factors, by default the first two."""
+    """The runs in two factors, by default the first two.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
+    >>> design = jd.Design.from_table(problem, jd.box_behnken(problem), "D")
+    >>> jd.plots.design(design, ["x3", "x1"]).get_xlabel()
+    'x3'
+    """
     names = _chosen(design, factors, 2)
     ax = axes_or_new(ax)
     _draw(design, names, ax)
@@ -27,7 +34,14 @@ def design(design: Design, factors: Sequence[str] | None = None, ax: Axes | None
 
 
 def design_pairs(design: Design, factors: Sequence[str] | None = None, axes: Any = None) -> Any:
-    """The runs in every pair of k factors, by default up to the first eight, on a grid of k - 1 by k - 1 axes."""
+    """The runs in every pair of k factors, by default up to the first eight, on a grid of k - 1 by k - 1 axes.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
+    >>> design = jd.Design.from_table(problem, jd.box_behnken(problem), "D")
+    >>> jd.plots.design_pairs(design).shape
+    (2, 2)
+    """
     count = len(factors) if factors else min(len(design.problem.factors), MOST_PAIRED_FACTORS)
     names = _chosen(design, factors, max(count, 2))
     if axes is None:
@@ -48,7 +62,14 @@ def design_pairs(design: Design, factors: Sequence[str] | None = None, axes: Any
 
 
 def design_3d(design: Design, factors: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """The runs in three factors, by default the first three, inside the edges of their box."""
+    """The runs in three factors, by default the first three, inside the edges of their box.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
+    >>> design = jd.Design.from_table(problem, jd.box_behnken(problem), "D")
+    >>> jd.plots.design_3d(design).get_zlabel()
+    'x3'
+    """
     names = _chosen(design, factors, 3)
     ax = axes_or_new(ax, (6.4, 5.6), projection="3d")
     if ax.name != "3d":

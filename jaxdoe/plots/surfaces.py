@@ -29,6 +29,13 @@ def contour(analysis: Fitted, factors: Sequence[str] | None = None, at: Any = No
     Args:
         factors: by default the first three components, or else the first two numeric factors.
         at: settings, such as a row of `optimum`. They get a star, and hold the other factors in place of the middle.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(2), 11)
+    >>> runs = jd.central_composite(problem).assign(y=[3, 5, 4, 9, 5, 8, 5, 7, 8, 9, 8])
+    >>> analysis = jd.analyze(problem, runs, error="residual")
+    >>> jd.plots.contour(analysis, at={"x1": 0.5, "x2": 0.5}).get_xlabel()
+    'x1'
     """
     problem, point = analysis.problem, _held(analysis.problem, at)
     shown, ax = _shown(problem, factors), axes_or_new(ax, (6.4, 5))
@@ -114,6 +121,13 @@ def profiles(analysis: Fitted, at: Any = None, axes: Any = None) -> Any:
     """The fitted mean and its interval as each factor moves from the settings `at`, by default the middle.
 
     A component moves at the cost of the others, which keep their proportions. Grey parts are not feasible.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(2), 11)
+    >>> runs = jd.central_composite(problem).assign(y=[3, 5, 4, 9, 5, 8, 5, 7, 8, 9, 8])
+    >>> analysis = jd.analyze(problem, runs, error="residual")
+    >>> [ax.get_xlabel() for ax in jd.plots.profiles(analysis)]
+    ['x1', 'x2']
     """
     problem, point = analysis.problem, _held(analysis.problem, at)
     axes, bounds, blend = (

@@ -9,20 +9,26 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.errors import DesignError, unknown
-from jaxdoe.explore.front import Front
-from jaxdoe.explore.sizing import EFFICIENCY, RunSizes
-from jaxdoe.explore.sweeping import Sweep
-from jaxdoe.explore.tabled import efficiency, efficiency_column
 from jaxdoe.plots.common import MARKERS, axes_or_new, literal
 from jaxdoe.problem.problem import Problem
 from jaxdoe.results.design import Design
 from jaxdoe.results.evaluation import evaluate
+from jaxdoe.tradeoffs.front import Front
+from jaxdoe.tradeoffs.sizing import EFFICIENCY, RunSizes
+from jaxdoe.tradeoffs.sweeping import Sweep
+from jaxdoe.tradeoffs.tabled import efficiency, efficiency_column
 
 MOST_NUMBERED = 25
 
 
 def efficiencies(sweep: Sweep, ax: Axes | None = None) -> Axes:
-    """Each row's efficiency under each criterion."""
+    """Each row's efficiency under each criterion.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(1), 5, "linear", "quadratic")
+    >>> jd.plots.efficiencies(jd.sweep(problem, [{"D": 1, "LoF_D": 1}])).get_xlabel()
+    'efficiency, %'
+    """
     table, labels = sweep.table, sweep.labels
     ax = axes_or_new(ax, (8, 1.6 + 0.28 * len(table)))
     values = table[[efficiency_column(label) for label in labels]]
@@ -44,7 +50,13 @@ def efficiencies(sweep: Sweep, ax: Axes | None = None) -> Axes:
 
 
 def pareto(front: Front, criteria: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """The front's efficiencies under two criteria, with a third as the colour. Numbers are those of its table."""
+    """The front's efficiencies under two criteria, with a third as the colour. Numbers are those of its table.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(1), 5, "linear", "quadratic")
+    >>> jd.plots.pareto(jd.pareto(problem, ["D", "LoF_D"])).get_xlabel()
+    'D efficiency, %'
+    """
     labels = list(criteria or front.labels)[:3]
     for label in set(labels) - set(front.labels):
         raise unknown("criterion of this front", label, front.labels)
@@ -66,7 +78,14 @@ def pareto(front: Front, criteria: Sequence[str] | None = None, ax: Axes | None 
 def sensitivity(
     problem: Problem, designs: Mapping[Any, Any], criterion: Any, tau2: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """How designs would fare if τ² were different: each one's efficiency against the best of them."""
+    """How designs would fare if τ² were different: each one's efficiency against the best of them.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
+    >>> designs = {"composite": jd.central_composite(problem), "Box-Behnken": jd.box_behnken(problem)}
+    >>> len(jd.plots.sensitivity(problem, designs, "MSE_D").lines)
+    2
+    """
     priors, compound = np.geomspace(0.01, 10, 19) if tau2 is None else np.sort(tau2), as_compound(criterion)
     problems, tables = (
         [problem.replace(tau2=each) for each in priors],
@@ -83,7 +102,13 @@ def sensitivity(
 
 
 def run_sizes(sizes: RunSizes, ax: Axes | None = None) -> Axes:
-    """The least power among the terms, and the efficiency per run, against the number of runs."""
+    """The least power among the terms, and the efficiency per run, against the number of runs.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem({"dose": [0, 5, 10]}, 6)
+    >>> jd.plots.run_sizes(jd.run_sizes(problem, "D", [6, 12])).get_xlabel()
+    'runs'
+    """
     table, ax = sizes.table, axes_or_new(ax)
     ax.plot(table["runs"], 100 * table["power"], "o-", label=f"least power, for an effect of {sizes.effect:g}σ")
     ax.plot(table["runs"], table[EFFICIENCY], "s--", fillstyle="none", label="efficiency per run")
@@ -98,7 +123,13 @@ def run_sizes(sizes: RunSizes, ax: Axes | None = None) -> Axes:
 
 
 def progress(design: Design, ax: Axes | None = None) -> Axes:
-    """The best value so far against the time, by the search's own score."""
+    """The best value so far against the time, by the search's own score.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem({"dose": [0, 5, 10]}, 6)
+    >>> jd.plots.progress(jd.search(problem, "D")).get_ylabel()
+    'best value so far'
+    """
     if design.search is None or not design.search.history:
         raise DesignError("This design has no history to plot. Only a design from jd.search has one.")
     seconds, values = np.array([*design.search.history, (design.search.seconds, design.search.history[-1][1])]).T

@@ -163,7 +163,12 @@ Factor: TypeAlias = Continuous | Discrete | Categorical | Component
 
 
 def cube(k: int, levels: int = 3) -> dict[str, Continuous]:
-    """Factors x1 to xk, each from -1 to 1."""
+    """Factors x1 to xk, each from -1 to 1.
+
+    >>> import jaxdoe as jd
+    >>> jd.cube(2, levels=5)["x2"].settings.tolist()
+    [-1.0, -0.5, 0.0, 0.5, 1.0]
+    """
     return {f"x{j + 1}": Continuous(-1, 1, levels) for j in range(whole_number("k", k, 1, MAX_FACTORS))}
 
 
@@ -176,6 +181,11 @@ def mixture(
     Where whole steps cannot reach every bound, one or two components of a blend make up the total.
 
     `lower` and `upper` are one number for all, a list in the order of the names, or a mapping by name.
+
+    >>> import jaxdoe as jd
+    >>> blend = jd.mixture(["flour", "water"], total=100, step=10, lower=[50, 30])
+    >>> blend["flour"].settings.tolist()
+    [50.0, 60.0, 70.0]
     """
     is_list = isinstance(names, Iterable) and not isinstance(names, str)
     if not is_list or not 2 <= len(names := list(names)) == len({each for each in names if isinstance(each, str)}):

@@ -36,7 +36,7 @@ class Projection:
     def __call__(self, points: Float[Array, "points factors"]) -> Float[Array, "points factors"]:
         """Always within the bounds, and within the written constraints where a few Newton steps get there."""
 
-        def one_round(_: Array, points: Float[Array, "points factors"]) -> Float[Array, "points factors"]:
+        def one_round(points: Float[Array, "points factors"]) -> Float[Array, "points factors"]:
             excess = self.constraints.excess(points)[:, None]
             slope = jax.grad(lambda points: jnp.sum(self.constraints.excess(points)))(points)
             blocked = ((points <= self.low) & (slope > 0)) | ((points >= self.high) & (slope < 0))
@@ -55,7 +55,7 @@ class Projection:
             return points
         return jax.lax.while_loop(
             lambda carry: (carry[0] < ROUNDS) & ~self.constraints_hold(carry[1]),
-            lambda carry: (carry[0] + 1, one_round(*carry)),
+            lambda carry: (carry[0] + 1, one_round(carry[1])),
             (0, points),
         )[1]
 

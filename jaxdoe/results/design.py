@@ -144,7 +144,17 @@ def _without_point(cell: Any) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> Design:
-    """A design that was saved as .json. A user's function comes back as its name and its value only."""
+    """A design that was saved as .json. A user's function comes back as its name and its value only.
+
+    >>> import jaxdoe as jd
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> problem, runs = jd.Problem({"x": [0, 1]}, 4, "linear"), {"x": [0, 0, 1, 1]}
+    >>> jd.Design.from_table(problem, runs, "D").save(f"{folder.name}/design.json")
+    >>> round(jd.load(f"{folder.name}/design.json").value, 6)
+    0.25
+    >>> folder.cleanup()
+    """
     with saved.reading_design(as_path(path)) as record:
         search = record["search"]
         design = Design(

@@ -24,7 +24,7 @@ def evaluate(problem: Problem, table: Any, criterion: Any = None) -> dict[str, f
 
     >>> import jaxdoe as jd
     >>> values = jd.evaluate(jd.Problem({"x": [0, 1]}, runs=4, primary="linear"), {"x": [0, 0, 1, 1]})
-    >>> values["D"], values["pure_error_df"]
+    >>> round(values["D"], 6), values["pure_error_df"]
     (0.25, 2)
     """
     return checked_values(problem, checked_problem(problem).code(table), criterion)
@@ -56,7 +56,13 @@ def values_of(problem: Problem, runs: Runs, criterion: Any) -> dict[str, float]:
 
 
 def design_matrices(problem: Problem, table: Any) -> DesignMatrices:
-    """The view of a table that a user's criterion gets, and that `jd.criteria.summarize` takes."""
+    """The view of a table that a user's criterion gets, and that `jd.criteria.summarize` takes.
+
+    >>> import jaxdoe as jd
+    >>> problem, runs = jd.Problem({"x": [0, 1]}, 4, "linear"), {"x": [0, 0, 1, 1]}
+    >>> jd.design_matrices(problem, runs).information.tolist()
+    [[4.0]]
+    """
     return matrices_of(problem, checked_problem(problem).code(table))
 
 
@@ -66,7 +72,15 @@ class Estimate(NamedTuple):
 
 
 def mse_d_monte_carlo(problem: Problem, table: Any, draws: int = 1000, seed: int = 0) -> Estimate:
-    """MSE_D as the paper estimates it, from independent draws of the prior. `evaluate` gives the exact value."""
+    """MSE_D as the paper estimates it, from independent draws of the prior. `evaluate` gives the exact value.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
+    >>> runs = jd.box_behnken(problem)
+    >>> value, error = jd.mse_d_monte_carlo(problem, runs)
+    >>> abs(value - jd.evaluate(problem, runs)["MSE_D"]) < 3 * error
+    True
+    """
     draws, rng = whole_number("draws", draws, 2, 10**8), np.random.default_rng(whole_number("seed", seed, 0))
     design = design_matrices(problem, table)
     d_value = Scorer.for_report(problem, [MSE_D()]).values(design)[D().label]

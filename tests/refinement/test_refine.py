@@ -8,8 +8,8 @@ import pytest
 import jaxdoe as jd
 from jaxdoe.criteria.compound import BUILT_IN, as_compound
 from jaxdoe.criteria.scoring import Scorer
-from jaxdoe.explore.descent import log_compound
-from jaxdoe.explore.refining import _starts
+from jaxdoe.refinement.descent import log_compound
+from jaxdoe.refinement.refining import _starts
 from tests.helpers import COMPOUND, random_table, small_problem
 
 

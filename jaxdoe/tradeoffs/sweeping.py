@@ -12,9 +12,9 @@ from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.searching import Outcome, first_best, search_goals
 from jaxdoe.errors import DesignError, is_number, shortened
-from jaxdoe.explore.tabled import DesignTable, efficiency, efficiency_column
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.results.design import Design
+from jaxdoe.tradeoffs.tabled import DesignTable, efficiency, efficiency_column
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +38,12 @@ def sweep(problem: Problem, criteria: Iterable[Any], tau2: Any = None, **options
         criteria: a list of anything that `search` takes as a criterion.
         tau2: a list of values for the problem's `tau2`; by default the problem's own.
         options: those of `search`. `starts` and `sweeps` are for each row, and `seconds` is for the whole.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(1), 5, "linear", "quadratic")
+    >>> sweep = jd.sweep(problem, [{"D": 1, "LoF_D": 0}, {"D": 1, "LoF_D": 9}])
+    >>> [design.table["x1"].tolist().count(0) for design in sweep.designs]
+    [0, 2]
     """
     checked_problem(problem)
     if isinstance(criteria, str | Mapping) or not isinstance(criteria, Iterable) or not (criteria := list(criteria)):

@@ -26,9 +26,9 @@ from jaxdoe.errors import (
     unknown,
     whole_number,
 )
-from jaxdoe.explore.tabled import DesignTable, efficiency
 from jaxdoe.problem.problem import MAX_RUNS, Problem, checked_problem
 from jaxdoe.results.design import Design
+from jaxdoe.tradeoffs.tabled import DesignTable, efficiency
 
 MOST_SIZES = 200
 EFFICIENCY = "efficiency per run %"

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jaxdoe.criteria.compound import as_compound, counts_in
 from jaxdoe.errors import DesignError, positive_number, whole_number
-from jaxdoe.explore.tabled import efficiency, efficiency_column
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.results.evaluation import evaluate
+from jaxdoe.tradeoffs.tabled import efficiency, efficiency_column
 
 MAX_CLASSICAL_FACTORS = 12
 
@@ -20,6 +20,12 @@ def compare(problem: Problem, designs: Mapping[Any, Any], criterion: Any = None)
     """A row for each design or table: its values, and its efficiencies against the best of these designs.
 
     `criterion` adds its components, and their compound as "value". A design with more runs has a head start.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
+    >>> designs = {"composite": jd.central_composite(problem), "Box-Behnken": jd.box_behnken(problem)}
+    >>> jd.compare(problem, designs)["pure_error_df"].tolist()
+    [0, 2]
     """
     if not isinstance(designs, Mapping) or not designs:
         raise DesignError("compare takes a mapping from labels to designs, such as {'ours': design, 'mine': table}.")
@@ -43,6 +49,11 @@ def central_composite(problem: Problem, axial: float = 1.0, center_points: int |
 
     By default the axial points lie on the faces. Each block holds the whole design. Unless their number is given,
     center points fill each block to its size, and there is at least one. Constraints are not applied.
+
+    >>> import jaxdoe as jd
+    >>> runs = jd.central_composite(jd.Problem(jd.cube(2), 11), axial=1.5)
+    >>> len(runs), float(runs["x1"].max())
+    (11, 1.5)
     """
     import pydoe  # slow to import
 
@@ -53,7 +64,12 @@ def central_composite(problem: Problem, axial: float = 1.0, center_points: int |
 
 
 def box_behnken(problem: Problem, center_points: int | None = None) -> pd.DataFrame:
-    """The Box–Behnken design, with center points, laid out as `central_composite` is."""
+    """The Box–Behnken design, with center points, laid out as `central_composite` is.
+
+    >>> import jaxdoe as jd
+    >>> jd.box_behnken(jd.Problem(jd.cube(3), 15)).shape
+    (15, 3)
+    """
     import pydoe  # slow to import
 
     return _laid_out(problem, pydoe.bbdesign(_numeric_factors(problem, "Box–Behnken", 3), center=0), center_points)

@@ -13,14 +13,14 @@ from jaxtyping import Float
 
 from jaxdoe.criteria.compound import Compound, as_compound, shared_criteria
 from jaxdoe.criteria.scoring import Scorer, matrices_of
-from jaxdoe.driver.objectives import GUARD, default_variance_cap, region_information
+from jaxdoe.driver.objectives import GUARD, variance_cap
 from jaxdoe.driver.task import SAME_VALUE
 from jaxdoe.errors import DesignError, positive_number, unknown, whole_number
-from jaxdoe.explore.descent import Start, descend
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.projection import Projection
 from jaxdoe.problem.runs import Points, Runs, first_of_each, treatment_labels
 from jaxdoe.problem.units import Labels
+from jaxdoe.refinement.descent import Start, descend
 from jaxdoe.results.design import Design
 from jaxdoe.results.evaluation import evaluate
 from jaxdoe.runtime.compiling import run
@@ -53,6 +53,11 @@ def refine(  # type: ignore[misc]
         restarts: jittered copies besides the design itself. The best grid design is often a stationary point.
         steps: of the descent.
         step: round the settings to multiples of this, in natural units: one number, or a mapping by factor.
+
+    >>> import jaxdoe as jd
+    >>> design = jd.Design.from_table(jd.Problem(jd.cube(1), 3), {"x1": [-1, 0.4, 0.9]}, "D")
+    >>> jd.refine(design, step=0.1).table["x1"].tolist()
+    [-1.0, 0.0, 1.0]
     """
     designs = list(design) if isinstance(design, Iterable) and not isinstance(design, str) else [design]
     if not all(isinstance(each, Design) for each in designs):
@@ -124,11 +129,7 @@ def _starts(design: Design, compound: Compound, scorer: Scorer, restarts: int, s
     problem, runs = design.problem, design.problem.code(design)
     labels, matrices = treatment_labels(runs.points), matrices_of(problem, runs)
     leaders = np.array([_joined(labels), *(_joined(labels, each.labels) for each in runs.units.strata if each.factors)])
-    cap = math.inf
-    if design.search is not None and design.search.variance_cap is not None:
-        cap = design.search.variance_cap
-    elif problem.primary_columns and not all(each.shuns_singular for each in compound.criteria):
-        cap = default_variance_cap(problem, region_information(problem))
+    cap = variance_cap(problem, compound.criteria, design.search.variance_cap if design.search else None) or math.inf
     start = Start(
         points=runs.points,
         jitter=np.zeros_like(runs.points),

@@ -18,11 +18,11 @@ from jaxdoe.driver.options import Options
 from jaxdoe.driver.searching import Outcome, first_best, search_goals
 from jaxdoe.driver.task import SAME_VALUE, Task
 from jaxdoe.errors import DesignError, finite_number, listing, shortened, unknown, whole_number
-from jaxdoe.explore.enumerating import Designs, affordable, bulk_scorer, every_design, neighbours
-from jaxdoe.explore.tabled import DesignTable, efficiency, efficiency_column
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.results.design import Design
 from jaxdoe.runtime.devices import on_any_host
+from jaxdoe.tradeoffs.enumerating import Designs, affordable, bulk_scorer, every_design, neighbours
+from jaxdoe.tradeoffs.tabled import DesignTable, efficiency, efficiency_column
 
 EFFORT = 0.15  # of one search's default, for each of the many searches
 BOXES_IN_A_ROUND = 8
@@ -81,6 +81,12 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
         criteria: a list of names, criterion objects or functions.
         searches: the most to make, beyond one for each criterion. It stops sooner if no gap is left.
         options: those of `search`. `starts` and `sweeps` are for each search, and `seconds` is for the whole.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(1), 5, "linear", "quadratic")
+    >>> front = jd.pareto(problem, ["D", "LoF_D"])
+    >>> front.pick("D").table["x1"].abs().tolist()
+    [1.0, 1.0, 1.0, 1.0, 1.0]
     """
     began, checked, searches = time.perf_counter(), Options.of(options), whole_number("searches", searches, 1)
     listed = list(criteria) if isinstance(criteria, Iterable) and not isinstance(criteria, str) else [criteria]

@@ -1,4 +1,7 @@
+"""Fixtures for the tests and for the examples in docstrings. pyproject.toml loads it as a plugin."""
+
 import os
+import sys
 
 import pytest
 
@@ -12,6 +15,19 @@ def compilation_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
     os.environ["JAXDOE_CACHE"] = folder
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture
+def one_program(monkeypatch):
+    """A search compiles only its float64 program, as a tiny problem's does. That halves its compiling."""
+    monkeypatch.setattr("jaxdoe.driver.plan.TINY_CORE_SECONDS", float("inf"))
 
 
 @pytest.fixture

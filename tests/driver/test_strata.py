@@ -66,6 +66,7 @@ def test_uneven_plots_with_a_constraint_keep_their_value_in_the_run_sheet(tmp_pa
     assert jd.evaluate(problem, tmp_path / "runs.xlsx")["D"] == pytest.approx(design.value, rel=1e-12)
 
 
+@pytest.mark.usefixtures("one_program")
 @pytest.mark.parametrize("method", ["point", "coordinate"])
 def test_a_fixed_run_holds_its_unit_even_off_the_grid(method):
     factors = {"oven": [200, 220, 240], "tin": ["a", "b"]} | jd.mixture(["x", "y", "z"], step=0.5)

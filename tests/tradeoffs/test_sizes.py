@@ -6,10 +6,12 @@ from scipy import stats
 
 import jaxdoe as jd
 from jaxdoe.driver import padding
+from jaxdoe.runtime import compiling
 from tests import plain
 from tests.helpers import COMPOUND, random_table, small_problem
 
 
+@pytest.mark.usefixtures("one_program")
 def test_power_is_the_noncentral_fs_and_sizes_that_are_too_small_are_named():
     sizes = jd.run_sizes(small_problem(), COMPOUND, runs=range(5, 15), effect=2, alpha=0.1)
     assert (list(sizes.skipped), sizes.table["runs"].tolist()) == ([5, 6], list(range(7, 15)))
@@ -52,6 +54,7 @@ def test_bad_sizes_are_refused(changes, runs, message):
 
 
 def test_another_run_size_or_table_length_compiles_nothing(compilations):
+    compiling.program.cache_clear()
     jd.search(small_problem(), COMPOUND, starts=1, sweeps=1)
     compilations.clear()
     for runs in (9, 13):

@@ -1,0 +1,18 @@
+"""Run the tutorial, and keep its pictures: python -m experiments.pictures"""
+
+import contextlib
+import re
+import shutil
+import tempfile
+from pathlib import Path
+
+from experiments.common import HERE
+
+DOCS = HERE.parent / "docs"
+
+if __name__ == "__main__":
+    blocks = re.findall(r"^```python\n(.*?)^```", (DOCS / "tutorial.md").read_text("utf-8"), re.MULTILINE | re.DOTALL)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec("".join(blocks), {})
+        for picture in Path().glob("*.png"):
+            shutil.copy(picture, DOCS / "pictures")

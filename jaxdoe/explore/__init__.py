@@ -1,1 +1,0 @@
-"""Trade-offs among criteria: sweeps of weights, Pareto fronts, comparisons and refinement."""

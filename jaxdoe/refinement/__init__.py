@@ -1,0 +1,1 @@
+"""Moving a design off the grid, by gradients."""
