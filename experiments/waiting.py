@@ -17,7 +17,7 @@ import jaxdoe as jd
 from experiments.common import CASE_STUDY, COMPOUND, EXAMPLE, HERE, markdown, timed
 
 SCRIPT = """
-import json
+import json, time
 import jax.numpy as jnp, numpy as np
 import jaxdoe as jd
 
@@ -37,7 +37,9 @@ def evaluated(runs):
 def rate(search):
     return search.exchanges / search.seconds
 
-print(json.dumps(%s))
+jd.search, jd.evaluate, jd.read_spec
+began = time.perf_counter()
+print(json.dumps([%s, time.perf_counter() - began]))
 """
 # The work, whether a process has done it before, and its values.
 WORK = [
@@ -53,7 +55,8 @@ WORK = [
 ]
 
 
-def process(checkout: Path, expression: str, is_second: bool = False) -> tuple[float, list[float]]:
+def process(checkout: Path, expression: str, is_second: bool = False) -> tuple[float, list[float], float]:
+    """The wall time, the values, and the time after importing."""
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"PYTHONPATH": str(checkout), "JAXDOE_CACHE": cache}
         # The release keeps nothing between Python's processes.
@@ -62,13 +65,15 @@ def process(checkout: Path, expression: str, is_second: bool = False) -> tuple[f
             seconds, done = timed(
                 subprocess.run, command, stdout=subprocess.PIPE, check=True, cwd=checkout, env=environment
             )
-    return seconds, json.loads(done.stdout)
+    return seconds, *json.loads(done.stdout)
 
 
 def against_release(release: Path, pattern: str) -> None:
     rows = []
     for name, is_second, expression in (each for each in WORK if re.search(pattern, each[0])):
-        (before, theirs), (now, ours) = (process(each, expression, is_second) for each in (release, HERE.parent))
+        (before, theirs, work_before), (now, ours, work_now) = (
+            process(each, expression, is_second) for each in (release, HERE.parent)
+        )
         least = f"{np.min(np.divide(theirs, ours)):.2%}"
         rows.append(
             {
@@ -76,6 +81,7 @@ def against_release(release: Path, pattern: str) -> None:
                 "before": f"{before:.1f} s",
                 "now": f"{now:.1f} s",
                 "times as fast": f"{before / now:.1f}",
+                "without importing": f"{work_before / work_now:.1f}",
                 "least efficiency": least,
             }
         )
@@ -86,7 +92,6 @@ def against_release(release: Path, pattern: str) -> None:
             [process(each, "rate(spec('example').search)")[1] for each in (release, HERE.parent)] for _ in range(3)
         ]
         print(f"exchanges a second on the example: {np.divide(*np.median(rates, axis=0)[::-1]):.2f} times as many")
-        print(f"a process that only imports: {process(HERE.parent, '[bool(jd.search)]')[0]:.1f} s", flush=True)
 
 
 def time_limits() -> None:

@@ -225,7 +225,8 @@ class Driver:
         with self.lock:
             has_start = self._has_start(name.goal)
         grace = max(0.05 * (self.deadline - self.ready) / len(self.task.goals), 0 if has_start else 0.25)
-        in_time = time.perf_counter() < self._deadline_of(name.goal) + grace
+        sweep_ends = time.perf_counter() + (self.sweep_seconds if math.isfinite(self.sweep_seconds) else 0)
+        in_time = sweep_ends < self._deadline_of(name.goal) + grace
         return in_time or not (has_start or job.chunk.best_scores.min() < UNUSABLE)
 
     def _stretch(self, group: dict[JobId, Job]) -> dict[JobId, Job]:

@@ -78,8 +78,10 @@ class Proposer:
             if len(proposals := ideal or proposals) <= place * chains:
                 return None
             values = task.values(goal.problem, np.array([each.design for each in proposals], np.int32))
-        scores = task.scores(goal, values)
-        best = np.resize(_in_turns(proposals, scores)[place * chains :], chains)
+        scores, has_rank = task.scores(goal, values), np.isfinite(task.variances(values))
+        if not (due := [each for each in _in_turns(proposals, scores) if has_rank[each]][place * chains :]):
+            return None
+        best = np.resize(due, chains)
         designs = np.array([proposals[each].design for each in best], np.int32)
         temperature = task.first_temperature / 4 if task.plan.cool_sweeps else 0
         job = new_job(designs, self._rng(0, -name.chunk), temperature)

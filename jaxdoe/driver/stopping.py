@@ -8,7 +8,7 @@ import numpy as np
 from jaxdoe.driver.jobs import Job, JobId
 from jaxdoe.driver.task import SAME_VALUE, Task
 
-AGREEING = 24  # starts
+AGREEING, FEWEST = 12, 32  # starts
 
 
 def last_needed(task: Task, goal: int, jobs: Mapping[JobId, Job]) -> JobId | None:
@@ -24,6 +24,10 @@ def last_needed(task: Task, goal: int, jobs: Mapping[JobId, Job]) -> JobId | Non
         ):
             break
         scores = np.append(scores, task.scores(task.goals[goal], values))
-        if np.isfinite(scores.min()) and np.sum(scores <= scores.min() + SAME_VALUE) >= AGREEING:
+        if (
+            len(scores) >= FEWEST
+            and np.isfinite(scores.min())
+            and np.sum(scores <= scores.min() + SAME_VALUE) >= AGREEING
+        ):
             return name
     return None

@@ -115,7 +115,10 @@ def region_variances(
 
 def missing_rank(objective: Objective, fits: Fits) -> Scalar:
     """How many directions the ridge alone holds up."""
-    return jnp.round(ridge_runs(objective.tau.dtype) * fits.primary.trailing_trace(objective.region_information))
+    trace = fits.primary.trailing_trace(objective.region_information)
+    return jnp.round(
+        jnp.abs(ridge_runs(objective.tau.dtype) * trace)
+    )  # rounding can outweigh the ridge, and turn its sign
 
 
 def _mean_over_draws(values: Float[Array, " 1+draws"]) -> Scalar:

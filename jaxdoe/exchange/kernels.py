@@ -19,6 +19,8 @@ from jaxtyping import Array, Float
 from jaxdoe.core.factoring import inverse_and_pivots
 from jaxdoe.core.summary import Scalar
 
+LEAST_PIVOT = 1e-3  # after a pivot that gains rank, rounding makes a 0 nearly as large
+
 
 def ridge_runs(dtype: Any) -> float:
     """The fraction of a run, spread over the region, that keeps a singular design's fit invertible."""
@@ -103,11 +105,13 @@ class SymmetricBlocks(NamedTuple):
         added = self.dd + cross + cross.T + self.ss
         inverse, pivots = inverse_and_pivots(jnp.block([[added, cross], [cross.T, -self.ss]]))
         new, mixed, old = _blocks_of(inverse)
-        # Many runs that each change a little can make δ extreme as well, so only extreme pivots count towards the rank.
-        logs = jnp.log(jnp.abs(pivots))
-        extremes = jnp.sum(jnp.where(jnp.abs(logs) < -jnp.log(extreme_ratio(logs.dtype)), 0, logs))
-        matrix = SymmetricBlocks(new, new + mixed, new + mixed + mixed.T + old)
-        return Kernel(matrix, jnp.sum(logs), jnp.exp(jnp.minimum(extremes, 40)))
+        # Many runs that each change a little can make δ extreme as well, so the rank is read from the pivots.
+        sizes, extreme = jnp.abs(pivots), extreme_ratio(pivots.dtype)
+        gained, lost = jnp.sum(sizes > 1 / extreme), jnp.sum(~(sizes > max(extreme, LEAST_PIVOT)))
+        rank_ratio = jnp.where(gained > lost, jnp.max(sizes), jnp.where(lost > 0, 0, 1))
+        return Kernel(
+            SymmetricBlocks(new, new + mixed, new + mixed + mixed.T + old), jnp.sum(jnp.log(sizes)), rank_ratio
+        )
 
 
 def _blocks_of(whole: Float[Array, "2*m 2*m"]) -> SymmetricBlocks:

@@ -66,7 +66,7 @@ def _exchange(
         return score(objective, after.totals, changed_rows(fits, left, option[0] - old)), after.rank_ratio
 
     scores, ratios = in_batches(option_score, (options.rows, options.squares, repeats), rules.batch)
-    choice, accepted = choose(rules, heat, walk.score, scores, ratios, allowed, dice[2])
+    choice, accepted = choose(rules, heat, walk, scores, ratios, allowed, dice[2])
 
     new = jnp.where(accepted, options.rows[:, choice], old)
     repeats = jax.tree.map(lambda each, before: jnp.where(accepted, each[choice], before), repeats, fits.totals.repeats)
@@ -110,7 +110,7 @@ def _swap(rules: Rules, objective: Objective, heat: Heat, walk: Walk, run: Array
         return score(objective, after.totals, changed_rows(fits, left, step)), after.rank_ratio
 
     scores, ratios = in_batches(swap_score, others, rules.batch)
-    choice, accepted = choose(rules, heat, walk.score, scores, ratios, may_swap[others] & (turns < n_free), dice[1])
+    choice, accepted = choose(rules, heat, walk, scores, ratios, may_swap[others] & (turns < n_free), dice[1])
     other = jnp.where(accepted, others[choice], run)
     fits = apply_change(objective, fits, *preview_swap(other))
     return stepped(walk, heat, design[swapped(other)], fits, accepted, scores[choice])

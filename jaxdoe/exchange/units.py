@@ -12,12 +12,13 @@ from jaxdoe.core.replicates import first_replicate
 from jaxdoe.core.summary import Scalar
 from jaxdoe.exchange.fits import score
 from jaxdoe.exchange.hard import HardStratum
+from jaxdoe.exchange.kernels import extreme_ratio
 from jaxdoe.exchange.move import Settings
 from jaxdoe.exchange.objective import Objective
 from jaxdoe.exchange.updates import Change, apply_change, changed_rows, forms_square, leaving, preview
 from jaxdoe.exchange.walk import Heat, Rules, Walk, choose, stepped
 
-COPIED_UNITS = 2  # others that a unit may become like at each visit. Changing one factor seldom makes a replicate
+COPIED_UNITS = 1  # others that a unit may become like at each visit. Changing one factor seldom makes a replicate
 
 
 def visit_units(rules: Rules, objective: Objective, heat: Heat, stratum: HardStratum, walk: Walk, key: Array) -> Walk:
@@ -117,7 +118,11 @@ def _offer(
         if len(options) <= batch
         else jax.lax.map(option_score, options, batch_size=batch)
     )
-    choice, accepted = choose(rules, heat, walk.score, scores, ratios, allowed & valid, dice)
+    choice, accepted = choose(rules, heat, walk, scores, ratios, allowed & valid, dice)
     settings = jnp.where(accepted, options[choice], design[runs])
-    fits = apply_change(objective, fits, left, *previewed(settings))
+    step, after = previewed(settings)
+    fits = apply_change(objective, fits, left, step, after)
+    # A move into a direction that only the ridge held up squares the rounding error of a block update.
+    spoils = jnp.max(after.grams.primary.dd) > 1 / extreme_ratio(step.dtype)
+    walk = walk._replace(is_stale=spoils if walk.is_stale is None else spoils | walk.is_stale)
     return stepped(walk, heat, changed(settings), fits, accepted, scores[choice])

@@ -70,12 +70,14 @@ class Walk(NamedTuple):
     score: Scalar
     moves: Int[Array, ""]
     climbs: Int[Array, ""]  # moves that made the score worse
+    is_stale: Bool[Array, ""] | None  # the fits are spoilt, so nothing moves until they are rebuilt. Only with strata
 
 
 def start_walk(rules: Rules, objective: Objective, design: Settings) -> Walk:
     """The fits from scratch, so that rounding cannot build up from sweep to sweep."""
     fits = build_fits(objective, objective.rows(rules.move.points(design)), rules.treatments(objective, design))
-    return Walk(design, fits, score(objective, fits.totals, fits.rows), jnp.int32(0), jnp.int32(0))
+    is_stale = jnp.array(False) if rules.strata else None
+    return Walk(design, fits, score(objective, fits.totals, fits.rows), jnp.int32(0), jnp.int32(0), is_stale)
 
 
 def standing(objective: Objective, walk: Walk) -> Scalar:
@@ -87,7 +89,7 @@ def standing(objective: Objective, walk: Walk) -> Scalar:
 def choose(
     rules: Rules,
     heat: Heat,
-    current: Scalar,
+    walk: Walk,
     scores: Float[Array, " options"],
     rank_ratios: Float[Array, " options"],
     allowed: Bool[Array, " options"],
@@ -102,9 +104,17 @@ def choose(
     least = jnp.min(drawn)  # two plain minima vectorise, and argmin does not
     choice = jnp.min(jnp.where(drawn == least, jnp.arange(len(drawn), dtype=jnp.int32), len(drawn) - 1))
     rounding = 1e-6 if scores.dtype == jnp.float32 else 1e-10
-    return choice, least < current - heat.temperature * noise[0] - rounding
+    accepted = least < walk.score - heat.temperature * noise[0] - rounding
+    return choice, accepted if walk.is_stale is None else accepted & ~walk.is_stale
 
 
 def stepped(walk: Walk, heat: Heat, design: Settings, fits: Fits, accepted: Array, new_score: Scalar) -> Walk:
     climbed = accepted & (new_score > walk.score + 0.1 * heat.temperature)  # ties say nothing of the temperature
-    return Walk(design, fits, jnp.where(accepted, new_score, walk.score), walk.moves + accepted, walk.climbs + climbed)
+    return Walk(
+        design,
+        fits,
+        jnp.where(accepted, new_score, walk.score),
+        walk.moves + accepted,
+        walk.climbs + climbed,
+        walk.is_stale,
+    )

@@ -7,6 +7,10 @@ import pandas as pd
 import pytest
 
 import jaxdoe as jd
+from jaxdoe.criteria.compound import as_compound
+from jaxdoe.driver.objectives import Goal
+from jaxdoe.driver.options import Options
+from jaxdoe.driver.searching import search_goals
 from tests import plain
 from tests.helpers import value_of
 
@@ -53,6 +57,12 @@ def test_a_search_for_pure_error_in_two_strata_finds_the_optimum_and_the_whole_f
     assert front.table["pure_error_df[plot]"].min() > 0
     swept = jd.sweep(problem, ["DP", "LP"], **QUICK)
     assert swept.table["value"].tolist() == pytest.approx(values[["DP", "LP"]].min().tolist())
+
+
+def test_every_start_reaches_full_rank_with_no_plot_to_spare():
+    problem = jd.Problem(jd.cube(4), 30, strata={"plot": jd.Stratum(10, factors=["x1", "x2", "x3"])})
+    outcome = search_goals([Goal(problem, as_compound("D"))], Options(starts=16, sweeps=10, precision="float64"))
+    assert np.isfinite(outcome.task.variances(outcome.finalists[0].values)).all()
 
 
 def test_uneven_plots_with_a_constraint_keep_their_value_in_the_run_sheet(tmp_path):

@@ -77,7 +77,7 @@ def test_empty_places_change_no_move(monkeypatch, method):
 def test_a_search_stops_when_its_starts_agree_unless_their_number_is_given(monkeypatch):
     early, full = jd.search(small_problem(), COMPOUND), jd.search(small_problem(), COMPOUND, starts=128)
     assert (early.search.reason, full.search.reason) == ("starts agree", "effort spent")
-    assert 24 <= early.search.starts_at_best <= early.search.starts < full.search.starts
+    assert 12 <= early.search.starts_at_best <= early.search.starts < full.search.starts
     assert early.table.equals(full.table)
     assert "stopped early" in " ".join(repr(early).split())
     monkeypatch.setattr("jaxdoe.runtime.devices.thread_count", lambda *_: 7)
