@@ -23,7 +23,8 @@ from jaxdoe.driver.task import Task
 os.environ.setdefault("JAXDOE_CACHE", "off")  # so that a time for compiling is one
 
 HERE = Path(__file__).parent
-RESULTS = HERE / "results"
+DOCS = HERE.parent / "docs"
+PICTURES = DOCS / "pictures"
 EXAMPLE = jd.read_spec(HERE / "example.toml").problem
 CASE_STUDY = jd.read_spec(HERE / "case_study.toml").problem
 COMPOUND = {"DP": 1, "LoF_DP": 1, "MSE_D": 1}
@@ -45,7 +46,7 @@ def markdown(rows: list[dict[str, Any]]) -> str:
 
 def write_result(name: str, title: str, command: str, parts: list[str]) -> None:
     text = "\n".join([f"# {title}\n", f"Made by `python -m experiments.{command}`.\n", *parts])
-    (RESULTS / f"{name}.md").write_text(text, "utf-8")
+    (DOCS / "studies" / f"{name}.md").write_text(text, "utf-8")
     print(text)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxdoe as jd
-from experiments.common import COMPOUND, EXAMPLE, POINT_COMPOUND, RESULTS, markdown, search_alone, sweeper, timed
+from experiments.common import COMPOUND, EXAMPLE, PICTURES, POINT_COMPOUND, markdown, search_alone, sweeper, timed
 from experiments.peers import SECONDS, pyoptex_designs, seconds_to_pass
 
 COMPOUND_SIZES = [(10, 100), (15, 180), (20, 290)]
@@ -102,7 +102,7 @@ def growth() -> None:
     axes[0, 0].set(ylabel="a sweep of all starts, ms", yscale="log")
     axes[1, 0].set(ylabel="peak memory, GB", ylim=(0, 1.15 * axes[1, 0].get_ylim()[1]))
     figure.suptitle("D for the full quadratic, from k = 15, 260 runs and 2 starts")
-    figure.savefig(RESULTS / "growth.png", dpi=100)
+    figure.savefig(PICTURES / "growth.png", dpi=100)
 
 
 PARTS = {part.__name__: part for part in (against_pyoptex, sweep_cost, at_size, both_moves, growth)}

@@ -7,13 +7,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxdoe as jd
-from experiments.common import CASE_STUDY, COMPOUND, EXAMPLE, HERE, RESULTS, markdown, write_result
+from experiments.common import CASE_STUDY, COMPOUND, EXAMPLE, HERE, PICTURES, markdown, write_result
 
 PRIORS = [1, "1/q"]
 EFFORT = {"starts": 32, "sweeps": 100}
 NOTE = """Each cell is ours, and in brackets the figure that Olga Egorova and Steven G. Gilmour print in
 *Optimal response surface designs in the presence of model contamination*. Efficiencies are in percent.
-[The studies](../../docs/studies.md#the-papers-tables) explain the differences.
+[The studies](../studies.md#the-papers-tables) explain the differences.
 """
 
 
@@ -84,8 +84,8 @@ def figure() -> list[str]:
     for index, (title, design) in enumerate(titles.items(), 1):
         jd.plots.design_3d(design, ax=picture.add_subplot(1, 2, index, projection="3d")).set_title(title)
     picture.axes[0].get_legend().remove()
-    picture.savefig(RESULTS / "case_study.png", dpi=100)
-    return ["## The case study's design\n", "![The printed design and ours](case_study.png)\n"]
+    picture.savefig(PICTURES / "case_study.png", dpi=100)
+    return ["## The case study's design\n", "![The printed design and ours](../pictures/case_study.png)\n"]
 
 
 if __name__ == "__main__":

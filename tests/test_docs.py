@@ -41,7 +41,7 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, one_pr
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *EXPERIMENTS.rglob("*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *EXPERIMENTS.rglob("*.md")]:
         for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
