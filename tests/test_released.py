@@ -55,7 +55,7 @@ def test_a_sample_of_each_released_format_opens():
 
 
 def test_the_reference_lists_every_public_name_and_each_function_has_an_example():
-    listed = re.findall(r"^\.\. auto\w+:: (\S+)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.MULTILINE)
+    listed = re.findall(r"^\.\. auto\w+:: ([\w.]+)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.MULTILINE)
     assert set(PUBLIC) <= set(listed)
     assert [
         name for name, each in PUBLIC.items() if inspect.isfunction(each) and ">>>" not in (each.__doc__ or "")
