@@ -50,7 +50,8 @@ def read_table(source: Any, required: Sequence[str], optional: Sequence[str] = (
     rows = itertools.islice(sheet.rows(), start, None)
     skipped = f" Hidden sheets are not read: unhide {listing(hidden)} to use it." * bool(hidden)
     if (first := next(rows, None)) is None:
-        raise DesignError(f"{what[0].upper()}{what[1:]} is empty. It needs the columns {listing(required)}.{skipped}")
+        needs = f"the columns {listing(required)}" if required else "a row of names, and a row for each run"
+        raise DesignError(f"{what[0].upper()}{what[1:]} is empty. It needs {needs}.{skipped}")
     header = _named_columns(first[1], names, what)
     for name in required:
         if name not in header:
@@ -132,6 +133,8 @@ def matching(text: Any, names: Sequence[str]) -> str | None:
 
 def _find_header(rows: list[Row], required: Sequence[str]) -> tuple[int, int]:
     """The first row that holds the most required names, and how many. Rows above it are a title."""
+    if not required:
+        return _title_rows(rows), 0
     wanted = {_loose_name(name) for name in required}
     found = [0]
     for _, row in rows:
@@ -140,6 +143,15 @@ def _find_header(rows: list[Row], required: Sequence[str]) -> tuple[int, int]:
         if found[-1] == len(wanted):
             break
     return max(found.index(max(found)) - 1, 0), max(found)
+
+
+def _title_rows(rows: list[Row]) -> int:
+    """Where no name is known, a title is lone cells in the first column, above a row of several names."""
+    for index, (_, row) in enumerate(rows):
+        if any(cell is not None for cell in row[1:]):
+            names = [cell for cell in row if cell is not None]
+            return index if all(isinstance(cell, str) and any(map(str.isalpha, cell)) for cell in names) else 0
+    return 0
 
 
 def _overflowing_row(rows: Iterable[Row], width: int) -> int | None:

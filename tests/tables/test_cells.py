@@ -135,3 +135,17 @@ def test_a_formatted_cell_in_a_far_corner_makes_no_cells(tmp_path, monkeypatch):
 def test_what_is_no_path_is_refused_by_name(call, path):
     with pytest.raises(jd.DesignError, match="must name a file"):
         call(path)
+
+
+@pytest.mark.parametrize("above", ["", "sep=,\n", "Loaves of week 3,\n,\n", "Loaves\nweighed on Monday\n"])
+def test_covariates_are_read_below_a_title(tmp_path, above):
+    (path := tmp_path / "units.csv").write_text(
+        above + "weight,flour\n510,rye\n495,wheat\n502,rye\n520,rye\n499,wheat\n"
+    )
+    covariates = jd.Problem({"temp": [200, 240]}, 5, primary="linear", covariates=path).covariates
+    assert covariates["weight"].tolist() == [510, 495, 502, 520, 499]
+
+
+def test_a_column_with_no_name_does_not_make_the_header_a_title(tmp_path):
+    (path := tmp_path / "units.csv").write_text("weight,\n510,burnt\n495,\n")
+    assert read_table(path, []).cells.to_dict("list") == {"weight": ["510", "495"]}
