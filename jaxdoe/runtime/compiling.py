@@ -1,5 +1,6 @@
 """Compiling for the device in use, with options that suit many small operations."""
 
+import hashlib
 import pickle
 import re
 import threading
@@ -74,11 +75,12 @@ class Program:
             if kept := self._loaded(disk.read(home, key)):
                 return kept
         text = (lowered := self._lowered()).as_text()
-        if "callback" in text:  # into a Python function, which no file can hold
+        constants = _constants_outside_the_text(lowered)
+        if constants is None or "callback" in text:  # into a Python function, which no file can hold
             return lowered.compile()
         # Lowering also readies the libraries that a program calls, such as LAPACK, so then it cannot be skipped.
         if key is None or re.search(r"custom_call @(?!Sharding|SPMD|xla\.sdy)", text):
-            key = disk.key_of(target, text, self.shapes)
+            key = disk.key_of(target, text, constants, self.shapes)
             if kept := self._loaded(disk.read(home, key)):
                 return kept
         compiled = lowered.compile()
@@ -95,6 +97,13 @@ class Program:
 
 
 program = lru_cache(maxsize=256)(Program)
+
+
+def _constants_outside_the_text(lowered: Any) -> list[str] | None:
+    """A newer JAX passes large constants as hidden arguments. None if they cannot be seen, as the list is private."""
+    with suppress(AttributeError, TypeError):
+        return [hashlib.sha256(np.asarray(each).tobytes()).hexdigest() for each in lowered._lowering.const_args]
+    return None
 
 
 def _cpu_options(quick: bool) -> dict[str, Any]:
