@@ -50,5 +50,6 @@ def race(budget: float | None, bend: float) -> str:
 
 
 if __name__ == "__main__":
-    for name, case in {"one peak": (None, 2), "a saddle": (None, 0), "a saddle under a budget": (0, 0)}.items():
-        print(f"{name}: {race(*case)}", flush=True)
+    for budget, limit in ((None, ""), (0, ", under a linear constraint")):
+        for name, bend in {"one peak": 2, "a saddle": 0}.items():
+            print(f"{name}{limit}: {race(budget, bend)}", flush=True)

@@ -4,7 +4,7 @@ import functools
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ FUNCTIONS = ("abs", "sqrt", "exp", "log")
 ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow}
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 ROUNDING = 1e-10  # relative. In floating point 0.1 + 0.2 exceeds 0.3, yet that run is feasible
+LONG_SUM = 6  # terms
+
+Terms: TypeAlias = tuple[tuple[int | None, float], ...]  # a factor's column and its weight, or None and a number
 
 
 class Node(NamedTuple):
@@ -117,8 +120,10 @@ class Constraints:
         if name == "factor":
             factor = self.factors[node.arguments[0]][1]
             value = factor.decode(points[:, node.arguments[0]])
-            size = xp.abs(value) + 1e-4 * float(np.abs(factor.settings).max())  # decoding blurs a 0 too
+            size = xp.abs(value) + _blur(factor)
             return _exact_zero(value, size), size
+        if len(terms := _linear_terms(node) or ()) >= LONG_SUM:
+            return self._long_sum(terms, points)
         values, sizes = zip(*(self.evaluate(each, points) for each in node.arguments), strict=True)
         if name in ("and", "or", "not"):
             return getattr(xp, f"logical_{name}")(*values), 0
@@ -139,6 +144,42 @@ class Constraints:
             size = sum(sizes) if name in ("+", "-", "abs") else xp.abs(value)
         size = xp.where(xp.isfinite(size), size, 0)
         return (_exact_zero(value, size) if name in ("+", "-") else value), size
+
+    def _long_sum(self, terms: Terms, points: Float[AnyArray, "points factors"]) -> tuple[Any, Any]:
+        """As one product, which is several times as quick as term by term."""
+        columns = np.array([column for column, _ in terms if column is not None], int)
+        weights = np.array([weight for column, weight in terms if column is not None])
+        constants = np.array([weight for column, weight in terms if column is None])
+        factors = [self.factors[column][1] for column in columns]
+        origins, ends, blurs = np.reshape([(f.decode(0.0), f.decode(1.0), _blur(f)) for f in factors], (-1, 3)).T
+        natural = origins + points[:, columns] * (ends - origins)
+        size = (abs(natural) + blurs) @ np.abs(weights) + np.abs(constants).sum()
+        return _exact_zero(natural @ weights + constants.sum(), size), size
+
+
+@functools.lru_cache(maxsize=4096)
+def _linear_terms(node: Node) -> Terms | None:
+    """None unless the node is a sum of numbers and of multiples of factors."""
+    name, arguments = node.operation, node.arguments
+    if node.kind == "number" and name in ("constant", "factor"):
+        return ((None, arguments[0]),) if name == "constant" else ((arguments[0], 1.0),)
+    if name not in ("+", "-", "*"):
+        return None
+    left, right = map(_linear_terms, arguments)
+    if left is None or right is None:
+        return None
+    if name != "*":
+        return left + tuple((column, weight if name == "+" else -weight) for column, weight in right)
+    for number, other in ((left, right), (right, left)):
+        if all(column is None for column, _ in number) and len(number) <= 2:  # a sign makes a number two terms
+            return tuple((column, weight * sum(each for _, each in number)) for column, weight in other)
+    return None
+
+
+@functools.lru_cache(maxsize=4096)
+def _blur(factor: Factor) -> float:
+    """Decoding blurs a 0 too."""
+    return 1e-4 * float(np.abs(factor.settings).max())
 
 
 def _exact_zero(value: AnyArray, size: AnyArray) -> AnyArray:

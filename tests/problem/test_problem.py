@@ -239,3 +239,22 @@ def test_a_label_with_a_thin_region_counts_in_averages():
 def test_runs_in_coded_units_get_a_warning():
     with pytest.warns(UserWarning, match="natural units"):
         jd.design_matrices(jd.Problem({"temp": [150, 200]}, 2), {"temp": [-1, 1]})
+
+
+@pytest.mark.parametrize(
+    ("text", "in_tenths"),
+    [
+        ("a + b + c + d + e + f <= 0.6", lambda a, b, c, d, e, f: a + b + c + d + e + f <= 6),
+        (
+            "2*(a - b + 0.1) - c*3 + -2*d - (e - f - a) == 0",
+            lambda a, b, c, d, e, f: 3 * a - 2 * b + 2 - 3 * c - 2 * d - e + f == 0,
+        ),
+        ("10*a*b + c + d + e + f + a + b > 0.9", lambda a, b, c, d, e, f: a * b + c + d + e + f + a + b > 9),
+        ("sqrt(a + b + c - d - e - f) < 0.01", lambda a, b, c, d, e, f: a + b + c == d + e + f),
+        ("a < 0.1 + 0.1 + 0.1 - 0.2 + 0.3 - 0.2", lambda a, *_: a < 2),
+    ],
+)
+def test_a_long_sum_agrees_with_whole_numbers(text, in_tenths):
+    tenths = np.indices([4] * 6).reshape(6, -1)
+    constraints = Constraints.of((text,), dict.fromkeys("abcdef", jd.Continuous(0, 0.3)))
+    np.testing.assert_array_equal(constraints(tenths.T / 1.5 - 1), in_tenths(*tenths))
