@@ -30,6 +30,7 @@ STRETCH_SECONDS = 0.1  # between two looks at the clock
 CHECKPOINT_SECONDS = 1.0
 STRUCTURED_TIME = 0.4  # the share of a timed search by which structured starts must be annealed
 DESCENT_SWEEPS = 12  # the time that a timed search keeps back for the descent, in sweeps
+WORTHWHILE_SWEEPS = 60  # of a random start. With time for fewer, the structured starts may use it all
 
 
 class Driver:
@@ -261,7 +262,9 @@ class Driver:
 
     def _affordable(self, name: JobId) -> float:
         """How many more sweeps of annealing the time allows."""
-        left = self._deadline_of(name.goal, STRUCTURED_TIME if name.chunk < 0 else 1) - time.perf_counter()
+        ends, structured_end = self._deadline_of(name.goal), self._deadline_of(name.goal, STRUCTURED_TIME)
+        leaves_enough = ends - structured_end >= WORTHWHILE_SWEEPS * self.sweep_seconds
+        left = (structured_end if name.chunk < 0 and leaves_enough else ends) - time.perf_counter()
         if math.isinf(left):
             return math.inf
         if math.isinf(self.sweep_seconds):
