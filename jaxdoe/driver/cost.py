@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdoe.core.replicates import Span
 from jaxdoe.driver.moves import easy_steps
+from jaxdoe.exchange.anneal import RESET_EVERY
 from jaxdoe.exchange.coordinate import COPIES
 from jaxdoe.exchange.fits import uses_runs_inverse
 from jaxdoe.exchange.hard import LISTED_OPTIONS
@@ -80,11 +81,13 @@ def cost_of(method: str, problem: Problem, objective: Objective, candidates: int
     spans = objective.replication.spans if objective.needs_pure_error and not objective.frame.is_plain else ()
     counting = sum(span.columns.shape[1] ** 3 / (1 if isinstance(span, Span) else 6) + n * n for span in spans)
     work += Work(counted=counting)
+    unit_share = 1 / RESET_EVERY if len(problem.places.units.hard_factors) < len(problem.factors) else 1
     for stratum in problem.places.units.hard:  # each run's share of a visit to its unit
         m, offered = np.bincount(stratum.labels).max(), _unit_options(method, problem, stratum.factors)
         offered += 3 * COPIED_UNITS * bool(spans)
         each = Work(dotted=applied, built=columns, pivoted=(1 + full_forms) * m * m, counted=counting / m, options=10)
-        work += np.multiply(each, (offered + 3) * m * stratum.count / n)  # the update costs about three options
+        # The update costs about three options.
+        work += np.multiply(each, (offered + 3) * m * stratum.count / n * unit_share)
         kept += WORD * WORKING_COPIES * offered * m * (columns + draws + 4 * m + n)
     fits = WORD * (WORKING_COPIES + 2) * (applied + n * (n + columns))
     return Cost(options, Work(*work.tolist()), shared, kept + fits, option_bytes)

@@ -42,6 +42,7 @@ class Stretch(NamedTuple):
 
 IDLE_SWEEPS = 2  # one with single runs and one with groups
 SWAP_EVERY = 4  # sweeps, while annealing. A swap costs several times what an exchange does
+RESET_EVERY = 2  # the same for a visit to a unit, after which its runs need a sweep to adapt
 COLDEST, HOTTEST = 1e-9, 3.0  # the second over p. Where no temperature gives the wanted rate, it must not run away
 
 
@@ -59,7 +60,8 @@ def advance(rules: Rules, objective: Objective, chunk: Chunk, stretch: Stretch, 
 
         group_chance = jnp.where(chunk.temperature > 0, 0.5, chunk.sweeps % 2) * ~stretch.plain
         swapping = ~stretch.plain & ((chunk.temperature == 0) | (chunk.sweeps % SWAP_EVERY == 0))
-        heat = Heat(chunk.temperature.astype(dtype), group_chance, swapping | (not rules.exchanges))
+        resetting = (chunk.temperature == 0) | (chunk.sweeps % RESET_EVERY == 0) | (not rules.exchanges)
+        heat = Heat(chunk.temperature.astype(dtype), group_chance, swapping | (not rules.exchanges), resetting)
         key = jax.random.fold_in(jax.random.wrap_key_data(chunk.key, impl="threefry2x32"), chunk.sweeps)
         keys = jax.random.split(key, len(scores))
         walks = jax.vmap(lambda walk, key: sweep(rules, objective, walk, heat, key))(walks, keys)

@@ -32,7 +32,7 @@ def visit_units(rules: Rules, objective: Objective, heat: Heat, stratum: HardStr
         return jax.lax.scan(step, walk, (jnp.arange(len(stratum.free)), own_dice))[0]
 
     if rules.resets and len(stratum.free):
-        walk = visited(_reset, dice[0], walk)
+        walk = jax.lax.cond(heat.resetting, partial(visited, _reset, dice[0]), lambda walk: walk, walk)
     if rules.pairs and len(stratum.free) > 1:
         walk = jax.lax.cond(heat.swapping, partial(visited, _pair, dice[1]), lambda walk: walk, walk)
     return walk

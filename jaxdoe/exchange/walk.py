@@ -62,6 +62,7 @@ class Heat(NamedTuple):
     temperature: Scalar  # a replacement is drawn with probability ∝ exp(-score / temperature)
     group_chance: Scalar  # that a run takes its replicates with it
     swapping: Bool[Array, ""]
+    resetting: Bool[Array, ""] | bool = True  # whether units are offered other hard settings
 
 
 class Walk(NamedTuple):
