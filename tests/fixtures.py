@@ -1,5 +1,6 @@
 """Fixtures for the tests and for the examples in docstrings. pyproject.toml loads it as a plugin."""
 
+import gc
 import os
 import sys
 
@@ -7,6 +8,8 @@ import pytest
 
 os.environ["MPLBACKEND"] = "agg"
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # with it, jaxdoe leaves its own cache alone
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers already fill the cores
+gc.set_threshold(100_000)  # tracing makes millions of small objects, and few of them are garbage
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -2,11 +2,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
 import jaxdoe as jd
 from jaxdoe.criteria.compound import as_compound
+from jaxdoe.runtime import compiling
 
 ROOT = Path(__file__).parents[1]
 EXPERIMENTS, SAMPLES = ROOT / "experiments", ROOT / "tests" / "samples"
@@ -30,6 +32,11 @@ def random_table(problem, seed, replicates=4):
 
 def value_of(problem, table, criterion):
     return as_compound(criterion).value(jd.evaluate(problem, table, criterion))
+
+
+def jit_quickly(function):
+    """For a function that runs a few times, and so is not worth optimising."""
+    return jax.jit(function, compiler_options=compiling._cpu_options(True) | {"xla_backend_optimization_level": 0})
 
 
 def run_python(*arguments, **options):

@@ -14,17 +14,24 @@ from jaxdoe.driver import plan
 from tests.helpers import EXPERIMENTS, ROOT, run_python
 
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+LEAST_EFFORT = {
+    "DEFAULT_CORE_SECONDS": 0.01,
+    "TINY_CORE_SECONDS": 1e9,
+    "FEWEST_SWEEPS": 8,
+    "MOST_CHAINS": {"cpu": 2, "gpu": 1024},
+}
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))
 ]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, one_program):
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     """A `toml` block is saved under the name in its first line. `console` blocks, such as installs, do not run."""
     shutil.copytree(EXPERIMENTS, tmp_path / "experiments")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(plan, "DEFAULT_CORE_SECONDS", 0.01)
+    for name, value in LEAST_EFFORT.items():
+        monkeypatch.setattr(plan, name, value)
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
@@ -51,10 +58,7 @@ def test_a_notebook_runs(path, tmp_path):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "clear the outputs before committing"
     notebook.cells.insert(
-        0,
-        nbformat.v4.new_code_cell(
-            "import jaxdoe.driver.plan as p; p.DEFAULT_CORE_SECONDS, p.TINY_CORE_SECONDS = 0.01, 1e9"
-        ),
+        0, nbformat.v4.new_code_cell(f"import jaxdoe.driver.plan as p; vars(p).update({LEAST_EFFORT})")
     )
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": str(tmp_path)}}).execute()
     assert any("text/html" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))

@@ -22,6 +22,7 @@ from jaxdoe.exchange.sweep import sweep
 from jaxdoe.exchange.updates import Change, apply_change, carry_squares, forms_square, forms_times, leaving, preview
 from jaxdoe.exchange.walk import Heat, start_walk
 from tests import plain
+from tests.helpers import jit_quickly
 
 NAMES = ["DP", "A", "LP", "LoF_DP", "LoF_LP", "MSE_D_point", "MSE_L", "I", "G", "Bayes_D"]
 BLOCKED = jd.Problem(jd.cube(3, 4), 21, potential="cubic", blocks=[6, 7, 8], tau2=np.linspace(0.2, 2, 10))
@@ -61,7 +62,7 @@ def test_any_change_of_rank_one_updates_every_fit(problem):
     matrix = jd.criteria.LoF_LP(PP=np.eye(problem.model.n_potential) + 0.3)
     objective, n, k = task_for(problem, [*NAMES, "MSE_D", matrix]).objectives[0], problem.runs, len(problem.factors)
 
-    @jax.jit
+    @jit_quickly
     def updated_and_rebuilt(objective, points, runs, others):
         rows, (old, new, probe) = objective.rows(points), objective.rows(others)
         fits, step = build_fits(objective, rows, jnp.arange(n)), new - old
@@ -95,7 +96,7 @@ def test_a_change_of_several_runs_updates_every_fit(problem):
     matrix = jd.criteria.LP(W=np.eye(problem.model.n_primary) + 0.3)
     objective, n, k = task_for(problem, [*NAMES, "MSE_D", matrix]).objectives[0], problem.runs, len(problem.factors)
 
-    @jax.jit
+    @jit_quickly
     def updated_and_rebuilt(objective, points, runs, others):
         rows, new = objective.rows(points), objective.rows(others) * runs.sum(axis=1, keepdims=True)
         fits, old = build_fits(objective, rows, jnp.arange(n)), runs @ rows
@@ -122,7 +123,7 @@ def test_a_hot_sweep_ends_with_the_score_of_its_design(problem, method):
     task = task_for(problem, NAMES, method=method, variance_cap=float("inf"))
     assert task.rules.swap_partners
 
-    @jax.jit
+    @jit_quickly
     def swept(rules, objective, design, key):
         heat = Heat(jnp.array(0.02), jnp.array(0.5), jnp.array(True))
         return sweep(rules, objective, start_walk(rules, objective, design), heat, key)
@@ -157,7 +158,7 @@ def test_the_columns_that_a_step_touches_give_the_whole_product(problem):
     move, objective = task.rules.move, task.objectives[0]
     assert move.touched is not None
 
-    @jax.jit
+    @jit_quickly
     def squares(move, objective, design, run):
         fits = build_fits(objective, objective.rows(move.points(design)), move.treatments(design))
         moves = (move, replace(move, touched=None))
@@ -184,7 +185,7 @@ def test_repeats_from_the_graph_or_by_elimination_are_those_from_the_rank(kind):
     if kind is Span:
         columns = np.column_stack([np.eye(3)[np.arange(n) % 3], np.arange(n) // 6, np.arange(n) % 5 / 2])
 
-    @jax.jit
+    @jit_quickly
     def kept_up(treatments, moved):
         return Replication((kind(columns),), ()).repeats(treatments)[0], kind(columns).partners(treatments, moved)
 
