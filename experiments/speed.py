@@ -118,10 +118,8 @@ def compiler_options() -> None:
 
     base = seconds()
     print(f"proposals in float64: {seconds(precision='float64') / base:.1f} times the time")
-    compiling.program.cache_clear()
-    with mock.patch.object(compiling, "_cpu_options", return_value=None):
+    with mock.patch.dict(compiling.CPU_OPTIONS, clear=True):
         print(f"XLA's default options: {seconds() / base:.1f} times the time")
-    compiling.program.cache_clear()
 
 
 PARTS = {part.__name__: part for part in (against_numpy, cores, scaling, sweep, compiler_options)}

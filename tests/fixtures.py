@@ -34,6 +34,15 @@ def one_program(monkeypatch):
 
 
 @pytest.fixture
+def unoptimised(monkeypatch):
+    """For programs that run only briefly. They compile in two thirds of the time."""
+    from jaxdoe.runtime import compiling
+
+    for options in (compiling.CPU_OPTIONS, compiling.QUICK_CPU_OPTIONS):
+        monkeypatch.setitem(options, "xla_backend_optimization_level", 0)
+
+
+@pytest.fixture
 def compilations(monkeypatch):
     """A list that gains the name of each program that is lowered. None comes from the disk meanwhile."""
     import jax

@@ -36,7 +36,8 @@ def value_of(problem, table, criterion):
 
 def jit_quickly(function):
     """For a function that runs a few times, and so is not worth optimising."""
-    return jax.jit(function, compiler_options=compiling._cpu_options(True) | {"xla_backend_optimization_level": 0})
+    options = compiling.QUICK_CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+    return jax.jit(function, compiler_options=compiling.known(options.items()))
 
 
 def run_python(*arguments, **options):

@@ -13,6 +13,7 @@ from jaxdoe import cli
 from jaxdoe.driver import plan
 from tests.helpers import EXPERIMENTS, ROOT, run_python
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LEAST_EFFORT = {
     "DEFAULT_CORE_SECONDS": 0.01,

@@ -4,7 +4,7 @@ import hashlib
 import pickle
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache, lru_cache
 from typing import Any
@@ -40,15 +40,17 @@ def prepare(function: Callable[..., Any], static: tuple, arguments: tuple, quick
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in map(np.asarray, leaves))
     with own_settings():
-        return program(function, static, structure, shapes, quick, local_devices()).compiled()
+        devices = local_devices()
+        options = (QUICK_CPU_OPTIONS if quick else CPU_OPTIONS) if devices[0].platform == "cpu" else {}
+        return program(function, static, structure, shapes, tuple(options.items()), devices).compiled()
 
 
 class Program:
     def __init__(
-        self, function: Callable[..., Any], static: tuple, structure: Any, shapes: tuple, quick: bool, devices: tuple
+        self, function: Callable[..., Any], static: tuple, structure: Any, shapes: tuple, options: tuple, devices: tuple
     ) -> None:
         self.function, self.static, self.structure, self.shapes = function, static, structure, shapes
-        self.devices, self.quick = devices, quick
+        self.devices, self.options = devices, options
         self._lock, self._compiled = threading.Lock(), None
 
     def compiled(self) -> Any:
@@ -61,14 +63,13 @@ class Program:
             return self.function(*self.static, *jax.tree.unflatten(self.structure, leaves))
 
         flat.__name__, shapes = self.function.__name__, [jax.ShapeDtypeStruct(*each) for each in self.shapes]
-        options = _cpu_options(self.quick) if self.devices[0].platform == "cpu" else None
-        return jax.jit(flat, compiler_options=options).lower(*shapes)
+        return jax.jit(flat, compiler_options=known(self.options) or None).lower(*shapes)
 
     def _kept_or_compiled(self) -> Any:
         if len(self.devices) > 1 or jax.process_count() > 1 or (home := disk.folder()) is None:
             return self._lowered().compile()
         device, key = self.devices[0], None
-        target = (device, device.device_kind, device.client.platform_version, self.quick)
+        target = (device, device.device_kind, device.client.platform_version, self.options)
         with suppress(disk.UsersCodeError):
             named = disk.described((self.function.__module__, self.function.__name__, self.static, self.structure))
             key = disk.key_of(target, named, self.shapes)
@@ -106,9 +107,9 @@ def _constants_outside_the_text(lowered: Any) -> list[str] | None:
     return None
 
 
-def _cpu_options(quick: bool) -> dict[str, Any]:
+def known(options: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     """The options are XLA's own and not stable, so a version goes without those that it does not know."""
-    return dict(filter(_is_known, (QUICK_CPU_OPTIONS if quick else CPU_OPTIONS).items()))
+    return dict(filter(_is_known, options))
 
 
 @cache

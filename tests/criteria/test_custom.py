@@ -20,6 +20,7 @@ def my_fast_dp(summary):
 
 
 @pytest.mark.parametrize(("function", "method"), [(my_dp, "point"), (my_fast_dp, "coordinate")])
+@pytest.mark.usefixtures("one_program")
 def test_dp_as_a_function_gives_the_same_values_and_the_same_optimum(function, method):
     problem = small_problem(blocks=[5, 7])
     design = jd.search(problem, function, method=method, starts=16, sweeps=30)
@@ -27,6 +28,7 @@ def test_dp_as_a_function_gives_the_same_values_and_the_same_optimum(function, m
     assert design.value == pytest.approx(jd.search(problem, "DP").value)
 
 
+@pytest.mark.usefixtures("one_program")
 def test_a_function_works_in_sweep_pareto_and_refine_and_is_saved_by_name(tmp_path):
     def worst_direction(design):
         return 1 / jnp.linalg.eigvalsh(design.information)[0]

@@ -14,6 +14,7 @@ from jaxdoe.driver.searching import search_goals
 from tests import plain
 from tests.helpers import value_of
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 QUICK = {"starts": 16, "sweeps": 40}
 
 
@@ -65,6 +66,7 @@ def test_every_start_reaches_full_rank_with_no_plot_to_spare():
     assert np.isfinite(outcome.task.variances(outcome.finalists[0].values)).all()
 
 
+@pytest.mark.usefixtures("one_program")
 def test_uneven_plots_with_a_constraint_keep_their_value_in_the_run_sheet(tmp_path):
     factors = {name: jd.Continuous(-1, 1, 3) for name in "ABCDE"}
     strata = {"plot": jd.Stratum(4, factors=["A", "B"])}

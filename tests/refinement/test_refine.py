@@ -12,6 +12,8 @@ from jaxdoe.refinement.descent import log_compound
 from jaxdoe.refinement.refining import _starts
 from tests.helpers import COMPOUND, random_table, small_problem
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.mark.parametrize(("runs", "best"), [(6, 0.4231), (8, 0.45615)])
 def test_refinement_reaches_the_optima_of_borkowski_2003(runs, best):

@@ -59,9 +59,10 @@ print(used)"""
 
 
 def test_an_unknown_compiler_option_costs_only_itself(monkeypatch):
-    known = compiling._cpu_options(False)
+    known = compiling.known(compiling.CPU_OPTIONS.items())
     monkeypatch.setitem(compiling.CPU_OPTIONS, "xla_cpu_no_such_option", True)
-    assert compiling._cpu_options(False) == known != {}
+    assert compiling.known(compiling.CPU_OPTIONS.items()) == known != {}
+    assert compiling.run(jax.numpy.negative, (), (1.0,)) == -1
 
 
 @pytest.mark.parametrize(
