@@ -17,7 +17,7 @@ PROBLEMS = [jd.Problem(jd.cube(k), runs, potential="cubic") for k, runs in [(3, 
 CASES = [
     *((problem, criterion) for problem in PROBLEMS for criterion in ("D", "I", COMPOUND)),
     *((problem, "LoF_L") for problem in PROBLEMS[:2]),
-    *((split_plot(*size), criterion) for size in [(5, 48, 2, 12), (8, 80, 3, 10)] for criterion in ("D", "DP")),
+    *((split_plot(*size), criterion) for size in [(5, 48, 2, 12), (8, 80, 3, 20)] for criterion in ("D", "DP")),
 ]
 
 
