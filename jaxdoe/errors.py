@@ -13,8 +13,8 @@ class DesignError(ValueError):
     """Input that jaxdoe cannot work with. The message names the cause and the way out."""
 
 
-class TooFewRunsError(DesignError):
-    """More runs may mend it."""
+class RunCountError(DesignError):
+    """Another number of runs may mend it."""
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> DesignError:

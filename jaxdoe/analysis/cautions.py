@@ -5,6 +5,7 @@ from scipy import stats
 
 from jaxdoe.analysis import lenth
 from jaxdoe.analysis.fitted import Fitted
+from jaxdoe.analysis.variances import LEAST_RUN_SHARE
 from jaxdoe.errors import listing
 from jaxdoe.problem.units import RUN
 
@@ -14,6 +15,7 @@ FEW_DF = 2  # with no more, a t interval is over twice as wide as it would be wi
 def zero_error(fitted: Fitted) -> list[str]:
     error = fitted.error
     is_zero = error.variance * max(error.df, 1) <= 1e-24 * fitted.responses @ fitted.responses
+    is_zero |= error.variance < 10 * LEAST_RUN_SHARE * np.nansum(list(fitted.variance_components.values()))
     source = "error by Lenth's method" if error.source == lenth.SOURCE else error.source
     return [f"The {source} is 0, so the tests and intervals mean nothing. Were values copied?"] * bool(is_zero)
 

@@ -195,7 +195,7 @@ def term_power(fit: Fit, spaces: dict[str, ErrorSpace], effect: float, alpha: fl
     table[[*sources, *(f"{source} df" for source in sources)]] = 0.0
     for source, space in spaces.items():
         inference = KenwardRoger(fit, space)
-        covariance = inference.known + inference.excess  # estimating the ratios adds to the variance
+        covariance = fit.root @ (inference.known + inference.excess) @ fit.root.T  # estimating the ratios adds to it
         table[f"{source} df"] = error_df = [inference.reference(own).error_df for own in contrasts.values()]
         table[source] = [
             float(f_test_power(effect**2 / np.linalg.eigvalsh(own @ covariance @ own.T)[-1], len(own), df, alpha))

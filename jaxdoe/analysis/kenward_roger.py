@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import stats
+from scipy.linalg import solve_triangular
 
 from jaxdoe.analysis.fit import Gls
 from jaxdoe.analysis.variances import SPANNED, ErrorSpace
@@ -23,11 +24,15 @@ class FTest(NamedTuple):
 
 
 class KenwardRoger:
-    """It depends on the responses only through the fit's variance ratios. Covariances are over σ²."""
+    """It depends on the responses only through the fit's variance ratios. Covariances are over σ².
+
+    They are kept for the fit's orthonormal basis, since those of nearly collinear coefficients would lose their digits.
+    """
 
     def __init__(self, fit: Gls, errors: ErrorSpace, weights: Columns | None = None) -> None:
         """`weights` are those of the whitened responses in each estimate, by default in the fit's coefficients."""
-        weights = fit.basis @ fit.root.T if weights is None else weights
+        self._root = fit.root if weights is None else np.eye(weights.shape[1])
+        weights = fit.basis if weights is None else weights
         units = [fit.whitened(each.indicators) for each in errors.strata]
         spread = [fit.whitened(fit.whitened(weights)), *(each @ (each.T @ weights) for each in units)]
         self.uncertainty = errors.covariance(fit.ratios)  # W
@@ -47,6 +52,7 @@ class KenwardRoger:
 
     def df(self, contrasts: Contrasts, for_a_run: bool = False) -> Float[np.ndarray, " contrasts"]:
         """Of each by itself, which is Satterthwaite's."""
+        contrasts = contrasts @ self._root
         slopes = np.column_stack([_squares(contrasts, each) for each in self.slopes]) + for_a_run
         df = (
             2
@@ -60,7 +66,7 @@ class KenwardRoger:
     ) -> dict[str, Any]:
         """`for_a_run` adds the variance of one new run in new units."""
         estimates, df = contrasts @ coefficients, self.df(contrasts, for_a_run)
-        unit_variances = _squares(contrasts, self.adjusted) + for_a_run * self._run_variance
+        unit_variances = _squares(contrasts @ self._root, self.adjusted) + for_a_run * self._run_variance
         errors = np.where(df > 0, np.sqrt(variance * unit_variances), np.nan)
         half = stats.t.isf(alpha / 2, df) * errors
         return {
@@ -74,8 +80,9 @@ class KenwardRoger:
     def reference(self, contrasts: Contrasts) -> FTest:
         """The F distribution of the joint test, by matching two moments."""
         m = len(contrasts)
-        if m == 0 or self._is_blind(contrasts).any():
+        if m == 0 or self._is_blind(contrasts @ self._root).any():
             return FTest(m, 0.0, np.nan)
+        contrasts = np.linalg.qr((contrasts @ self._root).T)[0].T
         shares = np.linalg.solve(contrasts @ self.known @ contrasts.T, contrasts @ self.slopes @ contrasts.T)
         traces = np.trace(shares, axis1=1, axis2=2)
         a1, a2 = traces @ self.uncertainty @ traces, np.sum(self.uncertainty * np.einsum("iab,jba->ij", shares, shares))
@@ -93,9 +100,10 @@ class KenwardRoger:
 
     def test(self, contrasts: Contrasts, coefficients: Any, variance: float) -> dict[str, float]:
         """That all the contrasts are 0."""
-        (m, df, scale), estimates = self.reference(contrasts), contrasts @ coefficients
+        (m, df, scale), (rows, triangle) = self.reference(contrasts), np.linalg.qr((contrasts @ self._root).T)
+        estimates = solve_triangular(triangle, contrasts @ coefficients, trans="T")
         with np.errstate(all="ignore"):
-            f = scale * (estimates @ np.linalg.solve(contrasts @ self.adjusted @ contrasts.T, estimates)) / m / variance
+            f = scale * (estimates @ np.linalg.solve(rows.T @ self.adjusted @ rows, estimates)) / m / variance
         return {"df": m, "error df": df, "F": float(f), "p": float(stats.f.sf(f, m, df))}
 
 

@@ -50,8 +50,8 @@ def posterior_of(fit: Fit, responses: Float[np.ndarray, " n"], errors: ErrorSpac
     With strata, the variance ratios are held at their estimates, and each term has the df of its own estimate.
     """
     if errors.source != "pure error":  # it holds the very terms that are to be tested
-        columns = np.hstack([fit.matrices.primary, fit.matrices.potential])
-        errors = ErrorSpace.of_model("residual of the full model", fit.runs, columns)
+        primary, potential = np.asarray(fit.matrices.primary), np.asarray(fit.matrices.potential)
+        errors = ErrorSpace.of_model("residual of the full model", fit.runs, primary, potential)
     terms, strata = fit.problem.potential_terms, fit.problem.models.term_strata
     variances = errors.estimate(responses) if errors.is_identified else {RUN: np.nan}
     fit, variance = fit.at_ratios(ratios_of(variances)), variances[RUN]

@@ -68,9 +68,12 @@ class ErrorSpace:
         )
 
     @classmethod
-    def of_model(cls, source: str, runs: Runs, columns: Columns) -> "ErrorSpace":
-        both = np.hstack([runs.units.fixed, columns])
-        basis = basis_of(both / np.maximum(np.linalg.norm(both, axis=0), SPANNED))
+    def of_model(cls, source: str, runs: Runs, primary: Columns, further: Columns | None = None) -> "ErrorSpace":
+        """The runs can estimate the `primary` columns, however nearly collinear. The `further` ones may add nothing."""
+        basis = np.linalg.qr(np.hstack([runs.units.fixed, primary]))[0]
+        if further is not None:
+            further = further / np.maximum(np.linalg.norm(further, axis=0), SPANNED)
+            basis = np.linalg.qr(np.hstack([basis, basis_of(further - basis @ (basis.T @ further))]))[0]
         return cls(source, lambda each: each - basis @ (basis.T @ each), len(basis) - basis.shape[1], runs.units.random)
 
     @property

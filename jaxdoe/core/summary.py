@@ -27,6 +27,7 @@ class TermWeights(NamedTuple):
     primary: Float[AnyArray, " p"] | Float[AnyArray, "1+p 1+p"] | None = None  # W; a matrix has the intercept first
     potential: Float[AnyArray, " q"] | Float[AnyArray, "q q"] | None = None  # PP'
     region: Float[AnyArray, "points 1+p"] | None = None  # where `largest_variance` looks
+    primary_root: Float[AnyArray, "r 1+p"] | None = None  # R, where W = R'R is too near singular to keep its digits
 
 
 @pytree
@@ -106,6 +107,11 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...], xp:
         rows = rows if np.ndim(weight) == 2 else rows[1:]
         return xp.sum(rows.T * weigh(weight, rows.T))
 
+    def whole(rows: Float[Array, "1+p c"], each: TermWeights) -> Scalar:
+        if each.primary_root is None:
+            return weighted_squares(rows, each.primary)
+        return xp.sum((each.primary_root @ rows) ** 2)
+
     def by_stratum(each: TermWeights) -> dict[str, Any]:
         if terms is None:
             return {}
@@ -130,9 +136,9 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...], xp:
             pure_error_df=design.pure_error_df,
             logdet_information=logdet_information,
             logdet_posterior=posterior.logdet,
-            variance=weighted_squares(root, each.primary),
+            variance=whole(root, each),
             posterior_variance=posterior.trace(each.potential),
-            squared_bias=weighted_squares(alias, each.primary),
+            squared_bias=whole(alias, each),
             point_bias=xp.sum(explained.sum(axis=1) ** 2),
             expected_log_bias=expected_log_bias,
             largest_variance=xp.array(xp.nan)

@@ -18,7 +18,7 @@ class I(Criterion):  # noqa: E742
         return summary.xp.log(summary.variance)
 
     def term_weights(self, problem: Problem) -> TermWeights:
-        return TermWeights(primary=problem.moments)
+        return TermWeights(primary=problem.moments, primary_root=problem.models.moments_root)
 
 
 @dataclass(frozen=True, repr=False)

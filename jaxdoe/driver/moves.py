@@ -1,5 +1,6 @@
 """Setting up a kind of move for a problem, with its random starts."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -121,12 +122,16 @@ def _list_setter(
     return ListSetter(own, rest, (own + rest)[order], order, np.isin(own, own[listed]), examples)
 
 
-def coordinate_setup(problem: Problem) -> Setup:
+def coordinate_setup(problem: Problem, mixes_columns: bool = False) -> Setup:
+    """`mixes_columns` says that the search has a basis of its own, in which a step changes every column."""
     space, units = problem.space, problem.layout.searched
     if problem.candidates is not None:
         raise DesignError('Coordinate exchange moves on the grid, and not within candidates=. Use method="point".')
     if space.grid.on_sphere is not None and space.grid.on_sphere[units.hard_factors].any():
         raise DesignError('On a sphere, a change of one coordinate moves the hard factors too. Use method="point".')
+    if len(space.cut_blends):
+        message = "Coordinate exchange keeps to the grid, which misses vertices that the mixture's constraints make. "
+        warnings.warn(message + "State bounds by lower= and upper=, or try jd.refine on the result.", stacklevel=1)
     grid, pinned = space.grid_holding(problem.pinned.points)
     pool = space.pool_indices(problem.models.pool_size)
     if not problem.replicates:
@@ -142,7 +147,7 @@ def coordinate_setup(problem: Problem) -> Setup:
         GridSetter(grid, np.isin(factors, each.factors), space.steps[space.steps[:, each.factors].any(axis=1)])
         for each in units.hard
     ]
-    move = CoordinateMove(grid, steps, space.constraints, _touched(problem, steps), is_hard)
+    move = CoordinateMove(grid, steps, space.constraints, None if mixes_columns else _touched(problem, steps), is_hard)
     return Setup(move, pinned, pool, _strata(problem, setters))
 
 

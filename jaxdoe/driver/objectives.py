@@ -17,6 +17,7 @@ from jaxdoe.problem.averages import with_intercept
 from jaxdoe.problem.problem import Problem
 
 CAP_OVER_TYPICAL = 100  # the default cap on L, as a multiple of L for runs spread evenly over the candidates
+WORST_CONDITION = 1e5  # of X'X, whose rounding must stay well below the ridge
 GUARD = L(name="L, capped")
 
 
@@ -28,11 +29,27 @@ class Goal(NamedTuple):
     caps: Mapping[str, float] = {}  # by label: values that a design should not exceed
 
 
-def region_information(problem: Problem) -> Float[np.ndarray, "p p"]:
-    """M for one run that is spread evenly over the points where a run may be."""
-    columns = problem.model.primary(np.vstack([problem.pool, problem.pinned.points]))
-    columns = columns - columns.mean(axis=0)
-    return columns.T @ columns / len(columns)
+class Spread(NamedTuple):
+    """Of one run that is spread evenly over the points where a run may be."""
+
+    information: Float[np.ndarray, "p p"]  # M
+    basis: Float[np.ndarray, "1+p 1+p"] | None  # makes [1, Xp] orthonormal, where M is too near singular to invert
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Spread":
+        columns = problem.model.primary(np.vstack([problem.pool, problem.pinned.points]))
+        centered = columns - columns.mean(axis=0)
+        information = centered.T @ centered / len(columns)
+        if not information.size or np.linalg.eigvalsh(information)[0] * WORST_CONDITION > np.abs(columns).max() ** 2:
+            return cls(information, None)
+        triangle = np.linalg.qr(with_intercept(columns) / math.sqrt(len(columns)), mode="r")
+        return cls(information, np.linalg.inv(triangle * np.sign(np.diagonal(triangle))[:, None]))
+
+    @property
+    def variances(self) -> Float[np.ndarray, " p"]:
+        if self.basis is None:
+            return np.diagonal(np.linalg.inv(self.information))
+        return np.sum(self.basis[1:] ** 2, axis=1)
 
 
 def variance_cap(problem: Problem, criteria: Iterable[Criterion], given: float | None) -> float | None:
@@ -44,9 +61,7 @@ def variance_cap(problem: Problem, criteria: Iterable[Criterion], given: float |
         return None
     if given is not None:
         return given
-    typical = (
-        np.diagonal(np.linalg.inv(region_information(problem))) @ GUARD.term_weights(problem).primary / problem.runs
-    )
+    typical = Spread.of(problem).variances @ GUARD.term_weights(problem).primary / problem.runs
     # A unit of m runs multiplies the variance of the terms that it carries by up to 1 + m η.
     inflation = 1 + sum(
         each.variance_ratio * problem.runs / each.count for each in problem.places.units.random if each.factors
@@ -64,9 +79,7 @@ def standard_draws(q: int, count: int, seed: int) -> Float[np.ndarray, "q draws"
     return left @ right * math.sqrt(max(q, count))
 
 
-def build_objective(
-    goal: Goal, scorer: Scorer, information: Float[np.ndarray, "p p"], cap: float, draws: int | None, seed: int
-) -> Objective:
+def build_objective(goal: Goal, scorer: Scorer, spread: Spread, cap: float, draws: int | None, seed: int) -> Objective:
     problem, q = goal.problem, goal.problem.model.n_potential
     each_reads = tuple(fields_read(criterion, problem) for criterion in scorer.criteria)
     reads = frozenset().union(*each_reads)
@@ -74,6 +87,7 @@ def build_objective(
     if "expected_log_bias" in reads:
         contaminations.append(standard_draws(q, draws or default_draws(q), seed))
     caps = {**goal.caps, GUARD.label: cap}
+    basis = None if "matrices" in reads else spread.basis  # a user's function gets the model's own columns
     return Objective(
         criteria=scorer.criteria,
         reads=each_reads,
@@ -86,7 +100,8 @@ def build_objective(
         replication=problem.layout.searched.replication(frame.terms.names[1:] if frame.terms else ()),
         tau=np.sqrt(problem.prior_variances),
         contaminations=np.hstack(contaminations),
-        region_information=information,
+        region_information=spread.information if basis is None else np.eye(problem.model.n_primary),
+        basis=basis,
     )
 
 

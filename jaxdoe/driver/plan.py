@@ -29,6 +29,7 @@ SMALL_BLOCK = 8  # runs. In larger blocks, swaps cost more time than they gain
 SWAP_PARTNERS = 32  # runs offered at each visit for a swap between units
 SWAP_PARTNERS_IN_STRATA = 8  # as good as 32, in two thirds of the time
 CHEAP_VISIT = 25  # microseconds. Below it, point exchange wins whatever coordinates cost
+BEARABLE_VISIT = 20_000  # the same, where only point exchange reaches the region's vertices
 WALLED_IN = 30  # how much more a point visit is worth under constraints
 MOST_ASKED_POINTS = 200_000  # of a constraint that is a Python function, to list the candidates
 MOST_CHAINS = {"cpu": 16, "gpu": 1024}  # in a chunk
@@ -73,9 +74,8 @@ def choose_method(problem: Problem, objective: Objective, memory: float) -> str:
         return "coordinate"
     # Constraints can wall a coordinate in, and a Python function is slow to ask at every visit.
     worth = POINT_VISIT_WORTH * (WALLED_IN if space.constraints else 1)
-    return (
-        "point" if point.visit_microseconds < max(CHEAP_VISIT, worth * coordinate.visit_microseconds) else "coordinate"
-    )
+    cheap = BEARABLE_VISIT if len(space.corners) else CHEAP_VISIT
+    return "point" if point.visit_microseconds < max(cheap, worth * coordinate.visit_microseconds) else "coordinate"
 
 
 class Hardware(NamedTuple):
@@ -167,8 +167,10 @@ def _power_of_two(most: float) -> int:
 def _is_well_conditioned(problem: Problem, objective: Objective) -> bool:
     """Enough for float32. Nothing is known of a criterion that reads the matrices."""
     hard = [each for each in problem.places.units.random if each.factors]
-    if objective.readers("matrices") or any(
-        each.variance_ratio * problem.runs / each.count > FLOAT32_INFLATION for each in hard
+    if (
+        objective.readers("matrices")
+        or objective.basis is not None
+        or any(each.variance_ratio * problem.runs / each.count > FLOAT32_INFLATION for each in hard)
     ):
         return False
     return bool(not objective.model.n_primary or np.linalg.cond(objective.region_information) < FLOAT32_CONDITION)

@@ -10,7 +10,9 @@ from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.task import Task, problems_digest
 from jaxdoe.problem.factors import Component
+from jaxdoe.problem.layout import Layout
 from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.region import Region
 from jaxdoe.tables.sheets import as_path
 
 OLD_DEFAULT_STEP = 0.1
@@ -26,7 +28,7 @@ def task_for(goals: Sequence[Goal], options: Options, effort: float) -> Task:
         stated = {name: replace(each, step=total / max(round(total / step), 1)) for name, each in components.items()}
         if "grid" not in saved and problems_digest([goal.problem for goal in goals], stated) == saved["problem"]:
             whole = {name: _in_whole_steps(each) for name, each in stated.items()}
-            if whole != components:
+            if whole != components or len(goals[0].problem.space.cut_blends):
                 warnings.warn(
                     f"The checkpoint holds blends in whole steps of {step:g}, so the search keeps to those. "
                     "Delete it to search the whole region.",
@@ -43,4 +45,9 @@ def _in_whole_steps(component: Component) -> Component:
 
 
 def _with(problem: Problem, components: dict[str, Component]) -> Problem:
-    return problem.replace(factors={**problem.factors, **components})
+    problem = problem.replace(factors={**problem.factors, **components})
+    if not len(problem.space.cut_blends):
+        return problem
+    region = Region(problem.factors, problem.space.constraints, problem.region, None, keeps_to_grid=True)
+    layout = Layout(problem.places, problem.fixed, problem.center_points, region)
+    return Problem.unchecked(**problem.arguments, models=replace(problem.models, layout=layout))

@@ -17,7 +17,7 @@ from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.resuming import task_for
 from jaxdoe.driver.task import SAME_VALUE, Task, Values
-from jaxdoe.errors import TooFewRunsError
+from jaxdoe.errors import RunCountError
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.runs import Points
 from jaxdoe.results.design import Design
@@ -107,14 +107,14 @@ class Outcome(NamedTuple):
         design = Design.from_runs(goal.problem, self.task.runs(settings), goal.compound)
         if not math.isfinite(design.value):
             raise self.failure(goal)
-        values = [design.criteria.get(label, math.inf) for label in self.task.labels]  # any other has no weight
-        score = self.task.scores(goal, np.array([values]))[0]
+        # In the search's own order of the runs, so that it rounds as the starts' scores did.
+        score = self.task.scores(goal, self.task.values(goal.problem, settings[None]))[0]
         return replace(design, search=self.report(searched, settings, goal, score))
 
     def failure(self, goal: Goal) -> BaseException:
         if self.interrupted:
             return KeyboardInterrupt()
-        return TooFewRunsError(
+        return RunCountError(
             f"No start reached a design with a finite value of {goal.compound}: all were singular, or had no pure "
             "error. Add runs, use more or larger units or a smaller model, or search for longer."
         )

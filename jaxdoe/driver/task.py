@@ -17,7 +17,7 @@ from jaxdoe.criteria.scoring import Scorer, matrices_of
 from jaxdoe.driver import checkpoint, padding, sharding
 from jaxdoe.driver.jobs import FIRST_TEMPERATURE, Job, JobId, Phase, new_job
 from jaxdoe.driver.moves import allotting_setup, coordinate_setup, point_setup
-from jaxdoe.driver.objectives import GUARD, Goal, build_objective, region_information, variance_cap
+from jaxdoe.driver.objectives import GUARD, Goal, Spread, build_objective, variance_cap
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.plan import MOST_CHAINS, SWAP_PARTNERS, Hardware, Plan, make_plan, suits_float32
 from jaxdoe.exchange.anneal import Chunk, Stretch
@@ -69,9 +69,9 @@ class Task:
         check_enough_units(problem.models, next((each.label for each in everywhere), None))
         check_enough_runs(problem.models, problem.replicates, needing[0].label if needing else None)
 
-        information = region_information(problem)
+        spread = Spread.of(problem)
         self.objectives = [
-            build_objective(goal, searched, information, self.variance_cap, options.draws, options.seed)
+            build_objective(goal, searched, spread, self.variance_cap, options.draws, options.seed)
             for goal in self.goals
         ]
         self.ideals = [ideal_of(goal.problem, goal.compound) for goal in self.goals]
@@ -79,10 +79,12 @@ class Task:
         device, hosts = self.devices[0], jax.process_count()
         hardware = Hardware(device.platform, devices.chunk_memory(device), len(self.devices) * hosts)
         self.plan = self._as_begun(make_plan(problem, self.objectives[0], options, effort, hardware, given is not None))
-        if given is None:
-            self.setup = (point_setup if self.plan.method == "point" else coordinate_setup)(problem)
-        else:
+        if given is not None:
             self.setup = allotting_setup(problem, given)
+        elif self.plan.method == "point":
+            self.setup = point_setup(problem)
+        else:
+            self.setup = coordinate_setup(problem, mixes_columns=self.objectives[0].basis is not None)
         self.free_runs = np.arange(len(self.setup.pinned), problem.runs)
         self.places = padding.place_count(problem, self.objectives[0])
         self.padded = [padding.padded_objective(each, self.places) for each in self.objectives]

@@ -141,7 +141,7 @@ def score(objective: Objective, totals: Totals, rows: Rows | None) -> Scalar:
         "pure_error_df": pure_error and pure_error[0],
         "pure_error": pure_error,
         "terms": frame.terms,
-        "logdet_information": totals.logdet_primary - jnp.sum(jnp.log(objective.nuisance.sizes)),
+        "logdet_information": totals.logdet_primary - objective.logdet_offset,
         "logdet_posterior": logdet_posterior,
         "point_bias": bias[0] if len(bias) else None,
         "expected_log_bias": _mean_over_draws(jnp.log(1 + bias)) if len(bias) > 1 else None,

@@ -60,6 +60,7 @@ class Objective:
     tau: Float[AnyArray, " q"]
     contaminations: Float[AnyArray, "q draws"]  # the point prior first, then the Monte Carlo draws
     region_information: Float[AnyArray, "p p"]  # of one run spread over the region; the shape of the ridge
+    basis: Float[AnyArray, "1+p 1+p"] | None = None  # where Xp is near singular, the rows hold [1, Xp] times this
 
     def readers(self, *fields: str) -> list[int]:
         return [index for index, reads in enumerate(self.reads) if reads.intersection(fields)]
@@ -93,6 +94,12 @@ class Objective:
         return self.model.n_primary or self.model.n_potential
 
     @property
+    def logdet_offset(self) -> Scalar:
+        """By which the units and the basis make the primary fit's log determinant exceed log det M."""
+        of_basis = 0 if self.basis is None else 2 * jnp.sum(jnp.log(jnp.diagonal(self.basis)))
+        return jnp.sum(jnp.log(self.nuisance.sizes)) + of_basis
+
+    @property
     def nuisance(self) -> Nuisance:
         return self.frame.nuisance
 
@@ -116,7 +123,10 @@ class Objective:
     def rows(self, points: Float[Array, "points factors"]) -> Float[Array, "points columns"]:
         """The rows of coded points, with zeros for the units."""
         points = points.astype(self.tau.dtype)
-        parts = [jnp.zeros((len(points), self.n_nuisance), points.dtype), self.model.primary(points)]
+        primary = self.model.primary(points)
+        if self.basis is not None:
+            primary = self.basis[0, 1:] + primary @ self.basis[1:, 1:]
+        parts = [jnp.zeros((len(points), self.n_nuisance), points.dtype), primary]
         potential = self.model.potential(points) * self.tau
         if self.potential_end > self.primary_end:
             parts.append(potential)
@@ -124,11 +134,14 @@ class Objective:
 
     def primary_weight(self, trace: Trace) -> Any:
         """A criterion's W, on the columns [N, Xp]."""
+        if len(trace) == 1 and (root := self.term_weights[trace[0]].primary_root) is not None:
+            return self.at_average_unit(root).T @ self.at_average_unit(root)
         weight, b = self._weight(trace, "primary"), self.n_nuisance
         if weight is None:
             weight = jnp.ones(self.model.n_primary, self.tau.dtype)
-        if weight.ndim == 1:
+        if weight.ndim == 1 and self.basis is None:
             return jnp.pad(weight, (b, 0))
+        weight = jnp.diag(jnp.pad(weight, (1, 0))) if weight.ndim == 1 else weight
         return self.at_average_unit(self.at_average_unit(weight).T)
 
     def potential_weight(self, trace: Trace) -> Any:
@@ -139,6 +152,8 @@ class Objective:
         return weight * (self.tau**2 if weight.ndim == 1 else jnp.outer(self.tau, self.tau))
 
     def at_average_unit(self, rows: Float[Array, "r 1+p"]) -> Float[Array, "r u+p"]:
+        """The model's rows as the search holds them."""
+        rows = rows if self.basis is None else rows @ self.basis
         return jnp.hstack([rows[:, :1] * self.nuisance.intercept()[0], rows[:, 1:]])
 
     def score(self, summaries: list[Summary]) -> Scalar:

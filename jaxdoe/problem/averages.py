@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +16,7 @@ from jaxdoe.problem.terms import Column, polynomial
 
 SAMPLE_SIZE = 2**15
 MAX_BATCHES = 32
+NEAR_SINGULAR = 1e-10  # the least eigenvalue of the moments, over the greatest
 
 
 def with_intercept(columns: Float[np.ndarray, "points p"]) -> Float[np.ndarray, "points 1+p"]:
@@ -45,6 +47,17 @@ def moment_matrix(region: Region, model: Model, columns: Sequence[Column]) -> Fl
         return moments
     mix = np.column_stack([np.eye(len(moments), 1), model.orthonormalizer[: len(moments), : len(columns)]])
     return mix.T @ moments @ mix
+
+
+def moments_root(region: Region, model: Model, columns: Sequence[Column]) -> Float[np.ndarray, "r 1+p"] | None:
+    """R with R'R as those moments, where a mixture's narrow ranges would cost the matrix itself its digits."""
+    if not region.in_mixture.any():
+        return None
+    sizes = np.linalg.eigvalsh(moment_matrix(region, replace(model, orthonormalizer=None), columns))
+    if sizes[0] > NEAR_SINGULAR * sizes[-1]:
+        return None
+    rows = with_intercept(model.primary(region_sample(region)))
+    return np.asarray(np.linalg.qr(rows / math.sqrt(len(rows)), mode="r"))
 
 
 def _quadrature(region: Region, group: list[str]) -> tuple[Points, Float[np.ndarray, " points"]]:

@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxdoe.core.grid import SAME_SETTING
-from jaxdoe.errors import DesignError, TooFewRunsError, listing
+from jaxdoe.errors import DesignError, RunCountError, listing
 from jaxdoe.problem.averages import region_sample, with_intercept
 from jaxdoe.problem.evidence import first_dependent_column
-from jaxdoe.problem.factors import Categorical, Discrete
+from jaxdoe.problem.factors import Categorical, Continuous, Discrete, Values
 from jaxdoe.problem.layout import Layout
 from jaxdoe.problem.models import Models
 from jaxdoe.problem.region import Region
-from jaxdoe.problem.runs import Points, code_table, first_of_each, setting_labels, treatment_labels
+from jaxdoe.problem.runs import Points, code_table, first_of_each, nearest_index, setting_labels, treatment_labels
 from jaxdoe.problem.terms import PRESET_DEGREES, model_columns
 from jaxdoe.problem.units import RUN, independent
 
 NEAR = 0.01  # of a factor's range
 FAR_OUTSIDE = 5  # coded units, which is beyond any axial point in use
+TINY = 0.1  # of a factor's largest level
 
 
 def check_estimable(models: Models) -> None:
@@ -81,12 +82,12 @@ def check_enough_runs(models: Models, replicates: bool, needs_pure_error: str | 
         effects = "blocks" if layout.places.units.is_plain else "fixed effects of the units"
         reasons = [f"The model has {parameters} parameters" + f" with its {b} {effects}" * (b > 1)]
         if rank == parameters:
-            raise TooFewRunsError(
+            raise RunCountError(
                 f"{needs_pure_error} needs a replicate, and the fixed runs leave room for none. Add runs."
             )
         reasons += [f"the {n_pinned} fixed and center runs can estimate only {rank} of them"] * (n_pinned > rank)
         reasons += [f"{needs_pure_error} needs a replicate as well"] * replicate
-        raise TooFewRunsError(
+        raise RunCountError(
             f"{', and '.join(reasons)}, so it takes at least {needed} runs; you asked for {runs}. "
             f"Add runs, or use {_smaller_model(models, runs - needed + parameters - b)}."
         )
@@ -129,7 +130,7 @@ def check_enough_units(models: Models, needs_pure_error: str | None = None) -> N
                 "Add units, or use fewer such terms."
             )
     for name in (name for name, count in carried.items() if count and needs_pure_error and not units.df(name)):
-        raise TooFewRunsError(
+        raise RunCountError(
             f"{needs_pure_error} needs pure error in the stratum {name!r}, and the other units leave it no "
             "degrees of freedom. Add runs, or use a criterion without pure error, such as D or MSE_D."
         )
@@ -144,17 +145,31 @@ def check_enough_candidates(models: Models) -> None:
     taken = len(first_of_each(pinned)) if len(pinned) else 0
     available = len(first_of_each(np.vstack([pinned, models.pool]))) - taken
     if available < free:
-        raise DesignError(
+        raise RunCountError(
             f"Without replicates, {free} runs need as many different candidates, and there are "
             f"only {available}. Ask for fewer runs, add candidates, or drop replicates=False."
         )
 
 
 def warn_of_wrong_units(space: Region, points: Points) -> None:
-    far = space.is_process & (np.abs(points) > FAR_OUTSIDE * (space.grid.radius or 1)).any(axis=0)
-    if far.any():
-        names = listing(np.array(list(space.factors))[far])
-        warnings.warn(f"Some runs lie far outside the range of: {names}. Are they in natural units?", stacklevel=1)
+    reach, far, aside = space.grid.radius or 1, [], []
+    for (name, factor), coded in zip(space.factors.items(), points.T, strict=True):
+        if not isinstance(factor, Continuous | Discrete) or not len(coded):
+            continue
+        sizes, ends = np.abs(factor.decode(coded)), np.abs([factor.low, factor.high])
+        is_tiny = sizes.max() <= TINY * ends.max() and np.ptp(coded) > SAME_SETTING  # as fractions or coded values are
+        if np.abs(coded).max() > FAR_OUTSIDE * reach:
+            far.append(name)
+        elif max(coded.min(), -coded.max()) > reach + NEAR or (is_tiny and not _are_listed(factor, coded)):
+            aside.append(name)
+    for names, what in ((far, "Some runs lie far outside"), (aside, "The runs miss all or most of")):
+        if names:
+            warnings.warn(f"{what} the range of: {listing(names)}. Are they in natural units?", stacklevel=1)
+
+
+def _are_listed(factor: Continuous | Discrete, coded: Values) -> bool:
+    levels = factor.code(factor.settings)
+    return bool(np.abs(levels[nearest_index(levels, coded)] - coded).max() <= SAME_SETTING)
 
 
 def warn_of_unlisted_centers(layout: Layout) -> None:
@@ -162,7 +177,7 @@ def warn_of_unlisted_centers(layout: Layout) -> None:
     unlisted = [
         f"{name} = {factor.decode(coded):g}"
         for (name, factor), coded in zip(space.factors.items(), centers.ravel(), strict=False)
-        if isinstance(factor, Discrete) and np.abs(factor.code(factor.settings) - coded).min() > SAME_SETTING
+        if isinstance(factor, Discrete) and not _are_listed(factor, coded[None])
     ]
     if unlisted:
         message = f"The center points lie at mid-range, on a level that is not listed: {listing(unlisted)}."

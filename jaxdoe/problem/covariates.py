@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -15,6 +16,8 @@ from jaxdoe.tables.reading import Table, loose, read_table, unguarded
 
 GAP = "the covariate has a gap. Fill it in, or leave the column out"
 GAPS = set(cells.NO_VALUE) - {"na"}  # which is also a label, as of a region
+# A date, a time or a number with its unit. Digits alone, such as 007, are a name.
+AMOUNT = re.compile(r"(?!\d+$)\W*\d.*|(\w+,? )?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-. ]+\d.*")
 
 
 def read_covariates(source: Any, runs: int) -> pd.DataFrame:
@@ -37,7 +40,15 @@ def read_covariates(source: Any, runs: int) -> pd.DataFrame:
         if re.fullmatch(r"[-+\d.,]+", name):
             raise DesignError(f"A column of the covariates is named {name!r}. Give the columns names, in a first row.")
     numeric = [name for name, column in table.cells.items() if _holds_numbers(column)]
-    return pd.DataFrame({name: covariate_column(table, name, numeric) for name in table.cells})
+    covariates = pd.DataFrame({name: covariate_column(table, name, numeric) for name in table.cells})
+    for name, column in covariates.items():
+        if only_names(column) and all(AMOUNT.fullmatch(loose(cell)) for cell in column):
+            warnings.warn(
+                f"The covariate {name!r} holds no plain numbers and never repeats, so it only names the units, and is "
+                "not fitted. To allow for it, write numbers without units, and dates as days from the start.",
+                stacklevel=1,
+            )
+    return covariates
 
 
 def _holds_numbers(column: Iterable[Any]) -> bool:

@@ -111,12 +111,13 @@ def beyond_function(columns: list[Column], function: Any, factors: Mapping[str, 
 def missing_powers(
     preset: Any, columns: list[Column], factors: Mapping[str, Factor], n_levels: Mapping[str, int]
 ) -> list[str]:
-    """The pure powers that a preset names, and that have too few levels to be among the columns."""
-    present = {column.name for column in columns}
-    return [
-        f"{name}^{power}"
-        for power in (range(2, PRESET_DEGREES[preset] + 1) if preset in PRESETS_WITH_POWERS else ())
-        for name, factor in factors.items()
-        if not isinstance(factor, Categorical | Component) and power >= n_levels[name]
-        if f"{name}^{power}" not in present
-    ]
+    """The terms that a preset names, and that have too few levels for their power to be among the columns."""
+    degree = PRESET_DEGREES[preset] if preset in PRESETS_WITH_POWERS else 0
+    numeric = [name for name, factor in factors.items() if not isinstance(factor, Categorical | Component)]
+    named = [f"{name}^{power}" for power in range(2, degree + 1) for name in numeric if power >= n_levels[name]]
+    groups = list(dict.fromkeys("mixture" if isinstance(each, Component) else name for name, each in factors.items()))
+    for name in (name for name in numeric if degree == 3 and n_levels[name] == 2):
+        own = groups.index(name)
+        named += [f"{other}:{name}^2" for other in groups[:own]] + [f"{name}^2:{other}" for other in groups[own + 1 :]]
+    present = {frozenset(column.term.split(":")) for column in columns}
+    return [term for term in named if frozenset(term.split(":")) not in present]

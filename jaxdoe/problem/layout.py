@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxdoe.errors import DesignError, TooFewRunsError, listing
+from jaxdoe.core.grid import SAME_SETTING
+from jaxdoe.errors import DesignError, RunCountError, listing
 from jaxdoe.problem.places import Places
 from jaxdoe.problem.region import Region
 from jaxdoe.problem.runs import Points, Runs, code_table
@@ -62,7 +63,7 @@ class Layout:
         for block in np.flatnonzero(held + centers > sizes).tolist():
             where, is_blocked = f"Block {block + 1}" if len(sizes) > 1 else "The design", len(sizes) > 1
             advice = " List the block sizes, and give the fixed runs a block column." * bool(held[block] and is_blocked)
-            raise TooFewRunsError(
+            raise RunCountError(
                 f"{where} has {sizes[block]} runs, too few for {held[block]} fixed runs and {centers[block]} "
                 f"center points. Add runs, or ask for fewer of those.{advice}"
             )
@@ -75,13 +76,14 @@ class Layout:
         return np.array(taken, int)
 
     def _fixed_places(self, fixed: pd.DataFrame) -> list[int]:
-        """For each, the first free place that agrees with the unit columns that it has."""
+        """For each, the first free place that agrees with the unit columns that it has, and with its hard factors."""
         table = self.places.table
         names = [name for name in table if name in fixed]
         free: dict[tuple, list[int]] = {}
         for place, row in enumerate(table[names].to_numpy(object).tolist()):
             free.setdefault(tuple(map(unit_key, row)), []).append(place)
-        places = []
+        places, points, hard = [], code_table(fixed, self.region.factors), self.places.units.hard
+        held = [np.full((each.count, len(each.factors)), np.nan) for each in hard]  # each unit's settings so far
         for run, row in enumerate(fixed[names].to_numpy(object).tolist(), 1):
             if not (open_places := free.get(tuple(map(unit_key, row)))):
                 wanted = listing(
@@ -92,7 +94,13 @@ class Layout:
                     f"The problem has no {'' if open_places is None else 'further '}place for fixed run {run}, with "
                     f"{wanted}. Correct the run, or give the strata sizes= or labels= that hold it."
                 )
-            places.append(open_places.pop(0))
+            clashes = np.zeros(len(open_places), bool)
+            for each, settings in zip(hard, held, strict=True):
+                gaps = settings[each.labels[open_places]] - points[run - 1, list(each.factors)]
+                clashes |= (np.abs(gaps) > SAME_SETTING).any(axis=1)
+            places.append(open_places.pop(int(clashes.argmin())))
+            for each, settings in zip(hard, held, strict=True):
+                settings[each.labels[places[-1]]] = points[run - 1, list(each.factors)]
         return places
 
     def _check_hard_factors(self, pinned: Runs) -> None:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from jaxdoe.core.matrices import TermStrata
 from jaxdoe.core.model import FunctionColumns, Model, Polynomial
 from jaxdoe.errors import DesignError, check_matrix_fits
-from jaxdoe.problem.averages import moment_matrix, with_intercept
+from jaxdoe.problem.averages import moment_matrix, moments_root, with_intercept
 from jaxdoe.problem.evidence import Evidence, beyond_function, first_dependent_column, function_columns, missing_powers
 from jaxdoe.problem.factors import Categorical, Factor
 from jaxdoe.problem.layout import Layout
@@ -152,7 +152,12 @@ class Models:
 
     @cached_property
     def moments(self) -> Float[np.ndarray, "1+p 1+p"]:
-        return moment_matrix(self.layout.region, self.model, self.primary_columns)
+        root = self.moments_root
+        return moment_matrix(self.layout.region, self.model, self.primary_columns) if root is None else root.T @ root
+
+    @cached_property
+    def moments_root(self) -> Float[np.ndarray, "r 1+p"] | None:
+        return moments_root(self.layout.region, self.model, self.primary_columns)
 
     @cached_property
     def factors_of_columns(self) -> tuple[list[set[int]], ...]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdoe.errors import DesignError, TooFewRunsError, is_number, shortened, whole_number
+from jaxdoe.errors import DesignError, RunCountError, is_number, shortened, whole_number
 from jaxdoe.problem.covariates import covariate_column, is_measure, only_names, with_checked_covariates, with_covariate
 from jaxdoe.problem.runs import Points, natural_table
 from jaxdoe.problem.strata import MAX_UNITS, Stratum, consecutive, even_sizes, groupings_of
@@ -23,7 +23,7 @@ def block_sizes(blocks: Any, runs: int) -> tuple[int, ...]:
     if blocks is None or is_number(blocks):
         count = 1 if blocks is None else whole_number("blocks", blocks, 1)
         if count > runs:
-            raise TooFewRunsError(
+            raise RunCountError(
                 f"blocks can be at most {runs:,}, the number of runs; you gave {count:,}. Ask for fewer."
             )
         sizes = even_sizes(runs, count)
@@ -145,9 +145,7 @@ class Places:
         table, n_blocks = read_table(source, list(self.factors), optional, "the fixed runs"), self.units.blocks.count
         natural, runs = natural_table(table, self.factors), len(self.table)
         if len(natural) > runs:
-            raise TooFewRunsError(
-                f"There are {len(natural)} fixed runs, which count towards the {runs} runs. Add runs."
-            )
+            raise RunCountError(f"There are {len(natural)} fixed runs, which count towards the {runs} runs. Add runs.")
         if self.reads_blocks:
             blocks = cells.unit_keys(table, "block") if "block" in table.cells else [1.0] * len(natural)
             for row, block in zip(table.cells.index, blocks, strict=True):

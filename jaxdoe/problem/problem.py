@@ -79,7 +79,9 @@ class Problem:
             )
         whole_number("The number of primary columns", len(self.primary_columns), 0, MAX_PRIMARY_COLUMNS)
         _ = self.prior_variances
-        checks.warn_of_wrong_units(self.space, np.vstack([self.pool, self.pinned.points]))
+        for given in (self.candidates, self.fixed):
+            if given is not None:
+                checks.warn_of_wrong_units(self.space, code_table(given, self.factors))
         checks.warn_of_unlisted_centers(self.layout)
         if self.fixed is not None:
             checks.warn_of_near_replicates(self.space, self.fixed.set_axis(self.fixed.index + 1), "the fixed runs")
@@ -182,7 +184,7 @@ class Problem:
 
     @property
     def left_out_terms(self) -> list[str]:
-        """The powers that a preset names, and that the levels cannot show."""
+        """The terms with powers that a preset names, and that the levels cannot show."""
         return self.models.left_out_terms
 
     @property

@@ -15,6 +15,7 @@ from jaxdoe.problem.blends import Blends
 from jaxdoe.problem.constraints import Constraints
 from jaxdoe.problem.factors import Categorical, Component, Continuous, Factor, Values
 from jaxdoe.problem.listing import Indices, grown
+from jaxdoe.problem.polytope import linear_cuts, vertices_and_middles
 from jaxdoe.problem.ranges import factors_in, may_be_feasible
 from jaxdoe.problem.runs import Points, first_of_each, nearest_index
 
@@ -39,10 +40,15 @@ class Sphere:
 
 class Region:
     def __init__(
-        self, factors: Mapping[str, Factor], constraints: Constraints, sphere: Sphere | None, table: Points | None
+        self,
+        factors: Mapping[str, Factor],
+        constraints: Constraints,
+        sphere: Sphere | None,
+        table: Points | None,
+        keeps_to_grid: bool = False,
     ) -> None:
         self.factors, self.constraints, self._pools = factors, constraints, dict[int, Indices]()
-        self._given_table = table
+        self._given_table, self._keeps_to_grid = table, keeps_to_grid or table is not None
         self.in_mixture = np.array([isinstance(factor, Component) for factor in factors.values()])
         self.is_categorical = np.array([isinstance(factor, Categorical) for factor in factors.values()])
         self.is_process = ~self.in_mixture & ~self.is_categorical
@@ -127,6 +133,12 @@ class Region:
     @cached_property
     def listed_indices(self) -> Indices:
         """Every feasible point of the grid."""
+        if len(self._listing) == 0:
+            raise self._no_point()
+        return self._listing
+
+    @cached_property
+    def _listing(self) -> Indices:
         if self.size > MAX_CANDIDATES:
             raise DesignError(
                 f"The grid has about 10^{math.log10(self.size):.0f} points, and at most {MAX_CANDIDATES:,} are listed. "
@@ -134,15 +146,40 @@ class Region:
             )
         indices = self._thin_listing
         if indices is None:
-            counts, blends = self.grid.counts[~self.in_mixture].tolist(), self.blends.listed
-            every = np.indices([len(blends), *counts], np.int32).reshape(1 + len(counts), -1).T
-            indices = np.zeros((len(every), len(self.levels)), np.int32)
-            indices[:, self.in_mixture], indices[:, ~self.in_mixture] = blends[every[:, 0]], every[:, 1:]
+            indices = self._crossed(self.blends.listed)[0]
             indices = indices[np.lexsort(indices.T[::-1])] if self.in_mixture.any() else indices
             indices = indices[self.feasible(indices)]
-        if len(indices) == 0:
-            raise self._no_point()
-        return indices if self.grid.is_plain else indices[first_of_each(self.grid.points(indices))]
+        return indices if self.grid.is_plain or not len(indices) else indices[first_of_each(self.grid.points(indices))]
+
+    @cached_property
+    def cut_blends(self) -> Float[np.ndarray, "blends components"]:
+        """The vertices and the edges' middles, if linear constraints on a mixture put a vertex off the grid."""
+        none, (low, high) = np.zeros((0, self.in_mixture.sum())), self.coded_ranges[self.in_mixture].T
+        if self._keeps_to_grid or not len(low) or not len(cuts := linear_cuts(self.constraints, self.in_mixture)):
+            return none
+        vertices, middles = vertices_and_middles(low, high, cuts)
+        points = vertices @ np.eye(len(self.levels))[self.in_mixture]
+        gaps = (self.grid.points(self.nearest(points)) - points)[:, self.in_mixture]
+        return np.vstack([vertices, middles]) if (np.abs(gaps) > SAME_SETTING).any() else none
+
+    @cached_property
+    def corners(self) -> Points:
+        """Those blends at each feasible level of the other factors, where all can be listed."""
+        blends, counts = self.cut_blends, self.grid.counts[~self.in_mixture].tolist()
+        if not len(blends) or self.size + len(blends) * math.prod(counts) > MAX_CANDIDATES:
+            return np.zeros((0, len(self.levels)))
+        indices, which = self._crossed(np.zeros(blends.shape, np.int32))
+        points = self.grid.points(indices)
+        points[:, self.in_mixture] = blends[which]
+        return points[self.constraints(points)]
+
+    def _crossed(self, blends: Indices) -> tuple[Indices, Int[np.ndarray, " points"]]:
+        """Each blend at every level of the other factors, and which blend that is."""
+        counts = self.grid.counts[~self.in_mixture].tolist()
+        every = np.indices([len(blends), *counts], np.int32).reshape(1 + len(counts), -1).T
+        indices = np.zeros((len(every), len(self.levels)), np.int32)
+        indices[:, self.in_mixture], indices[:, ~self.in_mixture] = blends[every[:, 0]], every[:, 1:]
+        return indices, every[:, 0]
 
     def _no_point(self) -> DesignError:
         """The grid has none, which for a factor with a range does not yet make the region empty."""
@@ -176,7 +213,14 @@ class Region:
 
     @property
     def candidates(self) -> Points:
+        if len(self.corners):
+            return self._grid_and_corners
         return self.grid.points(self.listed_indices) if self.table is None else self.table
+
+    @cached_property
+    def _grid_and_corners(self) -> Points:
+        points = np.vstack([self.grid.points(self._listing), self.corners])
+        return points[first_of_each(points)]
 
     def feasible(self, indices: Indices) -> Bool[np.ndarray, " points"]:
         feasible = self.grid.holds(indices)
@@ -192,6 +236,11 @@ class Region:
 
     def pool(self, count: int) -> Points:
         """Points that stand for the candidates: all of them, or a fixed sample of about `count`."""
+        if len(self.corners):
+            if len(points := self.candidates) <= max(ALWAYS_LISTED, count):
+                return points
+            rng = np.random.default_rng(0)
+            return np.vstack([rng.permutation(each)[: count // 2] for each in (points, self.corners)])
         return self.grid.points(self.pool_indices(count)) if self.table is None else self.table
 
     def pool_indices(self, count: int) -> Indices:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdoe.errors import DesignError, TooFewRunsError, is_number, listing, shortened, unknown, whole_number
+from jaxdoe.errors import DesignError, RunCountError, is_number, listing, shortened, unknown, whole_number
 from jaxdoe.problem.factors import Component, Factor
 from jaxdoe.problem.units import RUN, Grouping, Labels
 from jaxdoe.tables.cells import unit_key
@@ -129,7 +129,7 @@ def groupings_of(
     groupings = [Grouping(name, known[name], each.variance_ratio, positions[name]) for name, each in strata.items()]
     for index, each in enumerate(groupings):
         if not 2 <= each.count <= min(len(each.labels) - 1, MAX_UNITS):
-            raise TooFewRunsError(
+            raise RunCountError(
                 f"The stratum {each.name!r} has {each.count} units for {len(each.labels)} runs. It takes from 2 to "
                 f"{MAX_UNITS}, and fewer than the runs. Factors that change at every run need no stratum."
             )
@@ -159,7 +159,7 @@ def _labels(stratum: Stratum, runs: int, known: Mapping[str, Labels], strata: Ma
             raise unknown("stratum in crossed_with", stratum.crossed_with, {**known, **strata})
         return _parts(known[stratum.crossed_with], stratum.count)
     if stratum.count > runs:
-        raise TooFewRunsError(f"it has {stratum.count} units for {runs} runs. Ask for fewer units, or add runs.")
+        raise RunCountError(f"it has {stratum.count} units for {runs} runs. Ask for fewer units, or add runs.")
     # Even units whose number divides this one's are its parents, and where runs are left over it stays nested in them.
     evenly = [each for each in known.values() if np.ptp(np.bincount(each)) <= 1 and (np.diff(each) >= 0).all()]
     parents = max(
@@ -172,7 +172,7 @@ def _labels(stratum: Stratum, runs: int, known: Mapping[str, Labels], strata: Ma
 def _parts(units: Labels, count: int) -> Labels:
     """Each unit's runs in `count` consecutive parts."""
     if np.bincount(units).max() < count:
-        raise TooFewRunsError(
+        raise RunCountError(
             f"units of at most {np.bincount(units).max()} runs cannot be cut in {count} parts. Ask for fewer."
         )
     parts = np.zeros(len(units), int)

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxdoe.core.summary import Summary
+from jaxdoe.core.summary import Summary, TermWeights
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.criteria.paper import DP, LP, A, D, L
@@ -78,27 +78,31 @@ def _bound_of(problem: Problem, criterion: Criterion, iterations: int | None) ->
     if isinstance(criterion, D):
         known["logdet_information"] = -_limit(problem, None, iterations) - math.log(n)
     else:
-        weight = criterion.term_weights(problem).primary
-        weight = np.ones(p) if weight is None else weight
-        known["variance"] = math.exp(
-            _limit(problem, weight if weight.ndim == 2 else np.diag(np.pad(weight, (1, 0))), iterations)
-        )
+        known["variance"] = math.exp(_limit(problem, criterion.term_weights(problem), iterations))
     return float(criterion(jax.tree.map(np.asarray, Summary.of(**known))))
 
 
-def _limit(problem: Problem, weight: Float[np.ndarray, "m m"] | None, iterations: int | None) -> float:
+def _in_basis(weights: TermWeights, basis: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m"]:
+    if weights.primary_root is not None:
+        return (weights.primary_root @ basis).T @ (weights.primary_root @ basis)
+    weight = np.ones(len(basis) - 1) if weights.primary is None else weights.primary
+    return basis.T @ (weight if weight.ndim == 2 else np.diag(np.pad(weight, (1, 0)))) @ basis
+
+
+def _limit(problem: Problem, weights: TermWeights | None, iterations: int | None) -> float:
     """A lower limit of log tr(W F*⁻¹), or without W of -log det F*, by the multiplicative algorithm."""
     pinned = with_intercept(problem.model.primary(problem.pinned.points))
     rows = with_intercept(problem.model.primary(problem.space.candidates))
     # In an orthonormal basis, rounding stays small however the columns are scaled.
     basis = np.linalg.inv(np.linalg.qr(np.vstack([pinned, rows]), mode="r"))
     pinned, rows, (count, m), free = pinned @ basis, rows @ basis, rows.shape, problem.runs - len(pinned)
+    weight = None if weights is None else _in_basis(weights, basis)
     if iterations is None:
         iterations = int(np.clip(DEFAULT_WORK / (count * m * m), 20, 20_000))
     shares, limit = np.full(count, 1 / count), -math.inf
     for _ in range(iterations + 1):
         inverse = np.linalg.inv(pinned.T @ pinned + free * rows.T * shares @ rows)
-        form = inverse if weight is None else inverse @ basis.T @ weight @ basis @ inverse
+        form = inverse if weight is None else inverse @ weight @ inverse
         gains = np.maximum(np.sum(rows @ form * rows, axis=1), 0)
         from_pinned = np.sum(pinned @ form * pinned)
         reached, most = from_pinned + free * shares @ gains, from_pinned + free * gains.max()

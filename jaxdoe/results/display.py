@@ -74,7 +74,7 @@ def printable(text: str) -> str:
 
 def left_out_terms(problem: Problem) -> str:
     terms = problem.left_out_terms
-    return f"Left out of the model, since the levels cannot show them: {listing(terms, 12)}." if terms else ""
+    return f"Left out, since these runs cannot tell them from other terms: {listing(terms, 12)}." if terms else ""
 
 
 def table_text(table: pd.DataFrame) -> str:

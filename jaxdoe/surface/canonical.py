@@ -67,9 +67,16 @@ def stationary_point_of(fitted: Fitted, labels: Mapping[str, Any] | None) -> Sta
     slope, ahead = (height(unit) - height(-unit)) / 2, height(unit)
     curvature = (height(pairs).reshape(unit.shape) - ahead[:, None] - ahead + height(0 * unit[:1])) / 2
     eigenvalues, directions = (each[..., ::-1] for each in np.linalg.eigh(curvature))
-    is_curved = np.abs(eigenvalues) > 1e-9 * np.abs(fitted.estimates[1:]).max()
+    rounding = 1e-9 * np.abs(fitted.estimates[1:]).max()
+    is_curved = np.abs(eigenvalues) > rounding
     if not is_curved.any():
         raise DesignError("The fitted surface is a plane, so it has no stationary point. Use optimum.")
+    straight = directions[:, ~is_curved]
+    if (rises := np.abs(axes @ straight @ (slope @ straight)) > 100 * rounding).any():
+        raise DesignError(
+            f"The fitted surface is a ridge that rises in a straight line with {listing(names[rises])}, "
+            "so it has no stationary point. Use optimum."
+        )
     bent = directions[:, is_curved]
     point = center - axes @ bent @ (slope @ bent / eigenvalues[is_curved]) / 2
     signs = set(np.sign(eigenvalues[is_curved]))

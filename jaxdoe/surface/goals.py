@@ -159,6 +159,10 @@ def optimum(goals: Mapping[Any, Any]) -> pd.DataFrame:
         for name, value in {"lower": intervals["lower"], "upper": intervals["upper"], "desirability": score}.items():
             add(f"{each.response} {name}", value)
     add("desirability", np.prod(scores**weights))
+    for each, desire in zip(fits, desires, strict=True):
+        target = desire.goal
+        if isinstance(target, float) and (missed := missed_target(each, target, best_point(each, target))):
+            warnings.warn(missed, stacklevel=2)
     if outside := [each.response for each, score in zip(fits, scores, strict=True) if score == 0]:
         message = (
             f"No settings keep every response within its limits. These come nearest, and miss: {listing(outside)}."

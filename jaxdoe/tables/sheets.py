@@ -17,6 +17,10 @@ from jaxdoe.errors import DesignError, shortened
 DELIMITERS = ",;\t|"
 MOST_BYTES = 50_000_000
 MOST_UNPACKED_BYTES = 200_000_000  # of a workbook, whose XML takes several times the room of CSV
+RAISED = re.compile(  # in a workbook's XML, from a digit to the start of such text
+    rb"\d</t>\s*</r>\s*<r>\s*<rPr>(\s*<\w[^<>]*>){0,20}?\s*<vertAlign val=.su[^<>]*>"
+    rb"(\s*<\w[^<>]*>){0,20}?\s*</rPr>\s*<t[^<>]*>"
+)
 
 Rows: TypeAlias = Iterator[tuple[int, list[Any]]]  # those that hold something. An empty cell is None
 
@@ -147,6 +151,7 @@ def _workbook_sheets(data: bytes, path: Path) -> tuple[list[Sheet], list[str]]:
     try:
         if sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_UNPACKED_BYTES:
             raise _too_large(path, MOST_UNPACKED_BYTES)
+        data = _with_carets(data)
         books = [openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=each) for each in (True, False)]
     except DesignError:
         raise
@@ -155,6 +160,18 @@ def _workbook_sheets(data: bytes, path: Path) -> tuple[list[Sheet], list[str]]:
     pairs = zip(books[0].worksheets, books[1].worksheets, strict=True)
     hidden = [each.title for each in books[0].worksheets if each.sheet_state != "visible"]
     return [sheet_of(*pair) for pair in pairs if pair[0].title not in hidden], hidden
+
+
+def _with_carets(workbook: bytes) -> bytes:
+    """A digit that is formatted as raised or lowered gets a ^, or openpyxl would join 10 and a raised 3 to 103."""
+    archive, copy = zipfile.ZipFile(io.BytesIO(workbook)), io.BytesIO()
+    names = [name for name in archive.namelist() if re.search(r"sharedStrings|worksheets/", name)]
+    if not any(b"vertAlign" in archive.read(name) for name in names):
+        return workbook
+    with zipfile.ZipFile(copy, "w") as marked:
+        for name in archive.namelist():
+            marked.writestr(name, RAISED.sub(rb"\g<0>^", archive.read(name)) if name in names else archive.read(name))
+    return copy.getvalue()
 
 
 def _workbook_rows(values: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:

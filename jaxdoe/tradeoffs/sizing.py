@@ -18,7 +18,7 @@ from jaxdoe.driver.options import Options
 from jaxdoe.driver.searching import best_design
 from jaxdoe.errors import (
     DesignError,
-    TooFewRunsError,
+    RunCountError,
     listing,
     positive_number,
     probability,
@@ -39,7 +39,7 @@ class RunSizes(DesignTable):
     """A row for each number of runs. Its `power` is the least among the primary terms.
 
     Attributes:
-        skipped: the sizes that are too small for any design, each with the reason.
+        skipped: the sizes that no design can have, each with the reason.
     """
 
     effect: float
@@ -75,9 +75,9 @@ class RunSizes(DesignTable):
         return [each.term for j, each in enumerate(problem.primary_columns) if strata and strata.primary[j]]
 
     def remarks(self) -> list[str]:
-        skipped = (
-            [f"No design has {listing(self.skipped)} runs. {self.skipped[max(self.skipped)]}"] if self.skipped else []
-        )
+        first = self.table["runs"].min()
+        small, large = ([size for size in self.skipped if (size > first) == side] for side in (False, True))
+        skipped = [f"No design has {listing(each)} runs. {self.skipped[each[-1]]}" for each in (small, large) if each]
         return [
             self.verdict(self.wanted_power),
             *skipped,
@@ -120,7 +120,7 @@ def run_sizes(
         try:
             goal = Goal(problem.replace(runs=size), compound)
             designs.append(best_design(goal, replace(checked, seconds=seconds, checkpoint=path)))
-        except TooFewRunsError as refusal:
+        except RunCountError as refusal:
             skipped[size] = str(refusal)
         except KeyboardInterrupt:
             if not (interrupted := bool(designs)):
@@ -156,8 +156,13 @@ def _check_resizable(problem: Problem) -> None:
         raise DesignError("The covariates settle the number of runs. Leave them out to compare sizes.")
     if listed:
         raise DesignError(f"The sizes or labels of {listing(listed)} settle the number of runs. Give a count instead.")
+    if problem.is_blocked and problem.fixed is not None:
+        raise DesignError(
+            "With fixed runs in blocks, it is not known which blocks may grow. "
+            "Search each problem.replace(runs=..., blocks=[...]), and diagnose its design."
+        )
     if not problem.has_even_blocks:
-        raise DesignError("Uneven blocks, or fixed runs in blocks, settle the number of runs. Give blocks= a count.")
+        raise DesignError("Uneven blocks settle the number of runs. Give blocks= a count.")
 
 
 def _row(design: Design, effect: float, alpha: float, error: str) -> dict[str, Any]:

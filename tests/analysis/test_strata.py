@@ -144,3 +144,11 @@ def test_the_power_of_a_diagnosis_is_that_of_the_analysis_in_simulation():
     row = diagnosis.variance_ratios.set_index("variance ratio").loc[20]
     assert row["D"] == pytest.approx(jd.evaluate(tenfold, table)["D"])
     assert row["power from residual"] == pytest.approx(jd.diagnose(tenfold, table, effect=0.7).power["residual"].min())
+
+
+def test_a_response_that_is_copied_within_each_plot_is_noticed():
+    problem = jd.Problem({"a": [0, 1, 2], "c": [0, 1]}, 24, "linear", strata={"plot": jd.Stratum(6, factors=["a"])})
+    plots = np.arange(24) // 4
+    table = {"plot": plots, "a": plots % 3, "c": np.arange(24) % 2, "y": np.array([1, 2, 5, 3, 4, 9])[plots]}
+    with pytest.warns(UserWarning, match="Were values copied"):
+        jd.analyze(problem, table)

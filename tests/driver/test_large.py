@@ -262,3 +262,11 @@ def test_a_checkpoint_of_format_1_keeps_the_grid_of_its_mixture(tmp_path):
         with pytest.warns(UserWarning, match="whole steps of 0.1"):
             design = jd.search(problem, "D", starts=starts, sweeps=10, checkpoint=path)
         assert design.table.to_numpy().min() == 0.1
+
+
+def test_a_checkpoint_of_format_1_gains_no_vertices_from_its_constraints(tmp_path):
+    path = tmp_path / "copy.ckpt"
+    path.write_bytes((SAMPLES / "checkpoint_v1_cut.ckpt").read_bytes())
+    problem = jd.Problem(jd.mixture(list("abc")), 7, constraints="a <= 0.55")
+    with pytest.warns(UserWarning, match="whole steps of 0.1"):
+        assert jd.search(problem, "D", starts=32, sweeps=10, checkpoint=path).table["a"].max() == 0.5

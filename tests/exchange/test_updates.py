@@ -215,3 +215,14 @@ def test_draws_are_whitened():
     draws = standard_draws(10, 32, seed=0)
     np.testing.assert_allclose(draws @ draws.T / 32, np.eye(10), atol=1e-12)
     assert np.sum(standard_draws(100, 32, seed=0) ** 2) / 32 == pytest.approx(100)
+
+
+def test_a_basis_of_the_searchs_own_changes_no_score(monkeypatch):
+    monkeypatch.setattr("jaxdoe.driver.objectives.WORST_CONDITION", 0)
+    task = task_for(NESTED, [*NAMES, "IP"], variance_cap=float("inf"))
+    assert task.objectives[0].basis is not None
+    design = task.setup.random_designs(NESTED, 1, np.random.default_rng(2))[0]  # of full rank
+    design[15:] = design[1:15]  # for pure error in every stratum
+    with jax.enable_x64(True):
+        score = jit_quickly(start_walk)(task.rules, task.padded[0], design).score
+    assert score == pytest.approx(task.scores(task.goals[0], task.values(NESTED, design[None]))[0], abs=1e-7)

@@ -4,10 +4,15 @@ import itertools
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
+from scipy.optimize import linprog
 
 import jaxdoe as jd
+from jaxdoe.driver.moves import coordinate_setup
+from jaxdoe.problem.averages import region_sample
 from jaxdoe.problem.constraints import Constraints
 from jaxdoe.problem.ranges import may_be_feasible
+from tests import plain
 
 NARROW = [0.124, 0.064, 0.374, 0.374]
 ADDITIVES = [f"a{number}" for number in range(8)]
@@ -107,3 +112,59 @@ def test_a_box_that_holds_a_feasible_point_is_never_ruled_out(text):
     possible = may_be_feasible(constraints, low, high)
     assert possible[constraints(inside)].all()
     assert not possible.all()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_mixture_reaches_the_vertices_of_its_linear_constraints(seed):
+    """A linear program ends at a vertex."""
+    rng, names = np.random.default_rng(seed), list("abcde"[: 3 + seed % 3])
+    weights = rng.integers(-3, 4, (3, len(names)))
+    limits = (weights.mean(axis=1) + rng.uniform(0.05, 0.3, 3)).round(3)
+    constraints = [
+        " + ".join(f"{weight}*{name}" for weight, name in zip(row, names, strict=True)) + f" <= {limit}"
+        for row, limit in zip(weights, limits, strict=True)
+    ]
+    factors = jd.mixture(names, lower=0.05, upper=0.6) | {"oven": ["gas", "wood"]}
+    space = jd.Problem(factors, 20, "linear", constraints=" and ".join(constraints)).space
+    blends = space.candidates[space.candidates[:, -1] == 1, :-1]
+    assert np.allclose(blends.sum(axis=1), 1)
+    assert (blends @ weights.T <= limits + 1e-9).all()
+    for direction in rng.normal(size=(20, len(names))):
+        assert holds(blends, [linprog(direction, weights, limits, np.ones((1, len(names))), [1], (0.05, 0.6)).x])
+
+
+def test_a_triangle_that_constraints_cut_out_gets_its_simplex_lattice():
+    problem = jd.Problem(jd.mixture(list("abc")), 6, constraints=["a + b <= 0.37", "a >= 0.05"])
+    vertices = np.array([[0.05, 0, 0.95], [0.37, 0, 0.63], [0.05, 0.32, 0.63]])
+    lattice = [(a + b) / 2 for a, b in itertools.combinations_with_replacement(vertices, 2)]
+    assert jd.search(problem, "D", starts=16).value == pytest.approx(jd.evaluate(problem, np.array(lattice))["D"])
+    with pytest.warns(UserWarning, match="keeps to the grid"):
+        coordinate_setup(problem)
+    between_levels = problem.replace(constraints="0.02 <= c <= 0.07").space.candidates[:, 2]
+    assert np.unique(between_levels.round(9)).tolist() == [0.02, 0.045, 0.07]
+
+
+def test_trace_components_cost_no_search_value_or_interval_its_digits():
+    """Neither the D-optimal design nor the value of I depends on the coding, and pseudo-components are well scaled."""
+    lower, upper = np.array([90, 0.01, 0.001, 1]), np.array([99, 0.05, 0.004, 9])
+    problem = jd.Problem(jd.mixture(list("abcd"), 100, lower=lower, upper=upper), 10)
+
+    def scaled_rows(points):
+        pseudo = (100 * points[:, 1:] - lower[1:]) / (upper - lower)[1:]
+        return np.column_stack([np.ones(len(points)), plain.columns(pseudo, plain.monomials(3, (1, 2), 2))])
+
+    design = jd.search(problem, "D", starts=16)
+    rows, candidates = scaled_rows(design.table.to_numpy() / 100), scaled_rows(problem.space.candidates)
+    assert np.abs(candidates @ np.linalg.inv(rows)).max() < 1 + 1e-6  # by Cramer's rule, no exchange gains
+    assert design.search.starts_at_best >= 1
+    mean_variance = np.mean(np.sum((scaled_rows(region_sample(problem.space)) @ np.linalg.inv(rows)) ** 2, axis=1))
+    for each in (problem, problem.replace(orthonormalize=True)):
+        assert jd.evaluate(each, design.table, "I")["I"] == pytest.approx(mean_variance, rel=1e-5)
+    assert 0.5 * mean_variance < jd.bound(problem, "I", iterations=100) < mean_variance
+
+    runs = problem.decode(problem.pool[::20]).assign(y=np.random.default_rng(0).normal(size=len(problem.pool[::20])))
+    analysis, peer = jd.analyze(problem, runs), sm.OLS(runs["y"], scaled_rows(problem.pool[::20])).fit()
+    assert analysis.error.df == peer.df_resid
+    np.testing.assert_allclose(
+        analysis.predict(design.table)["upper"], peer.get_prediction(rows).conf_int()[:, 1], atol=1e-5
+    )

@@ -148,7 +148,7 @@ def plot(count=6, **options):
         (lambda: {"strata": {"X1": jd.Stratum(4)}}, "already has the column 'x1'"),
         (lambda: {"strata": {"plot": 4}}, "maps each name to a jd.Stratum"),
         (
-            lambda: {"strata": plot(), "fixed": {"x1": [-1, 1], "x2": 0, "x3": 0}},
+            lambda: {"strata": plot(), "fixed": {"plot": 1, "x1": [-1, 1], "x2": 0, "x3": 0}},
             "Fixed run 2 .*'x1' vary within plot 1",
         ),
         (lambda: {"strata": plot(), "fixed": {"plot": [7], "x1": 0, "x2": 0, "x3": 0}}, "no place .*plot = 7"),
@@ -213,3 +213,18 @@ def test_a_problem_file_and_a_saved_design_keep_strata_and_covariates(tmp_path):
     assert jd.evaluate(loaded.problem, loaded) == jd.evaluate(problem, loaded) == pytest.approx(loaded.criteria)
     assert loaded.run_sheet(1)["loaf"].tolist() == problem.covariates["loaf"].tolist()
     assert "only names the units: loaf" in repr(loaded)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [pd.date_range("2024-01-01", periods=4), ["1 kg", "2 kg", "4 kg", "7 kg"], [f"Jan {day}" for day in "1234"]],
+)
+def test_dates_and_amounts_are_not_taken_for_names_in_silence(cells):
+    with pytest.warns(UserWarning, match="'when' .* is not fitted"):
+        jd.Problem({"x": [0, 1]}, 4, "linear", covariates={"when": cells})
+
+
+def test_fixed_runs_go_to_the_first_unit_that_has_their_hard_settings():
+    fixed, strata = {"a": [1, 3, 1], "c": [0, 1, 1]}, {"plot": jd.Stratum(4, factors=["a"])}
+    problem = jd.Problem({"a": [1, 2, 3], "c": [0, 1]}, 12, "linear", fixed=fixed, strata=strata)
+    assert problem.layout.order[:3].tolist() == [0, 3, 1]

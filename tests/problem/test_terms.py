@@ -32,7 +32,7 @@ def test_squares_that_cannot_be_told_apart_are_named():
     analysis = jd.analyze(TWO_LEVELS, table)
     assert analysis.coefficients.index.tolist() == ["intercept", "Time", "Temp", "Time:Temp"]
     for result in (analysis, jd.diagnose(TWO_LEVELS, table), jd.Design.from_table(TWO_LEVELS, table, "D")):
-        assert "cannot show them: Time^2, Temp^2" in " ".join(str(result).split())
+        assert "from other terms: Time^2, Temp^2" in " ".join(str(result).split())
 
 
 def test_center_points_make_curvature_a_potential_term():
@@ -134,3 +134,8 @@ def test_every_result_prints_on_a_narrow_console(encoding):
     with redirect_stdout(console := io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)):
         print(*results)
     assert b"1 sigma" in console.buffer.getvalue()
+
+
+def test_every_term_that_a_cubic_loses_is_named():
+    problem = jd.Problem({"a": [0, 1], "b": [0, 1, 2], "g": ["p", "q"]}, 20, "cubic")
+    assert problem.left_out_terms == ["a^2", "a^3", "b^3", "a^2:b", "a^2:g"]

@@ -263,3 +263,17 @@ def test_the_spread_covers_the_true_best_setting_under_contamination():
     assert stats.binomtest(sum(each[0] for each in covered), 120, 0.9).pvalue > 0.01
     assert np.mean([each[1] for each in covered[:30]]) < 0.6  # the noise alone explains too little
     assert 0.5 < np.divide(*np.mean(losses, axis=0)) < 2
+
+
+def test_a_rising_ridge_has_no_stationary_point_and_a_level_one_has():
+    problem = jd.Problem(PLANE, 12, "a + b + a^2")
+    with pytest.raises(jd.DesignError, match="rises in a straight line with b,"):
+        exact(problem, lambda runs: 3 * runs.b - (runs.a - 4) ** 2).stationary_point()
+    assert exact(problem, lambda runs: -((runs.a - 4) ** 2)).stationary_point().settings["a"] == pytest.approx(4)
+
+
+def test_a_target_out_of_reach_is_named_among_several_responses_too():
+    problem, runs = jd.Problem({"x": jd.Continuous(0, 10)}, 4, "linear"), {"x": [0, 0, 10, 10]}
+    gain, cost = (jd.analyze(problem, runs | {"y": each}) for each in ([1, 2, 8, 9], [3, 4, 6, 7]))
+    with pytest.warns(UserWarning, match="100 cannot be hit: the nearest y in the region is 8.5"):
+        jd.optimum({gain: 100, cost: "min"})

@@ -5,6 +5,8 @@ import zipfile
 
 import openpyxl
 import pytest
+from openpyxl.cell.rich_text import CellRichText, TextBlock
+from openpyxl.cell.text import InlineFont
 
 import jaxdoe as jd
 from jaxdoe.tables import sheets
@@ -149,3 +151,30 @@ def test_covariates_are_read_below_a_title(tmp_path, above):
 def test_a_column_with_no_name_does_not_make_the_header_a_title(tmp_path):
     (path := tmp_path / "units.csv").write_text("weight,\n510,burnt\n495,\n")
     assert read_table(path, []).cells.to_dict("list") == {"weight": ["510", "495"]}
+
+
+@pytest.mark.parametrize("position", ["superscript", "subscript"])
+def test_nor_is_a_digit_that_is_formatted_as_raised_a_plain_one(tmp_path, position):
+    def formatted(plain, raised):
+        return CellRichText(plain, TextBlock(InlineFont(b=True, sz=9, vertAlign=position), raised))
+
+    with pytest.raises(jd.DesignError, match=r"row 3.*not a number"):
+        jd.evaluate(LINE, workbook(tmp_path, [["x"], [10], [formatted("1", "3")]]))
+    area = jd.Problem({"m2": [10, 20]}, 2, "linear")
+    assert jd.evaluate(area, workbook(tmp_path, [[formatted("m", "2")], [10], [20]]))["D"] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("levels", "cells"), [([10, 30], [0.1, 0.3]), ([0, 30], [0.1, 0.3]), ([0, 100], [-1, 1]), ([2, 5], [-1, 1])]
+)
+def test_fractions_and_coded_values_in_place_of_natural_units_get_a_warning(levels, cells):
+    problem = jd.Problem({"x": levels}, 4, "linear")
+    with pytest.warns(UserWarning, match="natural units"):
+        jd.evaluate(problem, {"x": cells})
+    with pytest.warns(UserWarning, match="natural units"):
+        problem.replace(fixed={"x": cells})
+
+
+@pytest.mark.filterwarnings("error")
+def test_low_listed_levels_get_no_such_warning():
+    assert len(jd.Problem({"x": [0.1, 1, 10, 100]}, 4, "linear", fixed={"x": [0.1, 1]}).fixed) == 2

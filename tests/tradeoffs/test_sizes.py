@@ -83,3 +83,10 @@ def test_a_search_stops_when_its_starts_agree_unless_their_number_is_given(monke
     monkeypatch.setattr("jaxdoe.runtime.devices.thread_count", lambda *_: 7)
     again = jd.search(small_problem(), COMPOUND).search
     assert (again.starts, again.exchanges) == (early.search.starts, early.search.exchanges)
+
+
+def test_a_size_beyond_the_candidates_is_skipped_as_well():
+    sizes = jd.run_sizes(jd.Problem(jd.cube(3, 2), 8, "linear", replicates=False), "D", runs=[3, 8, 10])
+    assert sizes.table["runs"].tolist() == [8]
+    assert "No design has 3 runs. The model" in sizes.remarks()[1]
+    assert "No design has 10 runs. Without replicates" in sizes.remarks()[2]
