@@ -17,7 +17,6 @@ from jaxdoe.problem.averages import with_intercept
 from jaxdoe.problem.problem import Problem
 
 CAP_OVER_TYPICAL = 100  # the default cap on L, as a multiple of L for runs spread evenly over the candidates
-WORST_CONDITION = 1e5  # of X'X, whose rounding must stay well below the ridge
 GUARD = L(name="L, capped")
 
 
@@ -29,29 +28,6 @@ class Goal(NamedTuple):
     caps: Mapping[str, float] = {}  # by label: values that a design should not exceed
 
 
-class Spread(NamedTuple):
-    """Of one run that is spread evenly over the points where a run may be."""
-
-    information: Float[np.ndarray, "p p"]  # M
-    basis: Float[np.ndarray, "1+p 1+p"] | None  # makes [1, Xp] orthonormal, where M is too near singular to invert
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Spread":
-        columns = problem.model.primary(np.vstack([problem.pool, problem.pinned.points]))
-        centered = columns - columns.mean(axis=0)
-        information = centered.T @ centered / len(columns)
-        if not information.size or np.linalg.eigvalsh(information)[0] * WORST_CONDITION > np.abs(columns).max() ** 2:
-            return cls(information, None)
-        triangle = np.linalg.qr(with_intercept(columns) / math.sqrt(len(columns)), mode="r")
-        return cls(information, np.linalg.inv(triangle * np.sign(np.diagonal(triangle))[:, None]))
-
-    @property
-    def variances(self) -> Float[np.ndarray, " p"]:
-        if self.basis is None:
-            return np.diagonal(np.linalg.inv(self.information))
-        return np.sum(self.basis[1:] ** 2, axis=1)
-
-
 def variance_cap(problem: Problem, criteria: Iterable[Criterion], given: float | None) -> float | None:
     """The largest L that is allowed, or None where no cap is needed.
 
@@ -61,7 +37,7 @@ def variance_cap(problem: Problem, criteria: Iterable[Criterion], given: float |
         return None
     if given is not None:
         return given
-    typical = Spread.of(problem).variances @ GUARD.term_weights(problem).primary / problem.runs
+    typical = problem.models.region_information.variances @ GUARD.term_weights(problem).primary / problem.runs
     # A unit of m runs multiplies the variance of the terms that it carries by up to 1 + m η.
     inflation = 1 + sum(
         each.variance_ratio * problem.runs / each.count for each in problem.places.units.random if each.factors
@@ -79,7 +55,7 @@ def standard_draws(q: int, count: int, seed: int) -> Float[np.ndarray, "q draws"
     return left @ right * math.sqrt(max(q, count))
 
 
-def build_objective(goal: Goal, scorer: Scorer, spread: Spread, cap: float, draws: int | None, seed: int) -> Objective:
+def build_objective(goal: Goal, scorer: Scorer, cap: float, draws: int | None, seed: int) -> Objective:
     problem, q = goal.problem, goal.problem.model.n_potential
     each_reads = tuple(fields_read(criterion, problem) for criterion in scorer.criteria)
     reads = frozenset().union(*each_reads)
@@ -87,7 +63,8 @@ def build_objective(goal: Goal, scorer: Scorer, spread: Spread, cap: float, draw
     if "expected_log_bias" in reads:
         contaminations.append(standard_draws(q, draws or default_draws(q), seed))
     caps = {**goal.caps, GUARD.label: cap}
-    basis = None if "matrices" in reads else spread.basis  # a user's function gets the model's own columns
+    information = problem.models.region_information
+    basis = None if "matrices" in reads else information.basis  # a user's function gets the model's own columns
     return Objective(
         criteria=scorer.criteria,
         reads=each_reads,
@@ -100,7 +77,7 @@ def build_objective(goal: Goal, scorer: Scorer, spread: Spread, cap: float, draw
         replication=problem.layout.searched.replication(frame.terms.names[1:] if frame.terms else ()),
         tau=np.sqrt(problem.prior_variances),
         contaminations=np.hstack(contaminations),
-        region_information=spread.information if basis is None else np.eye(problem.model.n_primary),
+        region_information=information.matrix if basis is None else np.eye(problem.model.n_primary),
         basis=basis,
     )
 

@@ -17,7 +17,7 @@ from jaxdoe.criteria.scoring import Scorer, matrices_of
 from jaxdoe.driver import checkpoint, padding, sharding
 from jaxdoe.driver.jobs import FIRST_TEMPERATURE, Job, JobId, Phase, new_job
 from jaxdoe.driver.moves import allotting_setup, coordinate_setup, point_setup
-from jaxdoe.driver.objectives import GUARD, Goal, Spread, build_objective, variance_cap
+from jaxdoe.driver.objectives import GUARD, Goal, build_objective, variance_cap
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.plan import MOST_CHAINS, SWAP_PARTNERS, Hardware, Plan, make_plan, suits_float32
 from jaxdoe.exchange.anneal import Chunk, Stretch
@@ -69,10 +69,8 @@ class Task:
         check_enough_units(problem.models, next((each.label for each in everywhere), None))
         check_enough_runs(problem.models, problem.replicates, needing[0].label if needing else None)
 
-        spread = Spread.of(problem)
         self.objectives = [
-            build_objective(goal, searched, spread, self.variance_cap, options.draws, options.seed)
-            for goal in self.goals
+            build_objective(goal, searched, self.variance_cap, options.draws, options.seed) for goal in self.goals
         ]
         self.ideals = [ideal_of(goal.problem, goal.compound) for goal in self.goals]
         self.devices = local_devices()

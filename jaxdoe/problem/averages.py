@@ -1,8 +1,8 @@
-"""Averages over the feasible region, for the criteria that concern prediction."""
+"""Averages over the feasible region, for the criteria that concern prediction and for the scale of a search."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -17,10 +17,43 @@ from jaxdoe.problem.terms import Column, polynomial
 SAMPLE_SIZE = 2**15
 MAX_BATCHES = 32
 NEAR_SINGULAR = 1e-10  # the least eigenvalue of the moments, over the greatest
+WORST_CONDITION = 1e5  # of X'X, whose rounding must stay well below the search's ridge
 
 
 def with_intercept(columns: Float[np.ndarray, "points p"]) -> Float[np.ndarray, "points 1+p"]:
     return np.column_stack([np.ones(len(columns)), columns])
+
+
+def _mean_root(rows: Float[np.ndarray, "points c"]) -> Float[np.ndarray, "r c"]:
+    """The triangle R for which R'R is the mean of f f' over the rows."""
+    return np.asarray(np.linalg.qr(rows / math.sqrt(len(rows)), mode="r"))
+
+
+def orthonormalizer_of(rows: Float[np.ndarray, "points c"]) -> Float[np.ndarray, "c c"]:
+    """The upper triangle that makes the columns orthogonal, each with mean square 1."""
+    triangle = _mean_root(rows)
+    return np.linalg.inv(triangle * np.sign(np.diagonal(triangle))[:, None])
+
+
+class RegionInformation(NamedTuple):
+    """Of one run that is spread evenly over the points where a run may be."""
+
+    matrix: Float[np.ndarray, "p p"]  # M
+    basis: Float[np.ndarray, "1+p 1+p"] | None  # makes [1, Xp] orthonormal, where M is too near singular to invert
+
+    @classmethod
+    def of(cls, columns: Float[np.ndarray, "points p"]) -> "RegionInformation":
+        centered = columns - columns.mean(axis=0)
+        matrix = centered.T @ centered / len(columns)
+        if not matrix.size or np.linalg.eigvalsh(matrix)[0] * WORST_CONDITION > np.abs(columns).max() ** 2:
+            return cls(matrix, None)
+        return cls(matrix, orthonormalizer_of(with_intercept(columns)))
+
+    @property
+    def variances(self) -> Float[np.ndarray, " p"]:
+        if self.basis is None:
+            return np.diagonal(np.linalg.inv(self.matrix))
+        return np.sum(self.basis[1:] ** 2, axis=1)
 
 
 def moment_matrix(region: Region, model: Model, columns: Sequence[Column]) -> Float[np.ndarray, "1+p 1+p"]:
@@ -49,15 +82,14 @@ def moment_matrix(region: Region, model: Model, columns: Sequence[Column]) -> Fl
     return mix.T @ moments @ mix
 
 
-def moments_root(region: Region, model: Model, columns: Sequence[Column]) -> Float[np.ndarray, "r 1+p"] | None:
-    """R with R'R as those moments, where a mixture's narrow ranges would cost the matrix itself its digits."""
-    if not region.in_mixture.any():
-        return None
-    sizes = np.linalg.eigvalsh(moment_matrix(region, replace(model, orthonormalizer=None), columns))
+def moments_root(
+    region: Region, model: Model, plain: Float[np.ndarray, "1+p 1+p"]
+) -> Float[np.ndarray, "r 1+p"] | None:
+    """R with R'R as those moments, if the `plain` ones, before any orthonormalizing, are too near singular."""
+    sizes = np.linalg.eigvalsh(plain)
     if sizes[0] > NEAR_SINGULAR * sizes[-1]:
         return None
-    rows = with_intercept(model.primary(region_sample(region)))
-    return np.asarray(np.linalg.qr(rows / math.sqrt(len(rows)), mode="r"))
+    return _mean_root(with_intercept(model.primary(region_sample(region))))
 
 
 def _quadrature(region: Region, group: list[str]) -> tuple[Points, Float[np.ndarray, " points"]]:

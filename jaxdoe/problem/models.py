@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from jaxdoe.core.matrices import TermStrata
 from jaxdoe.core.model import FunctionColumns, Model, Polynomial
 from jaxdoe.errors import DesignError, check_matrix_fits
-from jaxdoe.problem.averages import moment_matrix, moments_root, with_intercept
+from jaxdoe.problem.averages import RegionInformation, moment_matrix, moments_root, orthonormalizer_of, with_intercept
 from jaxdoe.problem.evidence import Evidence, beyond_function, first_dependent_column, function_columns, missing_powers
 from jaxdoe.problem.factors import Categorical, Factor
 from jaxdoe.problem.layout import Layout
@@ -147,17 +147,29 @@ class Models:
                 "orthonormalized: over the candidates it is a combination of the terms before it. "
                 "Leave it out, or add levels."
             )
-        triangle = np.linalg.qr(columns / np.sqrt(len(columns)), mode="r")
-        return replace(model, orthonormalizer=np.linalg.inv(triangle * np.sign(np.diagonal(triangle))[:, None])[:, 1:])
+        return replace(model, orthonormalizer=orthonormalizer_of(columns)[:, 1:])
+
+    @cached_property
+    def region_information(self) -> RegionInformation:
+        return RegionInformation.of(self.model.primary(np.vstack([self.pool, self.layout.pinned.points])))
 
     @cached_property
     def moments(self) -> Float[np.ndarray, "1+p 1+p"]:
-        root = self.moments_root
-        return moment_matrix(self.layout.region, self.model, self.primary_columns) if root is None else root.T @ root
+        if (root := self.moments_root) is not None:
+            return root.T @ root
+        if self.orthonormalize:
+            return moment_matrix(self.layout.region, self.model, self.primary_columns)
+        return self._plain_moments
+
+    @cached_property
+    def _plain_moments(self) -> Float[np.ndarray, "1+p 1+p"]:
+        return moment_matrix(self.layout.region, replace(self.model, orthonormalizer=None), self.primary_columns)
 
     @cached_property
     def moments_root(self) -> Float[np.ndarray, "r 1+p"] | None:
-        return moments_root(self.layout.region, self.model, self.primary_columns)
+        """Only where a mixture's narrow ranges would cost the matrix itself its digits."""
+        region = self.layout.region
+        return moments_root(region, self.model, self._plain_moments) if region.in_mixture.any() else None
 
     @cached_property
     def factors_of_columns(self) -> tuple[list[set[int]], ...]:

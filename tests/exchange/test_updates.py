@@ -218,8 +218,8 @@ def test_draws_are_whitened():
 
 
 def test_a_basis_of_the_searchs_own_changes_no_score(monkeypatch):
-    monkeypatch.setattr("jaxdoe.driver.objectives.WORST_CONDITION", 0)
-    task = task_for(NESTED, [*NAMES, "IP"], variance_cap=float("inf"))
+    monkeypatch.setattr("jaxdoe.problem.averages.WORST_CONDITION", 0)
+    task = task_for(NESTED.replace(), [*NAMES, "IP"], variance_cap=float("inf"))  # a copy has nothing cached
     assert task.objectives[0].basis is not None
     design = task.setup.random_designs(NESTED, 1, np.random.default_rng(2))[0]  # of full rank
     design[15:] = design[1:15]  # for pure error in every stratum
