@@ -1,7 +1,6 @@
 """What the studies and the benchmarks share."""
 
 import json
-import math
 import os
 import re
 import subprocess
@@ -15,7 +14,8 @@ import pandas as pd
 
 import jaxdoe as jd
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver.jobs import JobId, next_stretch
+from jaxdoe.driver import engines, stages
+from jaxdoe.driver.jobs import JobId
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.task import Task
@@ -50,13 +50,18 @@ def write_result(name: str, title: str, command: str, parts: list[str]) -> None:
     print(text)
 
 
-def sweeper(problem: jd.Problem, criterion: Any, sweeps: int) -> Callable[[], Any]:
-    """A compiled call that makes some annealed sweeps of one chunk of starts, and nothing else."""
-    task, name = Task([Goal(problem, as_compound(criterion))], Options()), JobId(0, 0)
-    job = task.start(name)
-    work = [(name, job.chunk, next_stretch(job, sweeps, task.plan.sweeps, math.inf, False)[0])]
-    task.advance(task.proposal_precision, work)
-    return lambda: task.advance(task.proposal_precision, work)
+def task_of(problem: jd.Problem, criterion: Any, **options: Any) -> Task:
+    return Task([Goal(problem, as_compound(criterion))], Options(**options))
+
+
+def stepper(task: Task, chains: int | None = None) -> Callable[[], Any]:
+    """A call that makes one stretch of one chunk of starts, and nothing else. It is compiled already."""
+    name = JobId(0, True, 0)
+    job = task.random_job(name)
+    job = job._replace(walk=task.walk_from(name, job.walk.designs[:chains]), origins=job.origins[:chains])
+    work = stages.work_of(task, name, job)
+    work = work._replace(walk=engines.explore(task, [work])[0])
+    return lambda: engines.explore(task, [work])
 
 
 def search_alone(problem: dict[str, Any], criterion: Any, cores: int | None = None, **options: Any) -> dict[str, Any]:

@@ -1,46 +1,73 @@
 """Fit the rates of jaxdoe/driver/cost.py to this machine: python -m experiments.costs"""
 
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import nnls
 
 import jaxdoe as jd
-from experiments.common import COMPOUND, markdown, sweeper, timed
+from experiments.common import COMPOUND, POINT_COMPOUND, markdown, stepper, task_of, timed
 from experiments.strata import split_plot
-from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver.cost import RATES, Work, cost_of
-from jaxdoe.driver.objectives import Goal
-from jaxdoe.driver.options import Options
-from jaxdoe.driver.task import Task
+from jaxdoe.driver.cost import RATES, Costs, Work
+from jaxdoe.runtime.devices import numpy_for_searching
 
-SWEEPS = 4
-PROBLEMS = [jd.Problem(jd.cube(k), runs, potential="cubic") for k, runs in [(3, 20), (4, 30), (6, 48), (10, 100)]]
-CASES = [
-    *((problem, criterion) for problem in PROBLEMS for criterion in ("D", "I", COMPOUND)),
-    *((problem, "LoF_L") for problem in PROBLEMS[:2]),
-    *((split_plot(*size), criterion) for size in [(5, 48, 2, 12), (8, 80, 3, 20)] for criterion in ("D", "DP")),
+
+def worst_direction(design: Any) -> Any:
+    return 1 / jnp.linalg.eigvalsh(design.information)[0]
+
+
+def cubic(k: int, runs: int, **options: Any) -> jd.Problem:
+    return jd.Problem(jd.cube(k), runs, potential="cubic", **options)
+
+
+SMALL = [
+    cubic(3, 20),
+    cubic(5, 36),
+    cubic(6, 44),
+    cubic(4, 30, blocks=5),
+    split_plot(5, 48, 2, 12).replace(potential="cubic"),
 ]
+LARGE = [cubic(8, 60), cubic(11, 100), cubic(16, 200), split_plot(8, 80, 3, 20).replace(potential="cubic")]
+CASES = {
+    "numpy": [
+        *(
+            (each, criterion, method)
+            for each in SMALL
+            for criterion in ("D", "I", "DP", POINT_COMPOUND, COMPOUND)
+            for method in ("point", "coordinate")
+        ),
+        *((each, criterion, "point") for each in SMALL[:2] for criterion in ("LoF_L", "MSE_L", "G", worst_direction)),
+    ],
+    "compiled": [
+        *((each, criterion, "coordinate") for each in LARGE for criterion in ("D", "I", "DP", COMPOUND)),
+        (cubic(25, 400), "D", "coordinate"),
+        (cubic(7, 50), "D", "point"),
+    ],
+}
 
 
-def measured(problem: jd.Problem, criterion: object) -> tuple[Work, float]:
-    """The work of one visit, and its microseconds."""
-    task, call = Task([Goal(problem, as_compound(criterion))], Options()), sweeper(problem, criterion, SWEEPS)
-    seconds = min(timed(call)[0] for _ in range(5)) / (1 + bool(task.plan.swap_partners))
-    return cost_of(
-        task.plan.method, problem, task.objectives[0]
-    ).work, 1e6 * seconds / SWEEPS / task.plan.chains / problem.runs
+def measured(problem: jd.Problem, criterion: Any, method: str) -> Iterator[tuple[list[float], float]]:
+    """The work of one stretch of a chunk, and its microseconds. NumPy is also timed on a small chunk."""
+    task = task_of(problem, criterion, method=method)
+    work = np.multiply(Costs(problem, task.objectives[0]).round(task.plan.tactics), task.plan.rounds)
+    for chains in [task.plan.chains] if task.plan.compiles else [task.plan.chains, 2]:
+        call = stepper(task, chains)
+        yield [work[0], *(chains * work[1:])], 1e6 * min(timed(call)[0] for _ in range(3))
+
+
+def fit(engine: str) -> None:
+    work, microseconds = map(np.array, zip(*(row for case in CASES[engine] for row in measured(*case)), strict=True))
+    fitted = nnls(work / microseconds[:, None], np.ones(len(work)))[0]  # for the least relative errors
+    rows = zip(Work._fields, RATES[engine], fitted, strict=True)
+    print(markdown([{engine: name, "in use": used, "fitted": f"{own:.2g}"} for name, used, own in rows]))
+    for name, rates in (("in use", RATES[engine]), ("fitted", fitted)):
+        least, most = np.quantile(microseconds / (work @ rates), [0, 1])
+        print(f"a stretch takes from {least:.2f} to {most:.2f} times what the rates {name} predict")
 
 
 if __name__ == "__main__":
-    work, microseconds = map(np.array, zip(*(measured(*case) for case in CASES), strict=True))
-    fitted = nnls(work / microseconds[:, None], np.ones(len(work)))[0]  # for the least relative errors
-    print(
-        markdown(
-            [
-                {"work": name, "in use": used, "fitted": f"{own:.2g}"}
-                for name, used, own in zip(Work._fields, RATES, fitted, strict=True)
-            ]
-        )
-    )
-    for name, rates in (("in use", RATES), ("fitted", fitted)):
-        least, most = np.quantile(microseconds / (work @ rates), [0, 1])
-        print(f"a visit takes from {least:.2f} to {most:.2f} times what the rates {name} predict")
+    with numpy_for_searching():
+        fit("numpy")
+        fit("compiled")

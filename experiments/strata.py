@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import jaxdoe as jd
-from experiments.common import COMPOUND, markdown, search_alone, sweeper, timed
+from experiments.common import COMPOUND, markdown, search_alone, stepper, task_of, timed
 from experiments.peers import SECONDS, pyoptex_designs, seconds_to_pass
 
 SIZES = [(5, 48, 2, 12), (8, 80, 3, 20), (12, 150, 4, 30)]  # factors, runs, hard factors, plots

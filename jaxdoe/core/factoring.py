@@ -1,10 +1,11 @@
-"""Inverses and orthonormal bases.
+"""Inverses and orthonormal bases, for NumPy and for JAX arrays.
 
-Two batched LAPACK calls in one program can deadlock XLA's CPU threads, so a CPU takes one pivot after another in plain
-`jax.numpy`. Any other device uses its own batched routines.
+Two batched LAPACK calls in one program can deadlock XLA's CPU threads, so there a CPU takes one pivot after another in
+plain `jax.numpy`. A GPU uses its own batched LU, but not its QR, which would make a call for each matrix of a batch.
 """
 
-from typing import Any, TypeAlias
+from contextlib import suppress
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +13,23 @@ import numpy as np
 from jax.scipy.linalg import block_diag, lu_factor, lu_solve
 from jaxtyping import Array, Float, Int
 
+from jaxdoe.core.arrays import AnyArray, namespace
+
 Scalar: TypeAlias = Float[Array, ""]
 
 PIVOT_BLOCK = 16
 
 
-def invert(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"], Scalar]:
-    """The inverse of a symmetric matrix, and log |det|."""
-    return jax.lax.platform_dependent(matrix, cpu=invert_by_sweeps, default=invert_by_library)
+def invert(matrices: Float[AnyArray, "*batch c c"]) -> tuple[Float[AnyArray, "*batch c c"], Float[AnyArray, "*batch"]]:
+    """The inverse of each symmetric matrix, and log |det|."""
+    if namespace(matrices) is np:
+        with suppress(np.linalg.LinAlgError):  # one singular matrix must not stop the others
+            inverses = np.linalg.inv(matrices)
+            return (inverses + inverses.mT) / 2, np.linalg.slogdet(matrices)[1]
+        return _invert_by_pivots(matrices)
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    inverses, logdets = jax.lax.platform_dependent(flat, cpu=invert_by_sweeps, default=jax.vmap(invert_by_library))
+    return inverses.reshape(matrices.shape), logdets.reshape(matrices.shape[:-2])
 
 
 def invert_by_library(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"], Scalar]:
@@ -28,24 +38,36 @@ def invert_by_library(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"],
     return (inverse + inverse.T) / 2, jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factored[0]))))
 
 
-def invert_by_sweeps(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"], Scalar]:
-    if len(matrix) > 8 * PIVOT_BLOCK:
-        return _invert_by_blocks(matrix)
-    inverse, pivots = inverse_and_pivots(matrix)
-    return inverse, jnp.sum(jnp.log(jnp.abs(pivots)))
+def invert_by_sweeps(matrices: Float[Array, "batch c c"]) -> tuple[Float[Array, "batch c c"], Float[Array, " batch"]]:
+    return jax.vmap(_invert_by_blocks if matrices.shape[-1] > 4 * PIVOT_BLOCK else _invert_by_pivots)(matrices)
 
 
-def inverse_and_pivots(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"], Float[Array, " c"]]:
-    index = jnp.arange(len(matrix))
+def _invert_by_pivots(matrices: Float[AnyArray, "*batch c c"]) -> tuple[AnyArray, AnyArray]:
+    xp, (inverses, pivots) = namespace(matrices), inverse_and_pivots(matrices)
+    return inverses, xp.sum(xp.log(xp.abs(pivots)), axis=-1)
 
-    def sweep(swept: Float[Array, "c c"], j: Int[Array, ""]) -> tuple[Float[Array, "c c"], Scalar]:
+
+def inverse_and_pivots(
+    matrices: Float[AnyArray, "*batch c c"],
+) -> tuple[Float[AnyArray, "*batch c c"], Float[AnyArray, "*batch c"]]:
+    """By the sweep operator, which takes the pivots in their order. It suits a large batch of small matrices."""
+    xp, size = namespace(matrices), matrices.shape[-1]
+    index = xp.arange(size).reshape(size, *[1] * (matrices.ndim - 2))
+
+    def sweep(swept: AnyArray, j: AnyArray) -> tuple[AnyArray, AnyArray]:
         row, here = swept[j], index == j
         pivot = row[j]
-        row, kept = jnp.where(here, -1, row), 1 - here.astype(row.dtype)
-        return swept * kept[:, None] * kept - row[:, None] * (row / pivot), pivot
+        row, kept = xp.where(here, -1, row), (~here).astype(row.dtype)
+        return swept * (kept[:, None] * kept) - row[:, None] * (row / pivot), pivot
 
-    swept, pivots = jax.lax.scan(sweep, matrix, index)
-    return -swept, pivots
+    swept = xp.moveaxis(matrices, (-2, -1), (0, 1))  # with the batch last, each operation runs along all of it
+    if xp is np:
+        swept, pivots = swept.copy(), np.empty(swept.shape[1:], swept.dtype)
+        for j in range(size):
+            swept, pivots[j] = sweep(swept, j)
+    else:
+        swept, pivots = jax.lax.scan(sweep, swept, jnp.arange(size))
+    return xp.moveaxis(-swept, (0, 1), (-2, -1)), xp.moveaxis(pivots, 0, -1)
 
 
 def _invert_by_blocks(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"], Scalar]:
@@ -56,7 +78,7 @@ def _invert_by_blocks(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"],
 
     def sweep(swept: Float[Array, "c c"], pivots: Int[Array, " block"]) -> tuple[Float[Array, "c c"], Scalar]:
         rows, here = swept[pivots], (index == pivots[:, None]).astype(swept.dtype)
-        inverse, logdet = invert_by_sweeps(rows[:, pivots])
+        inverse, logdet = _invert_by_pivots(rows[:, pivots])
         kept = 1 - here.sum(axis=0)
         rows = rows * kept - here
         return swept * kept[:, None] * kept - rows.T @ (inverse @ rows), logdet
@@ -67,18 +89,11 @@ def _invert_by_blocks(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"],
 
 def orthonormalize(columns: Float[Array, "r c"]) -> tuple[Float[Array, "r c"], Float[Array, "c c"], Scalar]:
     """The orthonormal X T, the triangle T, and log det X'X. It takes NumPy arrays too."""
-    xp: Any = columns.__array_namespace__()
+    xp = namespace(columns)
     if columns.shape[1] == 0:
         return columns, xp.zeros((0, 0), columns.dtype), xp.zeros((), columns.dtype)
-    if xp is np:
-        return orthonormalize_by_library(columns)
-    if columns.shape[0] < columns.shape[1]:  # which is singular
+    if xp is not np:
         return gram_schmidt(columns)
-    return jax.lax.platform_dependent(columns, cpu=gram_schmidt, default=orthonormalize_by_library)
-
-
-def orthonormalize_by_library(columns: Float[Array, "r c"]) -> tuple[Float[Array, "r c"], Float[Array, "c c"], Scalar]:
-    xp: Any = columns.__array_namespace__()
     basis, triangle = xp.linalg.qr(columns)
     return basis, xp.linalg.inv(triangle), xp.sum(xp.log(triangle.diagonal() ** 2))
 

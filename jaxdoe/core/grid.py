@@ -2,7 +2,7 @@
 
 from jaxtyping import Bool, Float, Int
 
-from jaxdoe.core.model import AnyArray
+from jaxdoe.core.arrays import AnyArray
 from jaxdoe.core.pytree import pytree
 
 SAME_SETTING = 1e-6  # coded settings closer than this are one setting

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import fdtri
 
-from jaxdoe.core.model import AnyArray
+from jaxdoe.core.arrays import AnyArray
 from jaxdoe.core.nuisance import Nuisance
 from jaxdoe.core.pytree import pytree, static
 

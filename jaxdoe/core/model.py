@@ -6,16 +6,15 @@ It takes NumPy arrays as well as JAX arrays, so that input is checked without co
 import operator
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxdoe.core.arrays import AnyArray
 from jaxdoe.core.pytree import pytree, static
 from jaxdoe.runtime.settings import own_settings
-
-AnyArray: TypeAlias = Any  # a NumPy or a JAX array
 
 NARROW_BASIS = 48  # columns. Up to here, a product with 0s and 1s picks columns faster than a look-up does
 
@@ -33,22 +32,28 @@ class Polynomial:
     combinations: Float[AnyArray, "features basis-1"]
     products: Int[AnyArray, "degree columns"]  # padded with 0, the constant
 
-    def __call__(self, points: Float[AnyArray, "points factors"]) -> Float[AnyArray, "points columns"]:
+    def basis(self, points: Float[AnyArray, "points factors"]) -> Float[AnyArray, "points basis"]:
         xp = points.__array_namespace__()
         settings = points[:, self.feature_factor]
         features = xp.where(self.feature_label < 0, settings, settings == self.feature_label)
-        basis = xp.concatenate([xp.ones_like(points[:, :1]), features @ self.combinations], axis=1)
+        return xp.concatenate([xp.ones_like(points[:, :1]), features @ self.combinations], axis=1)
 
-        def picked(indices: Int[AnyArray, " columns"]) -> Float[AnyArray, "points columns"]:
+    def __call__(self, points: Float[AnyArray, "points factors"]) -> Float[AnyArray, "points columns"]:
+        xp, basis = points.__array_namespace__(), self.basis(points)
+
+        def picked(indices: AnyArray) -> AnyArray:
             if basis.shape[1] > NARROW_BASIS:
                 return basis.T[indices].T
             return basis @ (xp.arange(basis.shape[1])[:, None] == indices).astype(basis.dtype)
 
         return reduce(operator.mul, map(picked, self.products))
 
-    def depends_on(self, n_factors: int) -> Bool[np.ndarray, "factors columns"]:
+    def basis_depends_on(self, n_factors: int) -> Bool[np.ndarray, "factors basis"]:
         in_basis = (np.arange(n_factors)[:, None] == self.feature_factor) @ (self.combinations != 0)
-        return np.pad(in_basis, ((0, 0), (1, 0)))[:, self.products].max(axis=1)
+        return np.pad(in_basis, ((0, 0), (1, 0)))
+
+    def depends_on(self, n_factors: int) -> Bool[np.ndarray, "factors columns"]:
+        return self.basis_depends_on(n_factors)[:, self.products].max(axis=1)
 
 
 @pytree

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxdoe.core.model import AnyArray
+from jaxdoe.core.arrays import AnyArray
 
 
 class Nuisance(NamedTuple):

@@ -1,111 +1,135 @@
-"""Pure-error degrees of freedom, in a form that a search can keep up to date.
+"""Pure-error degrees of freedom, of a design and of all its neighbours at once. It works on NumPy and on JAX arrays.
 
-Each is a difference of counts n - rank[T : Y], for the treatments T and some columns Y that stand for units. With Δ
-taking the differences between replicates, rank[T : Y] = treatments + rank(ΔY).
+Each is a difference of counts n - rank[T : Y], for the treatments T and some columns Y that stand for units. Let Ỹ be
+Y less its mean within each treatment. Then rank[T : Y] = treatments + rank Ỹ. With E = (Ỹ'Ỹ + εI)⁻¹, a vector v lies
+outside the span of Ỹ's rows if v'Ev is of the order of 1/ε.
 """
 
-import math
+from functools import cached_property
 from typing import TypeAlias
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxdoe.core.model import AnyArray
+from jaxdoe.core.arrays import AnyArray, dot, namespace, take
+from jaxdoe.core.factoring import invert
 from jaxdoe.core.pytree import pytree, static
 
-Repeats: TypeAlias = tuple[Int[Array, ""], ...]  # n - rank[T : Y] for each span
+Repeats: TypeAlias = tuple[Int[AnyArray, "..."], ...]  # n - rank[T : Y] for each span
 
-
-@pytree
-class Partition:
-    """Y holds the indicators of one grouping. Then rank(ΔY) = groups - components of the group-treatment graph."""
-
-    columns: Float[AnyArray, "n b"]
-
-    def rank_of_differences(self, first: Int[Array, " n"]) -> Int[Array, ""]:
-        b = self.columns.shape[1]
-        return b - jnp.sum(jnp.argmax(self._connected(first), axis=1) == jnp.arange(b))
-
-    def partners(self, treatments: Int[Array, " n"], moved: Bool[Array, " n"]) -> Bool[Array, " n"]:
-        """The runs whose treatment would give the moved runs one more repeat than a new one would."""
-        if self.columns.shape[1] == 1:
-            return ~moved
-        moved_groups = jnp.any((self.columns > 0) & moved[:, None], axis=0)
-        reached = jnp.any(self._connected(first_replicate(treatments, ~moved)) & moved_groups, axis=1)
-        return ~moved & jnp.any((self.columns > 0) & reached, axis=1)
-
-    def _connected(self, first: Int[Array, " n"]) -> Bool[Array, "b b"]:
-        """Which groups a chain of shared treatments joins."""
-        groups = jnp.asarray(self.columns)
-        b, shared = groups.shape[1], groups.T @ groups[first]
-        reach = jnp.minimum(shared + shared.T + jnp.eye(b, dtype=groups.dtype), 1)
-        for _ in range(math.ceil(math.log2(max(b - 1, 1)))):  # each squaring doubles the longest chain
-            reach = jnp.minimum(reach @ reach, 1)
-        return reach > 0
-
-
-@pytree
-class Span:
-    """Any Y, such as crossed strata or covariates. It takes an elimination, which is slower than the graph."""
-
-    columns: Float[AnyArray, "n u"]
-
-    def rank_of_differences(self, first: Int[Array, " n"]) -> Int[Array, ""]:
-        return _eliminated(self._gram(first))[1]
-
-    def partners(self, treatments: Int[Array, " n"], moved: Bool[Array, " n"]) -> Bool[Array, " n"]:
-        """Those whose row differs from a moved run's by something that ΔY already spans."""
-        columns, leader = jnp.asarray(self.columns), jnp.argmax(moved).astype(jnp.int32)
-        gram = self._gram(jnp.where(moved, leader, first_replicate(treatments, ~moved)))
-        null_space = _eliminated(jnp.vstack([gram, jnp.eye(len(gram), dtype=gram.dtype)]))[0][len(gram) :]
-        return ~moved & (jnp.sum(((columns - columns[leader]) @ null_space) ** 2, axis=1) < _least_pivot(gram))
-
-    def _gram(self, first: Int[Array, " n"]) -> Float[Array, "u u"]:
-        differences = self.columns - jnp.asarray(self.columns)[first]
-        return differences.T @ differences
-
-
-def _least_pivot(gram: Array) -> float:
-    return 1e-3 if gram.dtype == jnp.float32 else 1e-9
-
-
-def _eliminated(matrix: Float[Array, "rows u"]) -> tuple[Float[Array, "rows u"], Int[Array, ""]]:
-    """Column operations that clear the Gram matrix on top, and its rank. Only dependent columns are left below."""
-
-    def eliminate(matrix: Float[Array, "rows u"], j: Int[Array, ""]) -> tuple[Float[Array, "rows u"], Array]:
-        counts = matrix[j, j] > _least_pivot(matrix)
-        return matrix - matrix[:, j, None] * jnp.where(counts, matrix[j] / matrix[j, j], 0), counts
-
-    matrix, counted = jax.lax.scan(eliminate, matrix, jnp.arange(matrix.shape[1]))
-    return matrix, jnp.sum(counted)
+EPSILON = 1e-8
+SMALL, LARGE = EPSILON**0.5, EPSILON**-0.5  # halfway between 1 and what stands for 0 or for infinity
 
 
 @pytree
 class Replication:
     """The first span holds all the units, and gives the runs' pure error. A stratum's is a difference of two spans.
 
-    With strata or covariates, the last span is the intercept alone, and so counts all the replicates.
+    With strata or covariates, the last span has no columns, and so counts all the replicates.
     """
 
-    spans: tuple[Partition | Span, ...]
+    spans: tuple[Float[AnyArray, "n u"], ...]  # each Y, without the intercept. They must stay in float64
     strata: tuple[tuple[int, int], ...] = static()  # the positions of each one's Z₋, and of its [Z₋, Zₛ]
 
-    def repeats(self, treatments: Int[Array, " n"]) -> Repeats:
-        return self.repeats_given(first_replicate(treatments, jnp.ones(len(treatments), bool)))
+    def repeats(self, treatments: Int[AnyArray, "*batch n"]) -> Repeats:
+        replicates = Replicates(treatments)
+        return tuple(Tally(columns, replicates).repeats for columns in self.spans)
 
-    def repeats_given(self, first: Int[Array, " n"]) -> Repeats:
-        """The same, from each run's first replicate."""
-        copies = jnp.sum(first != jnp.arange(len(first)))
-        return tuple((copies - span.rank_of_differences(first)).astype(jnp.int32) for span in self.spans)
-
-    def pure_error(self, repeats: Repeats) -> tuple[Int[Array, ""], ...]:
+    def pure_error(self, repeats: Repeats) -> tuple[Int[AnyArray, "..."], ...]:
         """Of the runs, and then of each stratum."""
         return repeats[0], *(repeats[without] - repeats[with_it] for without, with_it in self.strata)
 
 
-def first_replicate(treatments: Int[Array, " n"], counted: Bool[Array, " n"]) -> Int[Array, " n"]:
-    """For each counted run, the first counted run with its treatment. Any other run gets itself."""
-    runs = jnp.arange(len(treatments), dtype=jnp.int32)
-    same = (treatments[:, None] == treatments) & counted[:, None] & counted
-    return jnp.min(jnp.where(same, runs, runs[:, None]), axis=1)
+class Replicates:
+    """Which runs share a treatment. A step on a panel seldom needs all the pairs, so each part waits to be read."""
+
+    def __init__(self, treatments: Int[AnyArray, "*batch n"]) -> None:
+        self.treatments, self.xp = treatments, namespace(treatments)
+
+    def of(self, runs: Int[AnyArray, " panel"]) -> Bool[AnyArray, "*batch panel n"]:
+        return take(self.treatments, runs, axis=-1)[..., None] == self.treatments[..., None, :]
+
+    @cached_property
+    def same(self) -> Bool[AnyArray, "*batch n n"]:
+        return self.treatments[..., None] == self.treatments[..., None, :]
+
+    @cached_property
+    def counts(self) -> Int[AnyArray, "*batch n"]:
+        return self.same.sum(axis=-1, dtype=np.int32)
+
+    @cached_property
+    def is_copy(self) -> Bool[AnyArray, "*batch n"]:
+        """Of an earlier run."""
+        return (self.same & np.tri(self.treatments.shape[-1], k=-1, dtype=bool)).any(axis=-1)
+
+
+class Tally:
+    """The repeats in one span, and what a move would make of them."""
+
+    def __init__(
+        self, columns: Float[AnyArray, "n u"], replicates: Replicates, known: Int[AnyArray, "*batch"] | None = None
+    ) -> None:
+        self.columns, self.replicates, self.xp, size = columns, replicates, replicates.xp, columns.shape[1]
+        if size:
+            self.means = replicates.same.astype(columns.dtype) @ columns / replicates.counts[..., None]
+            self.deviations = columns - self.means
+            self.inverse = invert(self.deviations.mT @ self.deviations + EPSILON * np.eye(size))[0]
+        self.repeats: Int[AnyArray, "*batch"] = self._counted() if known is None else known
+
+    def _counted(self) -> Int[AnyArray, "*batch"]:
+        copies, size = self.replicates.is_copy.sum(axis=-1, dtype=np.int32), self.columns.shape[1]
+        if not size:
+            return copies
+        missing_rank = self.xp.round(EPSILON * dot(self.inverse, np.eye(size)).sum(axis=-1))
+        return copies - size + missing_rank.astype(np.int32)
+
+    @cached_property
+    def _solved(self) -> Float[AnyArray, "chains n u"]:
+        return self.deviations @ self.inverse
+
+    def after_exchange(
+        self, runs: Int[AnyArray, " panel"], is_grouped: Bool[AnyArray, "chains panel"]
+    ) -> tuple[Int[AnyArray, "chains panel"], Bool[AnyArray, "chains panel n"] | None]:
+        """The repeats if a run, alone or with its replicates, takes a new treatment.
+
+        Also whether it would have one more with the treatment of each run. That is None if it always would.
+        """
+        xp, counts = self.xp, self.replicates.of(runs).sum(axis=-1, dtype=np.int32)
+        leaves_others = (counts > 1) & ~is_grouped
+        if not self.columns.shape[1]:
+            return self.repeats[:, None] - leaves_others, None
+        # A run that leaves its replicates takes share · ỹỹ' from Ỹ'Ỹ, which loses rank if the run was a bridge.
+        share = leaves_others * counts / xp.maximum(counts - 1.0, 1)
+        solved, own = take(self._solved, runs, axis=1), take(self.columns, runs)
+        is_bridge = 1 - share * dot(solved, take(self.deviations, runs, axis=1)) < SMALL
+        # Joining a treatment adds the row v, which is the run's own row of Y less that treatment's mean.
+        solved_means = self.means @ self.inverse
+        squares = dot(own @ self.inverse, own)[..., None] - 2 * own @ solved_means.mT
+        squares = squares + dot(solved_means, self.means)[:, None]
+        over_bridge = xp.abs(dot(solved, own)[..., None] - solved @ self.means.mT) > SMALL
+        joins = (squares < LARGE) & ~(is_bridge[..., None] & over_bridge)
+        return self.repeats[:, None] - (leaves_others & ~is_bridge), joins
+
+    def after_swap(self, runs: Int[AnyArray, " panel"]) -> Int[AnyArray, "chains panel n"]:
+        """The repeats if a run and any other swap their places. Y changes at rank one, as in `exchange/kernels.py`."""
+        xp, repeats = self.xp, self.repeats[:, None, None]
+        if not self.columns.shape[1]:
+            return repeats
+        columns = xp.broadcast_to(self.columns, self.means.shape)
+        squares = between_pairs(columns @ self.inverse, columns, runs)
+        crosses = -between_pairs(self._solved, columns, runs)
+        shares = 1 / self.replicates.counts
+        slack = 2 - take(shares, runs, axis=1)[..., None] - shares[:, None]
+        slack = slack - between_pairs(self._solved, self.deviations, runs)
+        gains_rank = (squares > LARGE) & (slack > SMALL)
+        loses_rank = (squares < LARGE) & (xp.abs(1 + crosses) < SMALL) & (slack < SMALL)
+        return repeats - gains_rank + loses_rank
+
+
+def between_pairs(
+    first: Float[AnyArray, "chains n c"], second: Float[AnyArray, "chains n c"], runs: Int[AnyArray, " panel"]
+) -> Float[AnyArray, "chains panel n"]:
+    """(first[i] - first[j]) · (second[i] - second[j]), for each i of the runs and every j."""
+    own = dot(first, second)
+    mixed = take(first, runs, axis=1) @ second.mT + take(second, runs, axis=1) @ first.mT
+    return take(own, runs, axis=1)[..., None] + own[:, None] - mixed

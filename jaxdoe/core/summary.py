@@ -5,7 +5,7 @@
 `summarize` is the reference. The exchange reaches the same numbers by low-rank updates.
 """
 
-from dataclasses import field, fields
+from dataclasses import field
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxdoe.core.arrays import AnyArray
 from jaxdoe.core.factoring import orthonormalize
 from jaxdoe.core.matrices import DesignMatrices, TermStrata, f_table
-from jaxdoe.core.model import AnyArray
 from jaxdoe.core.pytree import pytree, static
 
 Scalar: TypeAlias = Float[Array, ""]
@@ -56,7 +56,7 @@ class Summary:
     @classmethod
     def of(cls, **known: Any) -> "Summary":
         """With None in the fields that are not known."""
-        unknown: dict[str, Any] = dict.fromkeys(each.name for each in fields(cls))
+        unknown: dict[str, Any] = dict.fromkeys(cls.__dataclass_fields__)
         return cls(**unknown | known)
 
     @property
@@ -66,9 +66,9 @@ class Summary:
 
     def log_f_quantile(self, numerator_df: int, alpha: float = 0.05, stratum: int = 0) -> Scalar:
         """Log of the upper alpha point of F(numerator_df, pure_error_df); infinite without pure error."""
-        table = np.log(f_table(numerator_df, alpha, self.n_runs))
+        table = np.log(f_table(numerator_df, alpha, self.n_runs), dtype=self.logdet_information.dtype)
         df = self.pure_error[stratum] if stratum and self.pure_error else self.pure_error_df
-        return self.xp.take(self.xp.asarray(table, self.logdet_information.dtype), df, mode="clip")
+        return self.xp.asarray(table).take(df, mode="clip")
 
 
 def summarize(design: DesignMatrices, weights: TermWeights | None = None) -> Summary:

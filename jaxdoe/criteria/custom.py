@@ -13,7 +13,7 @@ from jaxdoe.errors import DesignError
 
 @dataclass(frozen=True, repr=False)
 class Custom(Criterion):
-    """A pure JAX function of `DesignMatrices`, or of a `Summary`, that returns a positive number."""
+    """A pure JAX function of `DesignMatrices`, or of a `Summary`, that returns a positive number or 0."""
 
     needs_primary = False
     function: Callable[[Any], Any]
@@ -25,7 +25,7 @@ class Custom(Criterion):
         return self.function(summary if self.of_summary else summary.matrices)
 
     def log_value(self, summary: Summary) -> Scalar:
-        return jnp.log(self.raw_value(summary))
+        return jnp.log(jnp.maximum(self.raw_value(summary), 0))
 
     def __call__(self, summary: Summary) -> Scalar:
         return jnp.asarray(self.raw_value(summary), float)

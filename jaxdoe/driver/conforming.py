@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 from jaxdoe.core.grid import SAME_SETTING
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.exchange.hard import HardStratum
+from jaxdoe.exchange.settings import Space
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import treatment_labels
 from jaxdoe.problem.units import combined
@@ -23,7 +24,7 @@ MOST_PLACINGS = 20_000  # of runs, in one attempt at an allotment
 
 def conformed(
     problem: Problem,
-    move: Any,
+    space: Space,
     strata: tuple[HardStratum, ...],
     pool: np.ndarray,
     designs: Designs,
@@ -37,7 +38,7 @@ def conformed(
         for run in range(n_pinned, problem.runs):
             tries = [own[:, run, None], pool[rng.integers(len(pool), size=(len(own), TRIES))]]
             tries = [own[:, run - 1, None]] * (run > n_pinned and rng.random() < chance) + tries
-            holds &= _placed(problem, move, strata, own, run, np.concatenate(tries, axis=1))
+            holds &= _placed(problem, space, strata, own, run, np.concatenate(tries, axis=1))
         designs[np.flatnonzero(failed)[holds]] = own[holds]
         failed[failed] = ~holds
         if not failed.any():
@@ -52,7 +53,7 @@ def conformed(
 
 
 def _placed(
-    problem: Problem, move: Any, strata: tuple[HardStratum, ...], designs: Designs, run: int, tries: np.ndarray
+    problem: Problem, space: Space, strata: tuple[HardStratum, ...], designs: Designs, run: int, tries: np.ndarray
 ) -> Bool[np.ndarray, " designs"]:
     """Put the first of the tries that suits in this run's place, and say whether there was one."""
     led = [each for each in strata if each.leaders[run] < run]
@@ -60,15 +61,15 @@ def _placed(
     for each in led:
         tries = each.setter.like(tries, designs[:, each.leaders[run], None])
     flat = tries.reshape(-1, *tries.shape[2:])
-    suits, points = move.allows(flat).reshape(tries.shape[:2]), move.points(flat).reshape(*tries.shape[:2], -1)
+    suits, points = space.allows(flat).reshape(tries.shape[:2]), space.points(flat).reshape(*tries.shape[:2], -1)
     for each in strata:
         if each.leaders[run] == run:
             suits &= each.setter.is_listed(tries)
         else:
-            gaps = points - move.points(designs[:, each.leaders[run]])[:, None]
+            gaps = points - space.points(designs[:, each.leaders[run]])[:, None]
             suits &= (np.abs(gaps[..., each.factors]) < SAME_SETTING).all(axis=-1)
     if not problem.replicates and run:
-        earlier = move.points(designs[:, :run].reshape(-1, *tries.shape[2:])).reshape(len(designs), 1, run, -1)
+        earlier = space.points(designs[:, :run].reshape(-1, *tries.shape[2:])).reshape(len(designs), 1, run, -1)
         suits &= (np.abs(points[:, :, None] - earlier) >= SAME_SETTING).any(axis=-1).all(axis=-1)
     designs[:, run] = tries[np.arange(len(designs)), suits.argmax(axis=1)]
     return suits.any(axis=1)
@@ -76,14 +77,14 @@ def _placed(
 
 def allotments(
     problem: Problem,
-    move: Any,
+    space: Space,
     pinned: np.ndarray,
     given: Int[np.ndarray, " free"],
     count: int,
     rng: np.random.Generator,
 ) -> Designs:
     """Random orders of the given runs, after the pinned ones."""
-    units, points = problem.layout.searched, move.points(np.concatenate([pinned, given]))
+    units, points = problem.layout.searched, space.points(np.concatenate([pinned, given]))
     settings = np.column_stack(
         [np.zeros(len(points), int), *(treatment_labels(points[:, each.factors]) for each in units.hard)]
     )

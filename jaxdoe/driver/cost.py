@@ -1,104 +1,156 @@
-"""What one visit to a run costs, in time and in memory. It counts the work, and reads no clock."""
+"""What a step costs, in time and in memory. It counts the work, and reads no clock."""
 
-import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxdoe.core.replicates import Span
-from jaxdoe.driver.moves import easy_steps
-from jaxdoe.exchange.anneal import RESET_EVERY
-from jaxdoe.exchange.coordinate import COPIES
+from jaxdoe.driver.tactics import Tactic
+from jaxdoe.driver.touching import touched_share
 from jaxdoe.exchange.fits import uses_runs_inverse
-from jaxdoe.exchange.hard import LISTED_OPTIONS
 from jaxdoe.exchange.objective import Objective
-from jaxdoe.exchange.units import COPIED_UNITS
 from jaxdoe.problem.problem import Problem
-from jaxdoe.problem.region import MAX_CANDIDATES
 
 
 class Work(NamedTuple):
-    """Kinds of work, which differ in how fast they go."""
+    """Kinds of work, which differ in how fast they go. A chunk makes the calls once, and the rest for each chain."""
 
-    visits: float = 0
-    updated: float = 0  # entries of the fits
-    logs: float = 0
-    multiplied: float = 0  # in large matrix products
-    dotted: float = 0  # in thin ones
-    recomputed: float = 0  # for a criterion that reads the matrices
-    built: float = 0  # entries of the options' rows
-    options: float = 0  # of coordinate exchange
-    counted: float = 0  # steps in counting the pure error of strata
-    pivoted: float = 0  # steps in the small inverses of a unit's options
+    calls: float = 0  # in tens of array operations
+    chain_calls: float = 0  # the same, for what each chain adds to them however small it is
+    scored: float = 0  # exchanges, times the forms and criteria that each goes through
+    multiplied: float = 0  # in matrix products
+    stored: float = 0  # entries of the fits and of written-out rows
+    gathered: float = 0  # entries that are looked up one by one
+    compared: float = 0  # pairs of runs, for pure error
+    pivoted: float = 0  # steps in inverting matrices
+    traced: float = 0  # in criteria that only JAX can run
 
 
 # Microseconds of one core for each. `python -m experiments.costs` fits them. They set the default effort, so new
 # values give other designs.
-RATES = Work(1, 6e-4, 2e-3, 3e-5, 1e-4, 3e-3, 2e-3, 0.02, 3e-4, 6e-3)
+RATES = {
+    "numpy": Work(54, 0.72, 3.9e-3, 2.7e-5, 7.6e-4, 1.5e-3, 1.6e-3, 1.8e-3, 9e-4),
+    "compiled": Work(3.8, 0.13, 2.8e-3, 2.5e-5, 5.9e-4, 1e-4, 1e-4, 1e-4, 9e-4),
+}
 WORD = 8  # bytes
-WORKING_COPIES = 4  # of an array, while a visit uses it
+WORKING_COPIES = 6  # of an array, while a step uses it
 
 
-class Cost(NamedTuple):
-    options: int
-    work: Work
-    shared_bytes: float
-    chain_bytes: float
-    option_bytes: float
+class Costs:
+    """Of the steps of one problem."""
 
-    @property
-    def visit_microseconds(self) -> float:
-        return float(np.dot(self.work, RATES))
+    def __init__(self, problem: Problem, objective: Objective) -> None:
+        self.n, self.k, self.objective = problem.runs, len(problem.factors), objective
+        n, primary, columns = problem.runs, objective.primary_end, objective.n_columns
+        self.touched_share = touched_share(problem, objective)
+        self.draws = sum(len(each) for each in (*objective.contaminations.values(), *objective.regions.values()))
+        self.traced = sum(part.work for part in objective.parts if "matrices" in part.reads)
+        stand_ins = sum(part.has_gradient for part in objective.parts)
+        self.primary_forms = 1 + len(objective.primary_weights) + len(objective.regions)
+        wide_forms = objective.needs_posterior + len(objective.potential_weights) + stand_ins
+        self.wide_forms = wide_forms + 2 * (len(objective.readers("squared_bias")) + len(objective.contaminations))
+        q = columns - primary
+        self.full_size = objective.needs_posterior * (n + primary if uses_runs_inverse(n, q) else columns)
+        self.wide_entries = (n + primary) ** 2 + 2 * n * q if uses_runs_inverse(n, q) else columns**2
+        spans = objective.replication.spans if objective.needs_pure_error else ()
+        self.spans, self.span_sizes = len(spans), [each.shape[1] for each in spans if each.shape[1]]
+
+    def rebuild(self) -> Work:
+        n, primary, columns = self.n, self.objective.primary_end, self.objective.n_columns
+        calls = 6 + 2 * (self.primary_forms + self.wide_forms + len(self.span_sizes))
+        return Work(
+            calls=calls,
+            chain_calls=calls,
+            multiplied=n * (primary**2 + self.full_size * columns + self.k * columns),
+            stored=4 * n * columns,
+            compared=self.spans * n * n,
+            pivoted=primary**3 + self.full_size**3,
+            traced=self.traced,
+        )
+
+    def step(self, tactic: Tactic) -> Work:
+        n, primary, columns = self.n, self.objective.primary_end, self.objective.n_columns
+        forms = self.primary_forms + self.wide_forms + len(self.objective.parts)
+        calls = 8 + 2 * forms + 2 * self.spans + 5 * len(self.span_sizes) + 15 * (self.traced > 0)
+        calls += (tactic.shortlist is not None) * (4 + 2 * forms) + 3 * (tactic.move == "coordinate")
+        calls += tactic.unit_runs * 2 * (1 + (self.full_size > 0)) * (1 + (tactic.shortlist is not None))
+        work = Work(
+            calls=calls,
+            chain_calls=calls,
+            multiplied=self.draws * columns * (n + primary)
+            + len(self.objective.readers("squared_bias")) * n * primary * columns,
+            stored=primary**2 + self.full_size**2 + n * (columns + self.draws + self.k),
+            compared=sum(n * n for _ in self.span_sizes) + self.spans * tactic.panel * n,
+            pivoted=sum(size**3 for size in self.span_sizes),
+            traced=5 * self.traced * (tactic.ranking is not None),
+        )
+        if tactic.ranking is not None:
+            work = add(work, self._ranking(tactic))
+        if tactic.shortlist is not None:
+            work = add(work, self._written_out(tactic.shortlist, max(tactic.unit_runs, 1), is_exact=True))
+        return add(work, self.rebuild()) if tactic.unit_runs else work
+
+    def _ranking(self, tactic: Tactic) -> Work:
+        primary, columns, exchanges = self.objective.primary_end, self.objective.n_columns, tactic.exchanges
+        wide = self.wide_forms * (tactic.ranking == "ranking")
+        if tactic.unit_runs or (tactic.move == "coordinate" and self.touched_share is None):
+            return self._written_out(exchanges, max(tactic.unit_runs, 1), is_exact=False)
+        widths = self.primary_forms * primary + wide * columns
+        entries = self.primary_forms * primary**2 + wide * self.wide_entries
+        scored = exchanges * (2 + self.primary_forms + wide + len(self.objective.parts) + self.spans)
+        compared = exchanges * len(self.span_sizes) * 4
+        if tactic.move != "coordinate":
+            # Each option's own form is computed once for the whole panel.
+            multiplied = 2 * exchanges * widths + (2 * tactic.panel + tactic.options / 2) * entries
+            return Work(scored=scored, multiplied=multiplied, stored=4 * tactic.options, compared=compared)
+        assert self.touched_share is not None
+        blocks = tactic.options * self.touched_share**2 * (self.primary_forms * primary**2 + wide * columns**2)
+        return Work(
+            scored=scored,
+            multiplied=tactic.panel * (entries + blocks) + wide * columns**2 * min(columns, self.n),
+            stored=wide * columns**2,
+            gathered=blocks + exchanges * self.touched_share * (widths + 3 * (columns if wide else primary)),
+            compared=compared + exchanges * self.n * self.spans,
+        )
+
+    def _written_out(self, moves: int, runs: int, is_exact: bool) -> Work:
+        """Moves that change so many runs each."""
+        primary, columns, rows = self.objective.primary_end, self.objective.n_columns, moves * runs
+        entries = self.primary_forms * primary**2 + self.wide_forms * self.wide_entries
+        forms, fits = self.primary_forms + self.wide_forms, 1 + (self.full_size > 0)
+        return Work(
+            scored=moves * (forms * runs**2 + is_exact * self.draws + 4),
+            multiplied=rows * (2 * entries + self.n * columns + is_exact * 4 * self.draws * columns),
+            stored=rows * (columns * (2 + forms) + is_exact * self.n * (self.k + 2 + (self.traced > 0) * columns)),
+            compared=self.spans * (rows * self.n + (runs > 1) * is_exact * moves * self.n**2),
+            pivoted=(runs > 1) * moves * (fits * (2 * runs) ** 3 + is_exact * sum(size**3 for size in self.span_sizes)),
+            traced=is_exact * moves * self.traced,
+        )
+
+    def round(self, tactics: Sequence[Tactic]) -> Work:
+        return add(self.rebuild(), *(np.multiply(each.steps, self.step(each)) for each in tactics))
+
+    def chain_bytes(self, tactics: Sequence[Tactic]) -> float:
+        """At the most that any step holds at once."""
+        fits = self.objective.primary_end**2 + self.full_size**2 + self.n * (self.n + self.objective.n_columns)
+        steps = (self.step(each) for each in tactics)
+        return (
+            WORD
+            * WORKING_COPIES
+            * (fits + max(each.scored / 3 + each.stored + each.gathered + each.compared / 8 for each in steps))
+        )
+
+    def shared_bytes(self, tactics: Sequence[Tactic]) -> float:
+        listed = max((each.options for each in tactics if each.move == "point"), default=0)
+        return WORD * WORKING_COPIES * (listed + self.n + self.draws) * (self.objective.n_columns + self.k)
 
 
-def cost_of(method: str, problem: Problem, objective: Objective, candidates: int | None = None) -> Cost:
-    n, q, primary = problem.runs, objective.model.n_potential, objective.primary_end
-    draws, columns = objective.contaminations.shape[1], objective.potential_end
-    primary_forms = 1 + len(objective.traces("variance", "squared_bias"))
-    full_forms = objective.needs_posterior + len(objective.traces("posterior_variance"))
-    alias_forms = 2 * len(objective.readers("squared_bias"))
-    full_size = (n + primary) ** 2 + n * q if uses_runs_inverse(n, q) else columns**2
-    # Multiplications to apply every form to one vector, and to take one product with the results.
-    applied = primary_forms * primary**2 + full_forms * full_size + alias_forms * 2 * primary * q + draws * columns
-    dotted = primary_forms * primary + (full_forms + alias_forms) * columns
-    region = sum(len(each.region) for each in objective.term_weights if each.region is not None)
-    matrices = bool(objective.readers("matrices")) * n * columns
-    scoring = Work(
-        logs=len(objective.criteria) + draws + region, multiplied=primary * region, recomputed=matrices * columns**0.5
-    )
-    option_bytes = WORD * WORKING_COPIES * (columns + draws + region + matrices + (full_forms > 0) * n)
-
-    if method == "point":
-        options, each = candidates or count_candidates(problem), Work(dotted=dotted, multiplied=applied / n)
-        shared = WORD * WORKING_COPIES * options * (columns + draws + len(problem.factors))
-        kept = WORD * 2 * WORKING_COPIES * options * (4 + draws)
-    else:
-        options = len(easy_steps(problem)) + COPIES * objective.needs_pure_error
-        each = Work(multiplied=applied, built=primary + q * (columns > primary or draws > 0), options=1)
-        shared, kept = 0, options * option_bytes
-    work = np.add(Work(visits=1, updated=applied), options * np.add(scoring, each))
-
-    spans = objective.replication.spans if objective.needs_pure_error and not objective.frame.is_plain else ()
-    counting = sum(span.columns.shape[1] ** 3 / (1 if isinstance(span, Span) else 6) + n * n for span in spans)
-    work += Work(counted=counting)
-    unit_share = 1 / RESET_EVERY if len(problem.places.units.hard_factors) < len(problem.factors) else 1
-    for stratum in problem.places.units.hard:  # each run's share of a visit to its unit
-        m, offered = np.bincount(stratum.labels).max(), _unit_options(method, problem, stratum.factors)
-        offered += 3 * COPIED_UNITS * bool(spans)
-        each = Work(dotted=applied, built=columns, pivoted=(1 + full_forms) * m * m, counted=counting / m, options=10)
-        # The update costs about three options.
-        work += np.multiply(each, (offered + 3) * m * stratum.count / n * unit_share)
-        kept += WORD * WORKING_COPIES * offered * m * (columns + draws + 4 * m + n)
-    fits = WORD * (WORKING_COPIES + 2) * (applied + n * (n + columns))
-    return Cost(options, Work(*work.tolist()), shared, kept + fits, option_bytes)
+def add(*works: Sequence[float] | np.ndarray) -> Work:
+    return Work(*np.sum(works, axis=0).tolist())
 
 
-def _unit_options(method: str, problem: Problem, factors: tuple[int, ...]) -> int:
-    if method == "point":
-        return min(math.prod(problem.space.grid.counts[list(factors)].tolist()), LISTED_OPTIONS)
-    return int(problem.space.steps[:, factors].any(axis=1).sum())
-
-
-def count_candidates(problem: Problem) -> int:
-    space = problem.space
-    return len(space.candidates) if space.size <= MAX_CANDIDATES and space.constraints else min(space.size, 10**15)
+def seconds_of(work: Work, chains: int, compiles: bool) -> float:
+    """For a chunk, on one core."""
+    rates = RATES["compiled" if compiles else "numpy"]
+    overhead = work.calls * rates.calls
+    return (overhead + chains * (float(np.dot(work, rates)) - overhead)) / 1e6

@@ -1,22 +1,31 @@
 """From a problem and a compound criterion to the arrays that the exchange minimises."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Set
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxdoe.core.matrices import Frame
 from jaxdoe.core.summary import TermWeights
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.compound import Compound
 from jaxdoe.criteria.paper import L
-from jaxdoe.criteria.scoring import Scorer, fields_read
-from jaxdoe.exchange.objective import Objective
+from jaxdoe.criteria.scoring import Scorer
+from jaxdoe.criteria.tracing import is_users, needs_of
+from jaxdoe.exchange.fits import build_fits
+from jaxdoe.exchange.objective import Objective, Part, Trace
+from jaxdoe.exchange.own import depends_on_gram
+from jaxdoe.exchange.scores import inputs_of
+from jaxdoe.exchange.settings import CandidateList
+from jaxdoe.exchange.standing import Standing
 from jaxdoe.problem.averages import with_intercept
 from jaxdoe.problem.problem import Problem
 
 CAP_OVER_TYPICAL = 100  # the default cap on L, as a multiple of L for runs spread evenly over the candidates
+JITTER = 0.1  # on coded runs, so that no two are alike and no eigenvalues tie
 GUARD = L(name="L, capped")
 
 
@@ -55,35 +64,118 @@ def standard_draws(q: int, count: int, seed: int) -> Float[np.ndarray, "q draws"
     return left @ right * math.sqrt(max(q, count))
 
 
-def build_objective(goal: Goal, scorer: Scorer, cap: float, draws: int | None, seed: int) -> Objective:
-    problem, q = goal.problem, goal.problem.model.n_potential
-    each_reads = tuple(fields_read(criterion, problem) for criterion in scorer.criteria)
-    reads = frozenset().union(*each_reads)
-    contaminations = [np.ones((q, int(bool(reads & {"point_bias", "expected_log_bias"}))))]
+def build_objective(
+    goal: Goal, scorer: Scorer, cap: float, draws: int | None, seed: int, capped: Set[str]
+) -> Objective:
+    """`capped` has the labels on which any goal of the batch has a cap."""
+    problem, model = goal.problem, goal.problem.model
+    parts = tuple(_part(each, problem, each.label in {*capped, GUARD.label}) for each in scorer.criteria)
+    reads = frozenset().union(*(part.reads for part in parts))
+    contaminations = {}
+    if "point_bias" in reads:
+        contaminations["point_bias"] = np.ones((1, model.n_potential))
     if "expected_log_bias" in reads:
-        contaminations.append(standard_draws(q, draws or default_draws(q), seed))
-    caps = {**goal.caps, GUARD.label: cap}
-    information = problem.models.region_information
+        count = draws or default_draws(model.n_potential)
+        contaminations["expected_log_bias"] = standard_draws(model.n_potential, count, seed).T.copy()
+
+    frame, information = problem.frame(problem.layout.searched), problem.models.region_information
     basis = None if "matrices" in reads else information.basis  # a user's function gets the model's own columns
+    spread = information.matrix if basis is None else np.eye(model.n_primary)
+    of_basis = 0 if basis is None else 2 * np.log(np.diagonal(basis)).sum()
+    caps, weights = {**goal.caps, GUARD.label: cap}, _SearchWeights(problem, frame, basis)
+    for index, (part, own) in enumerate(zip(parts, scorer.term_weights, strict=True)):
+        weights.add(index, part.reads, own)
     return Objective(
-        criteria=scorer.criteria,
-        reads=each_reads,
-        term_weights=tuple(_with_pooled_region(each, problem) for each in scorer.term_weights),
+        parts=parts,
         weights=np.array([goal.compound.weight_of(criterion) for criterion in scorer.criteria]),
         log_caps=np.log([caps.get(criterion.label, math.inf) for criterion in scorer.criteria]),
-        model=problem.model,
-        n_runs=np.int32(problem.runs),
-        frame=(frame := problem.frame(problem.layout.searched)),
+        model=model,
+        frame=frame,
         replication=problem.layout.searched.replication(frame.terms.names[1:] if frame.terms else ()),
         tau=np.sqrt(problem.prior_variances),
-        contaminations=np.hstack(contaminations),
-        region_information=information.matrix if basis is None else np.eye(problem.model.n_primary),
+        contaminations=contaminations,
+        primary_weights=weights.primary,
+        potential_weights=weights.potential,
+        variance_offsets=weights.offsets,
+        regions=weights.regions,
+        logdet_offset=np.log(frame.nuisance.sizes).sum() + of_basis,
+        region_information=np.pad(spread, (frame.nuisance.columns.shape[1], 0)),
         basis=basis,
     )
 
 
-def _with_pooled_region(weights: TermWeights, problem: Problem) -> TermWeights:
-    """Every option is scored at every point of G's region, so the search makes do with the pool."""
-    if weights.region is None:
-        return weights
-    return weights._replace(region=np.unique(with_intercept(problem.model.primary(problem.pool)), axis=0))
+def with_gradients(objectives: list[Objective], problem: Problem) -> list[Objective]:
+    """Mark the criteria of the matrices whose gradient can rank the moves, as seen at one random design."""
+    first = objectives[0]
+    if not first.readers("matrices"):
+        return objectives
+    rng = np.random.default_rng(0)
+    points = problem.pool[rng.integers(len(problem.pool), size=problem.runs)]
+    points = points + rng.normal(0, JITTER, points.shape)
+    space, designs = CandidateList(points, np.ones(len(points), bool)), np.arange(len(points), dtype=np.int32)[None]
+    with np.errstate(all="ignore"):
+        fits = build_fits(first, space, designs)
+        totals = Standing(first, space, fits, designs).totals
+    parts = list(first.parts)
+    for index in first.readers("matrices"):
+        inputs = inputs_of(first, index, totals, fits.rows[:, None, None])
+        inputs = inputs._replace(pure_error=inputs.pure_error and tuple(each + 1 for each in inputs.pure_error))
+        parts[index] = parts[index]._replace(has_gradient=depends_on_gram(first, index, inputs))
+    return [replace(each, parts=tuple(parts)) for each in objectives]
+
+
+def _part(criterion: Criterion, problem: Problem, may_be_capped: bool) -> Part:
+    reads, work, has_kinks = needs_of(criterion, problem)
+    return Part(
+        criterion,
+        reads,
+        is_users(criterion) or "matrices" in reads,
+        may_be_capped,
+        work,
+        has_kinks and is_users(criterion),
+    )
+
+
+class _SearchWeights:
+    """The criteria's weights, restated on the columns [N, Xp] and τ Xq that the search holds."""
+
+    def __init__(self, problem: Problem, frame: Frame, basis: Float[np.ndarray, "1+p 1+p"] | None) -> None:
+        self.problem, self.terms, self.basis = problem, frame.terms, basis
+        self.intercept, rest = frame.nuisance.intercept()
+        self.intercept_rest = np.float64(0 if frame.is_plain else rest)
+        self.primary, self.potential, self.offsets, self.regions = (dict[Trace, np.ndarray]() for _ in range(4))
+
+    def add(self, index: int, reads: frozenset[str], weights: TermWeights) -> None:
+        if reads & {"variance", "squared_bias"}:
+            self._add_primary((index,), weights.primary, weights.primary_root)
+        if "posterior_variance" in reads:
+            self._add_potential((index,), weights.potential)
+        if "variance_parts" in reads and self.terms:
+            for pair in self.terms.pairs("primary", weights.primary):
+                self._add_primary((index, *pair), self.terms.part("primary", weights.primary, pair))
+        if "posterior_variance_parts" in reads and self.terms:
+            for pair in self.terms.pairs("potential", weights.potential):
+                self._add_potential((index, *pair), self.terms.part("potential", weights.potential, pair))
+        if "largest_variance" in reads:  # Every move is scored at every point, so the search makes do with the pool.
+            points = np.unique(with_intercept(self.problem.model.primary(self.problem.pool)), axis=0)
+            self.regions[index,], self.offsets[index,] = self._at_average_unit(points), self.intercept_rest
+
+    def _add_primary(self, trace: Trace, weight: Any, root: Any = None) -> None:
+        weight = np.ones(self.problem.model.n_primary) if weight is None else weight
+        self.offsets[trace] = self.intercept_rest * (weight[0, 0] if weight.ndim == 2 else 0)
+        if root is not None:
+            self.primary[trace] = self._at_average_unit(root).T @ self._at_average_unit(root)
+        elif weight.ndim == 1 and self.basis is None:
+            self.primary[trace] = np.pad(weight, (len(self.intercept), 0))
+        else:
+            whole = np.diag(np.pad(weight, (1, 0))) if weight.ndim == 1 else weight
+            self.primary[trace] = self._at_average_unit(self._at_average_unit(whole).T)
+
+    def _add_potential(self, trace: Trace, weight: Any) -> None:
+        tau2 = self.problem.prior_variances
+        weight = np.ones(len(tau2)) if weight is None else weight
+        self.potential[trace] = weight * (tau2 if weight.ndim == 1 else np.sqrt(np.outer(tau2, tau2)))
+
+    def _at_average_unit(self, rows: Float[np.ndarray, "r 1+p"]) -> Float[np.ndarray, "r P"]:
+        rows = rows if self.basis is None else rows @ self.basis
+        return np.hstack([rows[:, :1] * self.intercept, rows[:, 1:]])

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdoe.driver.jobs import Job, JobId, Phase, new_job
+from jaxdoe.driver.jobs import Job, JobId, Stage, at_rest
 from jaxdoe.driver.task import Task
 from jaxdoe.errors import DesignError
+from jaxdoe.exchange.step import SINGULAR
+from jaxdoe.exchange.stretch import scores_of
 from jaxdoe.problem.averages import with_intercept
 from jaxdoe.problem.runs import first_of_each
 from jaxdoe.starts.blocking import allotted, by_hard_settings
@@ -40,6 +42,7 @@ class Proposer:
         self.brief = brief._replace(effort=task.plan.structure_effort, goes_on=goes_on)
         self.locks = [threading.Lock() for _ in ROUNDS]
         self.proposals: dict[int, list[Proposal]] = {}
+        self.scores: dict[tuple[int, int], Float[np.ndarray, " proposals"]] = {}  # by goal and round
 
     def _rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.task.options.seed, 4, *purpose])
@@ -49,18 +52,20 @@ class Proposer:
 
     def of_round(self, number: int) -> list[Proposal]:
         """All of its proposals, or those up to one that no goal could want bettered."""
-        if number not in self.proposals:
-            self.proposals[number] = []
-            for proposal in self._generated(number):
-                self.proposals[number].append(proposal)
-                if all(self._is_ideal(goal, proposal) for goal in range(len(self.task.goals))):
-                    break
-        return self.proposals[number]
+        with self.locks[number]:
+            if number not in self.proposals:
+                self.proposals[number] = []
+                for proposal in self._generated(number):
+                    self.proposals[number].append(proposal)
+                    if all(self._is_ideal(goal, proposal) for goal in range(len(self.task.goals))):
+                        break
+            return self.proposals[number]
 
-    def compile(self) -> None:
-        """Given no time, a generator compiles what it needs and does little more."""
+    def prepare(self) -> None:
+        """Work that can go on while the search is compiled. Given no time, a generator only compiles what it needs."""
         for generator in itertools.chain(*ROUNDS[1:]):
             next(generator(self.brief._replace(goes_on=lambda: False), self._rng(3)), None)
+        self.of_round(0)
 
     def settles_every_goal(self) -> bool:
         """Whether the first round, which compiles nothing, holds a proven optimum for each."""
@@ -70,24 +75,27 @@ class Proposer:
 
     def job(self, name: JobId) -> Job | None:
         """The rounds take turns at the chunks, each from its best proposals down. A proven optimum is done at once."""
-        task, goal, chains = self.task, self.task.goals[name.goal], self.task.plan.chains
-        place, number = divmod(-1 - name.chunk, len(ROUNDS))
-        with self.locks[number]:
-            proposals = self.of_round(number)
-            ideal = [each for each in proposals if self._is_ideal(name.goal, each)][:1]
-            if len(proposals := ideal or proposals) <= place * chains:
-                return None
-            values = task.values(goal.problem, np.array([each.design for each in proposals], np.int32))
-        scores, has_rank = task.scores(goal, values), np.isfinite(task.variances(values))
-        if not (due := [each for each in _in_turns(proposals, scores) if has_rank[each]][place * chains :]):
+        task, goal, chains = self.task, self.task.goals[name.goal], self.task.plan.structured_chains
+        place, number = divmod(name.number, len(ROUNDS))
+        proposals = self.of_round(number)
+        ideal = [each for each in proposals if self._is_ideal(name.goal, each)][:1]
+        if len(proposals := ideal or proposals) <= place * chains:
             return None
-        best = np.resize(due, chains)
-        designs = np.array([proposals[each].design for each in best], np.int32)
-        temperature = task.first_temperature / 4 if task.plan.cool_sweeps else 0
-        job = new_job(designs, self._rng(0, -name.chunk), temperature)
-        kinds = tuple(proposals[each].kind for each in best)
-        job = job._replace(chunk=job.chunk._replace(best_scores=scores[best]), kinds=kinds)
-        return job._replace(phase=Phase.DONE, annealed=1.0, values=values[best]) if ideal else job
+        designs = np.array([each.design for each in proposals], np.int32)
+        if ideal:
+            values = task.values(goal.problem, designs)
+            walk = at_rest(designs, task.scores(goal, values))
+            return Job(Stage.DONE, walk, (ideal[0].kind,), explored=1.0, values=values)
+        with self.locks[number]:
+            if (name.goal, number) not in self.scores:
+                self.scores[name.goal, number] = scores_of(task.rules, task.objectives[name.goal], designs)
+        scores = self.scores[name.goal, number]
+        if not (due := [each for each in _in_turns(proposals, scores) if scores[each] < SINGULAR][place * chains :]):
+            return None
+        best = np.resize(due, chains if task.plan.compiles else min(len(due), chains))
+        walk = task.walk_from(name, designs[best])
+        walk = walk._replace(best_scores=scores[best].astype(walk.scores.dtype), temperature=walk.temperature / 4)
+        return Job(Stage.EXPLORE, walk, tuple(proposals[each].kind for each in best))
 
     def _generated(self, number: int) -> Iterator[Proposal]:
         for position, generator in enumerate(ROUNDS[number]):

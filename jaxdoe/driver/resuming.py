@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jaxdoe.driver import checkpoint
+from jaxdoe.driver.checkpoint import CheckpointFile
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.task import Task, problems_digest
@@ -13,20 +13,21 @@ from jaxdoe.problem.factors import Component
 from jaxdoe.problem.layout import Layout
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region import Region
-from jaxdoe.tables.sheets import as_path
+from jaxdoe.problem.runs import Points
 
 OLD_DEFAULT_STEP = 0.1
 
 
-def task_for(goals: Sequence[Goal], options: Options, effort: float) -> Task:
+def task_for(goals: Sequence[Goal], options: Options, effort: float, given: Points | None = None) -> Task:
     components = {name: each for name, each in goals[0].problem.factors.items() if isinstance(each, Component)}
-    if not components or options.checkpoint is None:
-        return Task(goals, options, effort)
-    saved = checkpoint.saved_identity(as_path(options.checkpoint, "checkpoint"))
+    found = CheckpointFile(options.checkpoint).peek()
+    if not components or found is None or given is not None:
+        return Task(goals, options, effort, found, given)
+    saved = found.identity
     total, own_step = next((each.total, each.step) for each in components.values())
-    for step in dict.fromkeys([own_step, OLD_DEFAULT_STEP]) if saved else ():
+    for step in dict.fromkeys([own_step, OLD_DEFAULT_STEP]):
         stated = {name: replace(each, step=total / max(round(total / step), 1)) for name, each in components.items()}
-        if "grid" not in saved and problems_digest([goal.problem for goal in goals], stated) == saved["problem"]:
+        if "grid" not in saved and problems_digest([goal.problem for goal in goals], stated) == saved.get("problem"):
             whole = {name: _in_whole_steps(each) for name, each in stated.items()}
             if whole != components or len(goals[0].problem.space.cut_blends):
                 warnings.warn(
@@ -35,8 +36,9 @@ def task_for(goals: Sequence[Goal], options: Options, effort: float) -> Task:
                     stacklevel=1,
                 )
             problems = {goal.problem: _with(goal.problem, whole) for goal in goals}
-            return Task([goal._replace(problem=problems[goal.problem]) for goal in goals], options, effort, saved)
-    return Task(goals, options, effort)
+            goals = [goal._replace(problem=problems[goal.problem]) for goal in goals]
+            return Task(goals, options, effort, found, keeps_old_grid=True)
+    return Task(goals, options, effort, found)
 
 
 def _in_whole_steps(component: Component) -> Component:

@@ -11,21 +11,21 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver.jobs import Job, JobId, Phase
+from jaxdoe.driver.jobs import RANDOM, Stage
+from jaxdoe.driver import stages
+from jaxdoe.driver.board import Board
 from jaxdoe.driver.loop import Driver
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.resuming import task_for
-from jaxdoe.driver.task import SAME_VALUE, Task, Values
+from jaxdoe.driver.task import SAME_VALUE, Task
 from jaxdoe.errors import RunCountError
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.runs import Points
 from jaxdoe.results.design import Design
 from jaxdoe.results.ideal import ideal_of
 from jaxdoe.results.scored import SearchReport
-from jaxdoe.runtime.devices import single_threaded_numpy
-
-RANDOM = "random"
+from jaxdoe.runtime.devices import numpy_for_searching
 
 
 def search(
@@ -53,7 +53,7 @@ def search(
         criterion: a name, a criterion object, a function, or a mapping of those to weights.
         seed: with the same effort it gives the same design on a given platform, unless `seconds` is set.
         starts: how many random starts. By default it follows from the problem's size, as `sweeps` does.
-        sweeps: how many annealed passes over the runs each start makes, before it descends.
+        sweeps: how long each start explores. A sweep has steps enough to look at every run, and to move a quarter.
         seconds: spend this much wall time, compiling included.
         method: "point", "coordinate", or "auto" for whichever costs less.
         anneal: False is the paper's plain exchange, where each start is random and only descends.
@@ -88,8 +88,8 @@ class Finalists(NamedTuple):
     designs: Int[np.ndarray, "starts n *setting"]
     values: Float[np.ndarray, "starts criteria"]
     kinds: list[str]  # of start
-    random_sweeps: int  # of all chains together
-    structured_sweeps: int
+    random_sweeps: float  # of all random starts together
+    exchanges: int
     is_finished: bool  # and not cut short by the time
     reason: str = "effort spent"  # for which a finished search stopped
 
@@ -115,8 +115,8 @@ class Outcome(NamedTuple):
         if self.interrupted:
             return KeyboardInterrupt()
         return RunCountError(
-            f"No start reached a design with a finite value of {goal.compound}: all were singular, or had no pure "
-            "error. Add runs, use more or larger units or a smaller model, or search for longer."
+            f"No start reached a design with a finite value of {goal.compound}: all were singular, had no pure "
+            "error, or gave NaN. Add runs, use more or larger units or a smaller model, or search for longer."
         )
 
     def report(
@@ -135,14 +135,15 @@ class Outcome(NamedTuple):
             for kind, design in zip(each.kinds, each.designs, strict=True)
             if np.array_equal(design, settings)
         )
+        is_zero = task.is_zero(goal, task.values(goal.problem, settings[None])[0])
         return SearchReport(
             seed=task.options.seed,
             method=task.plan.method,
-            precision=task.proposal_precision,
+            precision=task.plan.precision,
             starts=starts,
             starts_at_best=int(np.sum(at_best[:starts])),
             sweeps=round(finalists.random_sweeps / max(starts, 1)),
-            exchanges=(finalists.random_sweeps + finalists.structured_sweeps) * task.plan.exchanges_per_sweep,
+            exchanges=finalists.exchanges,
             seconds=self.seconds,
             compile_seconds=self.compile_seconds,
             status=(
@@ -152,7 +153,7 @@ class Outcome(NamedTuple):
             variance_cap=task.variance_cap if math.isfinite(task.variance_cap) else None,
             history=self.history,
             start=next(kinds, RANDOM),
-            proven_optimal=ideal is not None and ideal.is_met(task.runs(settings)),
+            proven_optimal=is_zero or (ideal is not None and ideal.is_met(task.runs(settings))),
         )
 
 
@@ -166,9 +167,9 @@ def search_goals(goals: Sequence[Goal], options: Options, effort: float = 1.0, g
 
     With `given` runs, it only allots them to the units.
     """
-    with single_threaded_numpy():
+    with numpy_for_searching():
         began = time.perf_counter()
-        task = task_for(goals, options, effort) if given is None else Task(goals, options, effort, given=given)
+        task = task_for(goals, options, effort, given)
         return _outcome_of(task, began)
 
 
@@ -179,42 +180,28 @@ def _outcome_of(task: Task, began: float) -> Outcome:
         return Outcome(task, [Finalists(only, task.values(goal.problem, only), [RANDOM], 0, 0, True) for goal in goals])
     driver = Driver(task, began)
     driver.run()
-    finalists = [_finalists(driver, goal) for goal in range(len(goals))]
-    return Outcome(task, finalists, driver.seconds, driver.compile_seconds, driver.interrupted, tuple(driver.history))
+    board, clock = driver.board, driver.clock
+    finalists = [_finalists(board, goal) for goal in range(len(goals))]
+    return Outcome(task, finalists, clock.seconds, clock.compile_seconds, driver.interrupted, tuple(board.history))
 
 
-def _cut_short(task: Task, name: JobId, job: Job, wanted: int) -> tuple[Int[np.ndarray, "starts n *setting"], Values]:
-    """For each chain, the better of its best design and its latest one, which no sweep has ranked yet."""
-    goal, halves = task.goals[name.goal], [job.chunk.best_designs[:wanted], job.chunk.designs[:wanted]]
-    both, values = (
-        np.concatenate(halves),
-        np.vstack([task.chunk_values(goal.problem, job.chunk, each) for each in halves]),
-    )
-    kept = np.arange(wanted) + wanted * task.scores(goal, values).reshape(2, wanted).argmin(axis=0)
-    return both[kept], values[kept]
-
-
-def _finalists(driver: Driver, goal: int) -> Finalists | None:
+def _finalists(board: Board, goal: int) -> Finalists | None:
     """The random starts come first, and so win a tie."""
-    names = [name for name in driver.jobs if name.goal == goal and driver.wanted_chains(name)]
+    task, names = board.task, [name for name in board.jobs if name.goal == goal and board.wanted_chains(name)]
     if not names:
         return None
-    designs, values, kinds, sweeps = [], [], list[str](), {True: 0, False: 0}
-    for name in sorted(names, key=lambda name: (name.chunk < 0, name.turn)):
-        job, wanted = driver.jobs[name], driver.wanted_chains(name)
-        ends = _cut_short(driver.task, name, job, wanted) if job.values is None else (job.chunk.designs, job.values)
-        designs.append(ends[0][:wanted])
-        values.append(ends[1][:wanted])
-        kinds += job.kinds or [RANDOM] * wanted
-        sweeps[bool(job.kinds)] += int(job.chunk.sweeps) * wanted
-    is_finished = all(driver.jobs[name].phase == Phase.DONE for name in names)
-    is_finished &= goal in driver.settled or kinds.count(RANDOM) == driver.task.plan.starts
-    return Finalists(
-        np.concatenate(designs),
-        np.vstack(values),
-        kinds,
-        sweeps[False],
-        sweeps[True],
-        is_finished,
-        driver.reasons.get(goal, "effort spent"),
-    )
+    designs, values, kinds, sweeps, exchanges = [], [], list[str](), 0.0, 0
+    for name in sorted(names, key=lambda name: (not name.is_random, name.number)):
+        job, wanted = board.jobs[name], board.wanted_chains(name)
+        if job.values is None:  # it was cut short
+            job = stages.scored(task, name, job if job.stage == Stage.POLISH else stages.ranked(task, name, job))
+        assert job.values is not None
+        designs.append(job.walk.best_designs[:wanted])
+        values.append(job.values[:wanted])
+        kinds += job.origins[:wanted]
+        sweeps += job.sweeps * wanted * name.is_random
+        exchanges += job.exchanges * wanted
+    is_finished = all(board.jobs[name].stage == Stage.DONE for name in names)
+    is_finished &= goal in board.settled or kinds.count(RANDOM) == task.plan.starts
+    reason = board.settled[goal][1] if goal in board.settled else "effort spent"
+    return Finalists(np.concatenate(designs), np.vstack(values), kinds, sweeps, exchanges, is_finished, reason)

@@ -1,11 +1,11 @@
-"""Everything that is settled before the first sweep, for one goal or a batch of them."""
+"""Everything that is settled before the first step, for one goal or a batch of them."""
 
 import hashlib
 import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import jax
@@ -14,16 +14,18 @@ from jaxtyping import Float, Int
 
 from jaxdoe.criteria.compound import shared_criteria
 from jaxdoe.criteria.scoring import Scorer, matrices_of
-from jaxdoe.driver import checkpoint, padding, sharding
-from jaxdoe.driver.jobs import FIRST_TEMPERATURE, Job, JobId, Phase, new_job
-from jaxdoe.driver.moves import allotting_setup, coordinate_setup, point_setup
-from jaxdoe.driver.objectives import GUARD, Goal, build_objective, variance_cap
+from jaxdoe.driver.checkpoint import VERSION, Checkpoint
+from jaxdoe.driver.jobs import RANDOM, Job, JobId, Stage
+from jaxdoe.driver.kinds import build_kinds
+from jaxdoe.driver.objectives import GUARD, Goal, build_objective, variance_cap, with_gradients
 from jaxdoe.driver.options import Options
-from jaxdoe.driver.plan import MOST_CHAINS, SWAP_PARTNERS, Hardware, Plan, make_plan, suits_float32
-from jaxdoe.exchange.anneal import Chunk, Stretch
-from jaxdoe.exchange.hard import LISTED_OPTIONS
-from jaxdoe.exchange.objective import weighted_and_capped
-from jaxdoe.exchange.walk import NOISE_SHIFTS, Rules
+from jaxdoe.driver.plan import Begun, Hardware, make_plan
+from jaxdoe.driver.setup import allotting_setup, coordinate_setup, point_setup
+from jaxdoe.driver.tactics import Tactic
+from jaxdoe.exchange.move import Rules
+from jaxdoe.exchange.objective import LOG_OF_ZERO, Objective, weighted_and_capped
+from jaxdoe.exchange.step import Kind, Walk
+from jaxdoe.exchange.stretch import in_precision, new_walk
 from jaxdoe.files.saved import criterion_record, factor_records, problem_record
 from jaxdoe.problem.checks import check_enough_runs, check_enough_units
 from jaxdoe.problem.factors import Factor
@@ -31,11 +33,10 @@ from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Points, Runs
 from jaxdoe.results.ideal import ideal_of
 from jaxdoe.runtime import devices
-from jaxdoe.runtime.settings import local_devices
-from jaxdoe.tables.sheets import as_path
+from jaxdoe.runtime.settings import host_device
 
 SAME_VALUE = 1e-9  # relative
-MOST_SCORED = 64  # chains of a chunk
+FIRST_TEMPERATURE = 0.02  # over the number of terms. Only a first guess: each chain steers its own
 
 Values: TypeAlias = Float[np.ndarray, "designs criteria"]
 
@@ -46,14 +47,15 @@ class Task:
         goals: Sequence[Goal],
         options: Options,
         effort: float = 1.0,
-        old: dict[str, Any] | None = None,
+        saved: Checkpoint | None = None,
         given: Points | None = None,
+        keeps_old_grid: bool = False,
     ) -> None:
-        """`old` is the identity of a checkpoint of format 1, whose grid the goals' problems have been given.
+        """With `given` runs, the search only allots them to the units.
 
-        With `given` runs, the search only allots them to the units.
+        `keeps_old_grid` says that the goals' problems have been given the grid of a checkpoint of format 1.
         """
-        self.old, self.given = old, given
+        self.saved, self.given, self.keeps_old_grid = saved, given, keeps_old_grid
         criteria, compounds = shared_criteria(goal.compound for goal in goals)
         self.goals = [goal._replace(compound=compound) for goal, compound in zip(goals, compounds, strict=True)]
         self.options, self.problem = options, goals[0].problem
@@ -69,83 +71,84 @@ class Task:
         check_enough_units(problem.models, next((each.label for each in everywhere), None))
         check_enough_runs(problem.models, problem.replicates, needing[0].label if needing else None)
 
-        self.objectives = [
-            build_objective(goal, searched, self.variance_cap, options.draws, options.seed) for goal in self.goals
-        ]
+        capped = {label for goal in goals for label in goal.caps}
+        self.objectives = with_gradients(
+            [
+                build_objective(each, searched, self.variance_cap, options.draws, options.seed, capped)
+                for each in self.goals
+            ],
+            problem,
+        )
         self.ideals = [ideal_of(goal.problem, goal.compound) for goal in self.goals]
-        self.devices = local_devices()
-        device, hosts = self.devices[0], jax.process_count()
-        hardware = Hardware(device.platform, devices.chunk_memory(device), len(self.devices) * hosts)
-        self.plan = self._as_begun(make_plan(problem, self.objectives[0], options, effort, hardware, given is not None))
+        usable = devices.usable_devices()
+        hardware = Hardware(usable[0].platform, devices.chunk_memory(usable[0]), len(usable) * jax.process_count())
+        self.plan = make_plan(problem, self.objectives, options, effort, hardware, given is not None, self._begun())
+        self.devices = usable if self.plan.compiles else (host_device(),)
+
         if given is not None:
             self.setup = allotting_setup(problem, given)
-        elif self.plan.method == "point":
-            self.setup = point_setup(problem)
         else:
-            self.setup = coordinate_setup(problem, mixes_columns=self.objectives[0].basis is not None)
+            self.setup = (point_setup if self.plan.method == "point" else coordinate_setup)(problem)
         self.free_runs = np.arange(len(self.setup.pinned), problem.runs)
-        self.places = padding.place_count(problem, self.objectives[0])
-        self.padded = [padding.padded_objective(each, self.places) for each in self.objectives]
-        self.rules = self._rules()
-
-    def _as_begun(self, plan: Plan) -> Plan:
-        """A checkpoint goes on with the chunks, sweeps and precision that it has, whichever plan gave it those."""
-        path = self.options.checkpoint
-        saved = {} if path is None else checkpoint.saved_identity(as_path(path, "checkpoint"))
-        chains, sweeps = (
-            saved.get("starts in a chunk", plan.chains),
-            self.options.sweeps or saved.get("sweeps", plan.sweeps),
+        self.rules = Rules(
+            space=self.setup.space,
+            cells=problem.layout.searched.cells,
+            strata=self.setup.strata,
+            n_pinned=len(self.setup.pinned),
+            replicates=problem.replicates or given is not None,
+            groups=options.anneal and problem.replicates and self.objectives[0].needs_pure_error,
+            shortlists=self.plan.tactics[0].shortlist is not None,
         )
-        if not all(isinstance(each, int) and each > 0 for each in (chains, sweeps)) or chains > MOST_CHAINS["gpu"]:
-            return plan
-        if self.options.precision == "auto" and saved.get("precision") in ("float32", "float64"):
-            plan = replace(plan, precision=saved["precision"])
-        return replace(plan, chains=chains, sweeps=sweeps, chunk_bytes=plan.chunk_bytes * chains / plan.chains)
+        self._with_kinds = lru_cache(maxsize=8)(self._objective_with_kinds)
 
-    def _rules(self) -> Rules:
-        problem, setup, plan = self.problem, self.setup, self.plan
-        most_options = plan.exchanges_per_sweep // max(len(self.free_runs), 1) + self.places + SWAP_PARTNERS
-        if setup.strata:
-            most_options += len(problem.space.steps) + LISTED_OPTIONS + len(getattr(setup.move, "candidates", ()))
-        noise = np.random.default_rng([self.options.seed, 1]).gumbel(size=NOISE_SHIFTS + most_options)
-        return Rules(
-            move=setup.move,  # type: ignore[arg-type]
-            n_pinned=np.int32(len(setup.pinned)),
-            cells=np.resize(problem.layout.searched.cells, self.places),
-            strata=setup.strata,
-            gumbel=noise.astype(np.float32),
-            replicates=problem.replicates or setup.only_allots,
-            exchanges=plan.exchanges,
-            resets=not setup.only_allots,
-            swap_partners=plan.swap_partners,
-            pairs=plan.pairs,
-            batch=plan.batch,
+    def _begun(self) -> Begun | None:
+        """What a checkpoint has settled."""
+        if self.saved is None:
+            return None
+        identity, jobs = self.saved.identity, self.saved.jobs
+        begun = Begun(
+            method=identity.get("method", ""),
+            precision=identity.get("precision", ""),
+            chains=identity.get("starts in a chunk", 0),
+            sweeps=identity.get("sweeps", 0),
+            starts=max(
+                (len(job.origins) * (name.number + 1) for name, job in jobs.items() if name.is_random), default=0
+            ),
+            is_older=self.saved.version < VERSION or identity.get("plan") == "older",
         )
+        return begun if begun.is_sound else None
 
-    @cached_property
-    def proposal_precision(self) -> str:
-        """An extreme τ² falls back on the float64 program, which is compiled in any case."""
-        suited = self.options.precision != "auto" or all(map(suits_float32, self.objectives))
-        return self.plan.precision if suited else "float64"
+    def _objective_with_kinds(
+        self, goal: int, tactics: tuple[Tactic, ...], precision: str
+    ) -> tuple[Objective, tuple[Kind, ...]]:
+        objective = self.objectives[goal]
+        return in_precision(objective, build_kinds(tactics, self.problem, self.setup, objective), precision)
 
-    @property
-    def first_temperature(self) -> float:
-        return FIRST_TEMPERATURE[self.plan.method] / self.objectives[0].n_terms
+    def for_exploring(self, name: JobId) -> tuple[Objective, tuple[Kind, ...]]:
+        return self._with_kinds(name.goal, self.plan.tactics_of(name), self.plan.precision)
 
-    def start(self, name: JobId) -> Job:
+    def for_polishing(self, goal: int) -> tuple[Objective, tuple[Kind, ...]]:
+        return self._with_kinds(goal, self.plan.polish_tactics, "float64")
+
+    def walk_from(self, name: JobId, designs: Int[np.ndarray, "chains n *setting"]) -> Walk:
+        temperature = FIRST_TEMPERATURE / (1 + self.problem.model.n_primary)
+        kinds = self.for_exploring(name)[1]
+        return new_walk(self.rules, kinds, designs.astype(np.int32), temperature, self.plan.precision)
+
+    def random_job(self, name: JobId) -> Job:
         # Keyed by the chunk's number alone, so a goal in a batch gets the starts that it would get by itself.
-        rng = np.random.default_rng([self.options.seed, 2, name.chunk])
+        rng = np.random.default_rng([self.options.seed, 2, name.number])
         designs = self.setup.random_designs(self.problem, self.plan.chains, rng)
-        return new_job(designs, rng, self.first_temperature if self.options.anneal else 0)
+        return Job(Stage.EXPLORE, self.walk_from(name, designs), (RANDOM,) * len(designs))
 
-    def precision_of(self, phase: Phase) -> str:
-        return "float64" if phase == Phase.POLISH else self.proposal_precision
-
-    def advance(self, precision: str, work: Sequence[tuple[JobId, Chunk, Stretch]]) -> list[Chunk]:
-        quick = self.plan.compiles_quickly or precision != self.plan.precision
-        padded = [(self.padded[name.goal], padding.resized(chunk, self.places), own) for name, chunk, own in work]
-        chunks = sharding.advance_chunks(self.devices, precision, quick, self.rules, padded)
-        return [padding.resized(chunk, self.problem.runs) for chunk in chunks]
+    def resumed(self, name: JobId, job: Job) -> Job:
+        """A walk that was saved for other kinds of move starts afresh from its best designs."""
+        if job.stage != Stage.EXPLORE:
+            return job
+        fresh = self.walk_from(name, job.walk.best_designs)
+        if [each.shape for each in fresh.tabus] == [each.shape for each in job.walk.tabus]:
+            return job
+        return job._replace(walk=fresh)
 
     def runs(self, design: Int[np.ndarray, "n *setting"]) -> Runs:
         return Runs(self.setup.points(design), self.problem.layout.searched)
@@ -154,6 +157,12 @@ class Task:
         """Whether the design is proven optimal for the goal of this number."""
         return (ideal := self.ideals[goal]) is not None and ideal.is_met(self.runs(design))
 
+    def is_zero(self, goal: Goal, values: Float[np.ndarray, " criteria"]) -> bool:
+        """Whether a design has brought the goal's only criterion down to 0, which none can beat."""
+        labels = [label for label, weight in goal.compound.by_label.items() if weight > 0]
+        is_usable = self.variances(values[None])[0] <= min(self.variance_cap, np.finfo(float).max)
+        return bool(is_usable and len(labels) == 1 and values[self.labels.index(labels[0])] == 0)
+
     @property
     def labels(self) -> list[str]:
         return [criterion.label for criterion in self.scorer.criteria]
@@ -161,15 +170,6 @@ class Task:
     def values(self, problem: Problem, designs: Int[np.ndarray, "designs n *setting"]) -> Values:
         """From scratch and in float64, in the order of `labels`. The problem gives τ²."""
         return np.array([self._values_of(problem, design) for design in designs])
-
-    def chunk_values(self, problem: Problem, chunk: Chunk, designs: Int[np.ndarray, "chains n *setting"]) -> Values:
-        """To score all of a GPU's chains would take the host longer than their search, so it scores the best."""
-        values, best = (
-            np.full((len(designs), len(self.labels)), math.inf),
-            np.argsort(chunk.best_scores[: len(designs)], stable=True),
-        )
-        values[best[:MOST_SCORED]] = self.values(problem, designs[best[:MOST_SCORED]])
-        return values
 
     def _values_of(self, problem: Problem, design: Int[np.ndarray, "n *setting"]) -> list[float]:
         if (key := (problem, hashlib.sha256(design.tobytes()).digest())) not in self._scored:
@@ -181,19 +181,22 @@ class Task:
         weights = np.array([goal.compound.by_label.get(label, 0) for label in self.labels])
         caps = np.array([goal.caps.get(label, math.inf) for label in self.labels])
         caps = np.where(np.array(self.labels) == "L", np.minimum(caps, self.variance_cap), caps)
-        with np.errstate(invalid="ignore"):
-            scores = weighted_and_capped(np.log(values), weights, np.log(caps)).sum(axis=1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            scores = weighted_and_capped(np.maximum(np.log(values), LOG_OF_ZERO), weights, np.log(caps)).sum(axis=1)
         return np.where(np.isfinite(self.variances(values)), scores, math.inf)
 
     def variances(self, values: Values) -> Float[np.ndarray, " designs"]:
         """L, which is infinite for a singular design, and 0 where there are no primary terms."""
         return values[:, self.labels.index("L")] if "L" in self.labels else np.zeros(len(values))
 
+    @cached_property
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this search. More starts or more seconds may be added on resuming."""
+        old, begun = self.saved.identity if self.saved and self.keeps_old_grid else None, self._begun()
         return {
-            "problem": self.old["problem"] if self.old else problems_digest([goal.problem for goal in self.goals]),
-            **({"grid": "from the bounds"} if self.problem.space.in_mixture.any() and not self.old else {}),
+            "problem": old["problem"] if old else problems_digest([goal.problem for goal in self.goals]),
+            **({"grid": "from the bounds"} if self.problem.space.in_mixture.any() and not old else {}),
+            "plan": "older" if begun and begun.is_older else "current",
             "criterion": _digest([[criterion_record(goal.compound), dict(goal.caps)] for goal in self.goals]),
             **{name: getattr(self.options, name) for name in ("seed", "anneal", "draws", "variance_cap")},
             **{name: getattr(self.plan, name) for name in ("method", "sweeps", "precision")},

@@ -1,90 +1,125 @@
-"""Coordinate exchange: a run may change in one factor, or become a copy of another run. The grid is never listed."""
+"""Coordinate exchange: a run may change in one factor. In a mixture, one component gives to another."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import operator
+from functools import reduce
+from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxdoe.core.grid import Grid
-from jaxdoe.core.model import AnyArray
+from jaxdoe.core.arrays import AnyArray, namespace, own, take
 from jaxdoe.core.pytree import pytree, static
-from jaxdoe.exchange.fits import Fits
-from jaxdoe.exchange.inverse import Vector
-from jaxdoe.exchange.move import Options, Settings
+from jaxdoe.core.replicates import Repeats
+from jaxdoe.exchange.changes import Changes, DenseChanges, Panel, SparseChanges
+from jaxdoe.exchange.move import Mask, Offer, Picked, Picks, Rules, Tabu, Turn, exchanged, is_leading, panel_of
 from jaxdoe.exchange.objective import Objective
-from jaxdoe.exchange.updates import Leaving, Preview, forms_square
+from jaxdoe.exchange.settings import GridLevels, Settings, hash_multipliers
+from jaxdoe.exchange.standing import Standing
 
-COPIES = 8  # other runs offered at each visit. One coordinate almost never makes a replicate
 
+@pytree
+class Touched:
+    """The few columns that each step can change, and how to build them without the rest of the row.
 
-class Touched(NamedTuple):
-    """The few primary columns that a step can change. Δ is 0 in all others, so Δ'HΔ needs only a small block of H."""
+    A touched column is a product of some basis columns, each of which depends on one factor. Those are looked up, at
+    the run's own levels and with every factor moved on by 1, 2, ... levels.
+    """
 
-    columns: Int[AnyArray, "factors few"]  # of a row; filled up with others where a factor has fewer
-    factor: Int[AnyArray, " steps"]  # the one that each step changes
+    bases: Float[AnyArray, "shifts*basis levels"]  # the first shift is 0
+    factors: Int[AnyArray, " shifts*basis"]  # on which each depends
+    products: tuple[Int[AnyArray, "degree steps few"], ...]  # among those; primary, and perhaps potential
+    columns: Int[AnyArray, "steps all_few"]  # of a row. A step that touches fewer is filled up with others
 
-    def squares(self, inverse: Float[Array, "P P"], changes: Float[Array, "steps columns"]) -> Float[Array, " steps"]:
-        entries = self.columns[:, :, None] * len(inverse) + self.columns[:, None]
-        blocks = inverse.ravel().at[entries].get(mode="promise_in_bounds")
-        few = jnp.take_along_axis(changes, self.columns[self.factor], axis=1, mode="promise_in_bounds")
-        return jnp.einsum("si,sij,sj->s", few, blocks[self.factor], few)
+    def changes(self, objective: Objective, panel: Panel, settings: Settings) -> SparseChanges:
+        xp, starts = namespace(settings), np.arange(0, self.bases.size, self.bases.shape[1], dtype=np.int32)
+        table = take(self.bases.ravel(), take(settings.mT, self.factors, axis=1) + starts[:, None])
+        parts = [reduce(operator.mul, (take(table, each, axis=1) for each in own)) for own in self.products]
+        few, new = self.products[0].shape[-1], parts[0]
+        if len(parts) > 1:
+            tau = take(objective.tau, self.columns[:, few:] - objective.primary_end)
+            new = xp.concatenate([new, parts[1] * tau[..., None]], axis=2)
+        changes = new - take(panel.rows.mT, self.columns, axis=1)
+        return SparseChanges(panel, changes, self.columns, (objective.primary_end, few))
 
 
 @pytree
 class CoordinateMove:
-    grid: Grid
+    """A run's factor that was changed may not change again for a while."""
+
+    moves_units: ClassVar[bool] = False
     steps: Int[AnyArray, "steps factors"]  # what a move adds to the levels, modulo their number
-    is_feasible: Callable[[Float[Array, "points factors"]], Bool[Array, " points"]] = static()
-    touched: Touched | None = None
-    is_hard: Bool[AnyArray, " factors"] | None = (
-        None  # a unit with a fixed run keeps its settings, on the grid or off it
-    )
+    ends: Int[AnyArray, "2 steps"]  # the first and the last factor that each changes
+    touched: Touched | None  # None where a step may change any column
+    panel: int = static()
 
-    def points(self, settings: Settings) -> Float[Array, "runs factors"]:
-        return self.grid.points(settings)
+    def tabu_shape(self, rules: Rules) -> tuple[int, ...]:
+        return self.steps.shape[1], rules.n_runs
 
-    def treatments(self, settings: Settings) -> Int[Array, " runs"]:
-        # A hash. A collision, one in 2^32, can only misguide a proposal: results are scored from scratch.
-        multipliers = np.random.default_rng(0).integers(2**30, size=settings.shape[1], dtype=np.int32) * 2 + 1
-        codes = self.grid.canonical(settings).astype(jnp.int32)
-        return jnp.sum(codes * multipliers, axis=1, dtype=jnp.int32)
+    def offer(self, rules: Rules, standing: Standing, turn: Turn, tabu: Tabu) -> Offer:
+        xp, objective, space = standing.xp, standing.objective, rules.space
+        assert isinstance(space, GridLevels)
+        panel, is_grouped = panel_of(rules, standing, turn, self.panel)
+        old, is_sparse = take(standing.designs, panel.indices, axis=1), self.touched is not None
 
-    def allows(self, settings: Settings) -> Bool[Array, " runs"]:
-        return self.grid.holds(settings, self.is_hard) & self.is_feasible(self.points(settings))
+        # Everything is laid out as steps x places, which sparse changes take. Dense ones take the transpose.
+        allowed = np.ones((1, 1, 1), bool)
+        if rules.shortlists:
+            allowed = is_leading(rules, standing, panel, is_grouped)[:, None]
+        if not is_sparse or space.is_feasible:
+            new = self._stepped(space, old[:, None], self.steps[:, None])
+            allowed = allowed & space.allows(new)
+        if not is_sparse:
+            treatments = space.treatments(new)
+            allowed = allowed & (treatments != take(standing.treatments, panel.indices, axis=1)[:, None])
+        repeats = None
+        if standing.tallies or not rules.replicates:
+            treatments = self._treatments(space, standing, panel, old) if is_sparse else treatments
+            matches = treatments[:, None] == standing.treatments[:, :, None, None]  # with each run
+            repeats = _repeats(standing, panel, is_grouped, matches)
+            allowed = allowed if rules.replicates else allowed & ~matches.any(axis=1)
+        is_held = take(tabu, panel.indices, axis=2) >= turn.number
+        is_tabu = take(is_held, self.ends[0], axis=1) | take(is_held, self.ends[1], axis=1)
 
-    def among(self, options: Options, treatments: Int[Array, " n"], mask: Bool[Array, " n"]) -> Bool[Array, " options"]:
-        return jnp.any((self.treatments(options.settings)[:, None] == treatments) & mask, axis=1)
+        def pick(steps: Picks, places: Picks) -> Picked:
+            settings = self._stepped(space, own(old, places), take(self.steps, steps))
+            return exchanged(standing, panel, places, settings, objective.rows(space.points(settings)))
 
-    def remember(self, objective: Objective, fits: Fits, batch: int) -> None:
-        return None
+        def bar(step: Picks, place: Picks, tenure: Picks) -> Tabu:
+            is_changed = (take(self.steps, step) != 0).mT & (own(panel.runs, place) > 0)
+            return xp.where(is_changed, (turn.number + tenure)[..., None], tabu)
 
-    def options(
-        self, objective: Objective, fits: Fits, memory: None, design: Settings, run: Array, dice: Array
-    ) -> Options:
-        settings = self.grid.stepped(design[run], self.steps)
-        if self.is_hard is not None:
-            settings = jnp.where(self.is_hard, design[run], settings)
-        if objective.needs_pure_error:
-            settings = jnp.vstack([settings, design[self._others(objective, design, run, dice)]])
-        old, rows = objective.rows(self.points(design[run][None]))[0], objective.rows(self.points(settings))
-        squares = jax.vmap(lambda row: forms_square(objective, fits, row - old))(rows)
-        if self.touched is not None and not squares.variance:  # the compiler then drops the full product
-            steps, copies = jnp.split(rows - old, [len(self.steps)])
-            primary = [self.touched.squares(fits.primary.matrix, steps), jax.vmap(fits.primary.square)(copies)]
-            squares = squares._replace(primary=jnp.concatenate(primary))
-        return Options(old, settings, rows.T, self.allows(settings), squares)
+        if self.touched is not None:
+            changes: Changes = self.touched.changes(objective, panel, old)
+            return Offer((len(self.steps), self.panel), changes, allowed, is_tabu, repeats, pick, bar)
+        added = objective.rows(space.points(xp.swapaxes(new, 1, 2))) - panel.rows[:, :, None]
+        return Offer(
+            shape=(self.panel, len(self.steps)),
+            changes=DenseChanges(standing.fits.rows, panel.runs, added),
+            allowed=allowed.mT,
+            is_tabu=is_tabu.mT,
+            repeats=repeats and tuple(each.mT for each in repeats),
+            pick=lambda places, steps: pick(steps, places),
+            bar=lambda place, step, tenure: bar(step, place, tenure),
+        )
 
-    def _others(self, objective: Objective, design: Settings, run: Array, dice: Array) -> Int[Array, " copies"]:
-        turns = jnp.arange(COPIES, dtype=dice.dtype)
-        if self.is_hard is None:
-            return (dice + turns) % objective.n_runs
-        alike = jnp.cumsum(jnp.all((design == design[run]) | ~self.is_hard, axis=1))
-        return jnp.sum(alike <= (dice + turns[:, None]) % alike[-1], axis=1)
+    def _stepped(self, space: GridLevels, settings: Settings, steps: Int[AnyArray, "... factors"]) -> Settings:
+        """A hard factor may be at a level beyond the grid's, and must stay there."""
+        stepped = space.grid.stepped(settings, steps)
+        return stepped if space.is_hard is None else namespace(settings).where(space.is_hard, settings, stepped)
 
-    def carry(
-        self, objective: Objective, fits: Fits, memory: None, left: Leaving, step: Vector, after: Preview
-    ) -> None:
-        return None
+    def _treatments(
+        self, space: GridLevels, standing: Standing, panel: Panel, old: Settings
+    ) -> Int[AnyArray, "chains steps places"]:
+        """On a plain grid the hash is linear in the levels, so one factor's change gives the new one."""
+        factors, levels = self.ends[0], take(old.mT, self.ends[0], axis=1)
+        counts, sizes = take(space.grid.counts, factors)[:, None], self.steps.sum(axis=1)[:, None]
+        added = (sizes - counts * (levels + sizes >= counts)).astype(np.int32)
+        multipliers = take(standing.xp.asarray(hash_multipliers(old.shape[-1])), factors)[:, None]
+        return take(standing.treatments, panel.indices, axis=1)[:, None] + added * multipliers
+
+
+def _repeats(standing: Standing, panel: Panel, is_grouped: Mask, matches: AnyArray) -> Repeats | None:
+    repeats = []
+    for without, joins in (tally.after_exchange(panel.indices, is_grouped) for tally in standing.tallies):
+        repeats.append(without[:, None] + (matches if joins is None else matches & joins.mT[:, :, None]).any(axis=1))
+    return tuple(repeats) or None

@@ -2,8 +2,8 @@
 
 from jaxtyping import Bool, Int
 
+from jaxdoe.core.arrays import AnyArray
 from jaxdoe.core.grid import Grid
-from jaxdoe.core.model import AnyArray
 from jaxdoe.core.pytree import pytree, static
 
 LISTED_OPTIONS = 27  # the most settings that a unit is offered at one visit, from a list
@@ -21,7 +21,8 @@ class GridSetter:
         """The settings with the source's hard factors."""
         return settings.__array_namespace__().where(self.is_own, source, settings)
 
-    def varied(self, settings: Int[AnyArray, "m factors"], dice: AnyArray) -> Int[AnyArray, "options m factors"]:
+    def varied(self, settings: Int[AnyArray, "... 1 m factors"], dice: AnyArray) -> AnyArray:
+        """With an option along the axis of length 1 for each step."""
         xp = settings.__array_namespace__()
         return xp.where(self.steps[:, None] == 0, settings, self.grid.stepped(settings, self.steps[:, None]))
 
@@ -47,7 +48,7 @@ class ListSetter:
         found = xp.minimum(xp.searchsorted(self.keys, self.rest[settings] + self.own[source]), len(self.keys) - 1)
         return self.candidates[xp.where(self.own[self.candidates[found]] == self.own[source], found, found - 1)]
 
-    def varied(self, settings: Int[AnyArray, " m"], dice: AnyArray) -> Int[AnyArray, "options m"]:
+    def varied(self, settings: Int[AnyArray, "... 1 m"], dice: AnyArray) -> Int[AnyArray, "... options m"]:
         xp, count = settings.__array_namespace__(), len(self.examples)
         return self.like(settings, self.examples[(dice + xp.arange(min(count, LISTED_OPTIONS))) % count, None])
 

@@ -2,46 +2,63 @@
 
 from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
 
+from jaxdoe.core.arrays import AnyArray, dot, namespace, times
 from jaxdoe.core.factoring import invert
-from jaxdoe.core.summary import Scalar, weigh
-from jaxdoe.exchange.kernels import Symmetric, each_row, inner, less_rank_two, outer
+from jaxdoe.core.summary import weigh
+from jaxdoe.exchange.forms import Form, Leaving, Matrix, Vectors, padded
+from jaxdoe.exchange.kernels import RunKernel, less_rank_two
 
-Vector: TypeAlias = Float[Array, "*m columns"]
-Runs: TypeAlias = Float[Array, "*m n"]
-Rows: TypeAlias = Float[Array, "n columns"]
+Rows: TypeAlias = Float[AnyArray, "chains n columns"]
+Vector: TypeAlias = Float[AnyArray, "chains 1 columns"]
+Total: TypeAlias = Float[AnyArray, "chains 1 1"]  # a number for each chain, which broadcasts over its moves
+
+
+class Shift(NamedTuple):
+    """The one move that each chain makes. Where a chain stays, Δ is 0."""
+
+    runs: Float[AnyArray, "chains 1 n"]  # w
+    change: Vector  # Δ
+    total: Vector  # s
+
+
+def _inner(first: Vector, second: Vector) -> Total:
+    return dot(first, second)[..., None]
 
 
 class Inverse(NamedTuple):
     """H itself. The fit uses the leading columns of the rows."""
 
-    matrix: Float[Array, "c c"]
+    matrix: Float[AnyArray, "chains c c"]
+    logdet: Total  # of the Gram matrix
 
     @classmethod
-    def of(cls, rows: Rows, ridge: Float[Array, "c c"]) -> tuple["Inverse", Scalar]:
-        columns = rows[:, : len(ridge)]
-        matrix, logdet = invert(columns.T @ columns + ridge)
-        return cls(matrix), logdet
+    def of(cls, rows: Rows, ridge: Float[AnyArray, "c c"]) -> "Inverse":
+        columns = rows[..., : len(ridge)]
+        matrix, logdet = invert(columns.mT @ columns + ridge)
+        return cls(matrix, logdet[:, None, None])
 
-    def times(self, vector: Vector) -> Vector:
-        return vector[..., : len(self.matrix)] @ self.matrix
+    @property
+    def form(self) -> Form:
+        return Matrix(self.matrix)
 
-    def square(self, vector: Vector) -> Scalar:
-        return vector[..., : len(self.matrix)] @ self.times(vector).T
-
-    def on_runs(self, runs: Runs, total: Vector) -> tuple[Vector, Scalar]:
-        """Hs and the slack, for s = `total`."""
-        return self.times(total), inner(runs, runs) - self.square(total)
-
-    def trailing_trace(self, weight: Array) -> Scalar:
+    def trailing_trace(self, weight: AnyArray) -> Total:
         """tr(W H) over as many trailing columns as W has."""
-        block = self.matrix[len(self.matrix) - len(weight) :, len(self.matrix) - len(weight) :]
-        return jnp.sum(weight * (block if weight.ndim == 2 else jnp.diagonal(block)))
+        first = self.matrix.shape[-1] - len(weight)
+        block = self.matrix[:, first:, first:]
+        products = dot(block, weight) if weight.ndim == 2 else block.diagonal(axis1=1, axis2=2) * weight
+        return products.sum(axis=1)[:, None, None]
 
-    def updated(self, runs: Runs, total: Vector, change: Vector, kernel: Symmetric) -> "Inverse":
-        return Inverse(less_rank_two(self.matrix, kernel, self.times(change), self.times(total)))
+    def updated(self, shift: Shift) -> "Inverse":
+        xp = namespace(self.matrix)
+        both = xp.concatenate([shift.change, shift.total], axis=1)[..., : self.matrix.shape[-1]]
+        solved = both @ self.matrix
+        gram = solved @ both.mT
+        kernel = RunKernel(gram[:, :1, :1], 1 + gram[:, :1, 1:], _inner(shift.runs, shift.runs) - gram[:, 1:, 1:])
+        matrix = less_rank_two(self.matrix, kernel.matrix, solved[:, :1], solved[:, 1:])
+        return Inverse(matrix, self.logdet + kernel.log_ratio)
 
 
 class RunsInverse(NamedTuple):
@@ -51,53 +68,66 @@ class RunsInverse(NamedTuple):
     For v = (vp, vq), let g = G [Xq vq; vp]. Then Hv = (-g[n:], vq - Xq'g[:n]).
     """
 
-    matrix: Float[Array, "n+P n+P"]
-    potential: Float[Array, "q n"]  # Xq', the layout that a batch of products wants
+    matrix: Float[AnyArray, "chains n+P n+P"]
+    logdet: Total
+    potential: Float[AnyArray, "chains n q"]  # Xq
 
     @classmethod
-    def of(cls, rows: Rows, ridge: Float[Array, "P P"], q: int) -> tuple["RunsInverse", Scalar]:
-        primary, potential = rows[:, : len(ridge)], rows[:, len(ridge) : len(ridge) + q]
-        covariance = jnp.eye(len(rows), dtype=rows.dtype) + potential @ potential.T
-        matrix, logdet = invert(jnp.block([[covariance, primary], [primary.T, -ridge]]))
-        return cls(matrix, potential.T), logdet
+    def of(cls, rows: Rows, ridge: Float[AnyArray, "P P"]) -> "RunsInverse":
+        xp, primary, potential = namespace(rows), rows[..., : len(ridge)], rows[..., len(ridge) :]
+        covariance = np.eye(rows.shape[1], dtype=rows.dtype) + potential @ potential.mT
+        corner = xp.broadcast_to(-ridge, (len(rows), *ridge.shape))
+        halves = xp.concatenate([covariance, primary], axis=2), xp.concatenate([primary.mT, corner], axis=2)
+        matrix, logdet = invert(xp.concatenate(halves, axis=1))
+        return cls(matrix, logdet[:, None, None], potential)
 
-    def _split(self, vector: Vector) -> tuple[Vector, Vector]:
+    @property
+    def form(self) -> Form:
+        return _RunsForm(self)
+
+    def split(self, vectors: Vectors) -> tuple[Vectors, Vectors]:
         """[Xq vq; vp], and vq."""
-        q, n = self.potential.shape
-        end = len(self.matrix) - n
-        potential = vector[..., end : end + q]
-        return jnp.concatenate([potential @ self.potential, vector[..., :end]], axis=-1), potential
+        xp, end = namespace(vectors), self.matrix.shape[-1] - self.potential.shape[1]
+        on_runs = times(vectors[..., end:], self.potential.mT)
+        primary = xp.broadcast_to(vectors[..., :end], (*on_runs.shape[:-1], end))
+        return xp.concatenate([on_runs, primary], axis=-1), vectors[..., end:]
 
-    def _to_columns(self, solution: Vector) -> Vector:
+    def to_columns(self, solution: Vectors) -> Vectors:
         n = self.potential.shape[1]
-        return each_row(lambda one: jnp.concatenate([one[n:], self.potential @ one[:n]]), solution)
+        return namespace(solution).concatenate([solution[..., n:], times(solution[..., :n], self.potential)], axis=-1)
 
-    def _padded(self, runs: Runs) -> Vector:
-        return each_row(lambda one: jnp.pad(one, (0, len(self.matrix) - len(one))), runs)
-
-    def times(self, vector: Vector) -> Vector:
-        reduced, potential = self._split(vector)
-        fitted = self._to_columns(reduced @ self.matrix)
-        return jnp.pad(potential, (len(fitted) - len(potential), 0)) - fitted
-
-    def square(self, vector: Vector) -> Scalar:
-        reduced, potential = self._split(vector)
-        return potential @ potential.T - reduced @ (reduced @ self.matrix).T
-
-    def on_runs(self, runs: Runs, total: Vector) -> tuple[Vector, Scalar]:
-        # Leverages are all but 1 here, so the slack is read from G and not found by subtraction.
-        solution = self._padded(runs) @ self.matrix
-        return self._to_columns(solution), inner(self._padded(runs), solution)
-
-    def trailing_trace(self, weight: Array) -> Scalar:
+    def trailing_trace(self, weight: AnyArray) -> Total:
         n = self.potential.shape[1]
-        weighted = weigh(weight, self.potential.T)
-        prior = jnp.trace(weight) if weight.ndim == 2 else jnp.sum(weight)
-        return prior - jnp.sum(self.matrix[:n, :n] * (weighted @ self.potential))
+        prior = weight.trace() if weight.ndim == 2 else weight.sum()
+        explained = dot(self.matrix[:, :n, :n], weigh(weight, self.potential) @ self.potential.mT)
+        return prior - explained.sum(axis=1)[:, None, None]
 
-    def updated(self, runs: Runs, total: Vector, change: Vector, kernel: Symmetric) -> "RunsInverse":
+    def updated(self, shift: Shift) -> "RunsInverse":
         # The bordered matrix changes at rank two as well, and its K is the fit's with the diagonal negated.
-        reduced, potential = self._split(change)
-        negated = kernel._replace(dd=-kernel.dd, ss=-kernel.ss)
-        matrix = less_rank_two(self.matrix, negated, reduced @ self.matrix, self._padded(runs) @ self.matrix)
-        return RunsInverse(matrix, self.potential + outer(potential, runs))
+        reduced, potential = self.split(shift.change)
+        runs = padded(shift.runs, after=reduced.shape[-1] - shift.runs.shape[-1])
+        solved = namespace(runs).concatenate([reduced, runs], axis=1) @ self.matrix
+        on_change, on_runs = solved[:, :1], solved[:, 1:]
+        square = _inner(potential, potential) - _inner(on_change, reduced)
+        kernel = RunKernel(square, 1 + _inner(on_runs, reduced), _inner(on_runs, runs))
+        negated = kernel.matrix._replace(dd=-kernel.matrix.dd, ss=-kernel.matrix.ss)
+        matrix = less_rank_two(self.matrix, negated, on_change, on_runs)
+        return RunsInverse(matrix, self.logdet + kernel.log_ratio, self.potential + shift.runs.mT * potential)
+
+
+class _RunsForm(Form):
+    def __init__(self, inverse: RunsInverse) -> None:
+        n, q = inverse.potential.shape[1:]
+        super().__init__(inverse.matrix.shape[-1] - n + q, self._solve)
+        self.inverse = inverse
+
+    def _solve(self, vectors: Vectors) -> Vectors:
+        reduced, potential = self.inverse.split(vectors)
+        fitted = self.inverse.to_columns(times(reduced, self.inverse.matrix))
+        return padded(potential, before=self.width - potential.shape[-1]) - fitted
+
+    def on_runs(self, leaving: Leaving) -> tuple[Vectors, AnyArray]:
+        # Leverages are all but 1 here, so they are read from G, and not summed over the q columns.
+        runs, n = leaving.runs, leaving.runs.shape[-1]
+        solution = times(runs, self.inverse.matrix[:, :n])
+        return self.inverse.to_columns(solution), leaving.inner(runs - solution[..., :n], runs)

@@ -1,64 +1,57 @@
 """Point exchange: a run may be replaced by any listed candidate."""
 
-from typing import NamedTuple
+from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Bool, Int
 
-from jaxdoe.core.model import AnyArray
-from jaxdoe.core.pytree import pytree
-from jaxdoe.exchange.fits import Fits
-from jaxdoe.exchange.inverse import Vector
-from jaxdoe.exchange.move import Options, Settings, in_batches
-from jaxdoe.exchange.objective import Objective
-from jaxdoe.exchange.updates import Forms, Leaving, Preview, carry_squares, forms_dot, forms_square, forms_times
+from jaxdoe.core.arrays import AnyArray, marked, own, take
+from jaxdoe.core.pytree import pytree, static
+from jaxdoe.exchange.changes import ListedChanges, Table
+from jaxdoe.exchange.move import Offer, Picked, Picks, Rules, Tabu, Turn, exchanged, is_leading, panel_of
+from jaxdoe.exchange.standing import Standing
 
-
-class Table(NamedTuple):
-    """Each candidate's row y and its y'Φy. Keeping these up to date makes a candidate's cost linear in the columns."""
-
-    rows: Float[Array, "columns candidates"]
-    squares: Forms
+STAY_SHARE = 3  # a candidate that was added must stay for the tenure over this
 
 
 @pytree
 class PointMove:
-    candidates: Float[AnyArray, "candidates factors"]  # fixed runs that are not candidates come last
-    allowed: Bool[AnyArray, " candidates"]  # False for those
+    """A candidate that was dropped may not come back for a while, and one that was added may not leave."""
 
-    def points(self, settings: Settings) -> Float[Array, "runs factors"]:
-        return self.candidates[settings]
+    moves_units: ClassVar[bool] = False
+    table: Table
+    allowed: Bool[AnyArray, " candidates"]
+    hard_labels: Int[AnyArray, " candidates"] | None  # equal for those with the same hard settings
+    panel: int = static()
 
-    def treatments(self, settings: Settings) -> Int[Array, " runs"]:
-        return settings
+    def tabu_shape(self, rules: Rules) -> tuple[int, ...]:
+        return 2, len(self.allowed)
 
-    def allows(self, settings: Settings) -> Bool[Array, " runs"]:
-        return self.allowed[settings]
+    def offer(self, rules: Rules, standing: Standing, turn: Turn, tabu: Tabu) -> Offer:
+        xp, everyone = standing.xp, np.arange(len(self.allowed), dtype=np.int32)
+        panel, is_grouped = panel_of(rules, standing, turn, self.panel)
+        old = take(standing.designs, panel.indices, axis=1)
 
-    def among(self, options: Options, treatments: Int[Array, " n"], mask: Bool[Array, " n"]) -> Bool[Array, " options"]:
-        return jnp.zeros(len(self.candidates), bool).at[treatments].max(mask, mode="drop")
+        allowed = (old[..., None] != everyone) & self.allowed
+        if rules.shortlists:
+            allowed &= is_leading(rules, standing, panel, is_grouped)[..., None]
+        if self.hard_labels is not None:
+            allowed &= take(self.hard_labels, old)[..., None] == self.hard_labels
+        if not rules.replicates:
+            allowed &= ~marked(standing.designs[:, None], len(everyone))
 
-    def remember(self, objective: Objective, fits: Fits, batch: int) -> Table:
-        rows = objective.rows(self.candidates).T
-        return Table(rows, in_batches(lambda row: forms_square(objective, fits, row), rows, batch))
+        repeats = []
+        for without, joins in (tally.after_exchange(panel.indices, is_grouped) for tally in standing.tallies):
+            repeats.append(without[..., None] + marked(standing.designs[:, None], len(everyone), joins))
 
-    def options(
-        self, objective: Objective, fits: Fits, memory: Table, design: Settings, run: Array, dice: Array
-    ) -> Options:
-        old = memory.rows[:, design[run]]
-        products = forms_times(objective, fits, old)
-        old_squares = forms_dot(old, products)
+        def pick(places: Picks, options: Picks) -> Picked:
+            return exchanged(standing, panel, places, options.astype(np.int32), take(self.table.rows, options))
 
-        def change_squares(row: Vector, squares: Forms) -> Forms:
-            return jax.tree.map(lambda yy, xy, xx: yy - 2 * xy + xx, squares, forms_dot(row, products), old_squares)
+        def bar(place: Picks, option: Picks, tenure: Picks) -> Tabu:
+            returning = xp.where(own(old, place) == everyone, turn.number + tenure, tabu[:, 0])
+            leaving = xp.where(option == everyone, turn.number + tenure // STAY_SHARE, tabu[:, 1])
+            return xp.stack([returning, leaving], axis=1)
 
-        settings = jnp.arange(len(self.candidates), dtype=design.dtype)
-        return Options(old, settings, memory.rows, self.allowed, jax.vmap(change_squares, -1)(*memory))
-
-    def carry(
-        self, objective: Objective, fits: Fits, memory: Table, left: Leaving, step: Vector, after: Preview
-    ) -> Table:
-        products = forms_times(objective, fits, step)
-        squares = jax.vmap(lambda row, squares: carry_squares(squares, row, products, left, after), -1)(*memory)
-        return Table(memory.rows, squares)
+        is_tabu = (own(tabu[:, 1], old) >= turn.number)[..., None] | (tabu[:, 0] >= turn.number)[:, None]
+        changes = ListedChanges(panel, self.table)
+        return Offer((self.panel, len(self.allowed)), changes, allowed, is_tabu, tuple(repeats) or None, pick, bar)

@@ -1,128 +1,135 @@
-"""Visits to whole units, whose runs all change at once."""
+"""Moves of whole units, whose runs all change at once."""
 
-from functools import partial
-from typing import Any
+from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+import numpy as np
+from jaxtyping import Bool, Int
 
+from jaxdoe.core.arrays import AnyArray, own, take
 from jaxdoe.core.grid import SAME_SETTING
-from jaxdoe.core.replicates import first_replicate
-from jaxdoe.core.summary import Scalar
-from jaxdoe.exchange.fits import score
-from jaxdoe.exchange.hard import HardStratum
-from jaxdoe.exchange.kernels import extreme_ratio
-from jaxdoe.exchange.move import Settings
-from jaxdoe.exchange.objective import Objective
-from jaxdoe.exchange.updates import Change, apply_change, changed_rows, forms_square, leaving, preview
-from jaxdoe.exchange.walk import Heat, Rules, Walk, choose, stepped
+from jaxdoe.core.pytree import pytree, static
+from jaxdoe.exchange.changes import UnitChanges
+from jaxdoe.exchange.move import Mask, Offer, Picked, Picks, Rules, Tabu, Turn, in_turn
+from jaxdoe.exchange.settings import Settings
+from jaxdoe.exchange.standing import Standing
 
-COPIED_UNITS = 1  # others that a unit may become like at each visit. Changing one factor seldom makes a replicate
+COPY_OPTIONS = 3  # ways in which a unit may become like another. Changing one factor seldom makes a replicate
 
 
-def visit_units(rules: Rules, objective: Objective, heat: Heat, stratum: HardStratum, walk: Walk, key: Array) -> Walk:
-    dice = (jax.random.bits(key, (2, len(stratum.free), 4), jnp.uint32) >> 2).astype(jnp.int32)
-
-    def visited(visit: Any, own_dice: Int[Array, "free 4"], walk: Walk) -> Walk:
-        def step(walk: Walk, turn: tuple[Array, Array]) -> tuple[Walk, None]:
-            runs, filled, options, allowed = visit(rules, objective, stratum, walk.design, turn[0], turn[1][1:])
-            return _offer(rules, objective, heat, walk, runs, filled, options, allowed, turn[1][0]), None
-
-        return jax.lax.scan(step, walk, (jnp.arange(len(stratum.free)), own_dice))[0]
-
-    if rules.resets and len(stratum.free):
-        walk = jax.lax.cond(heat.resetting, partial(visited, _reset, dice[0]), lambda walk: walk, walk)
-    if rules.pairs and len(stratum.free) > 1:
-        walk = jax.lax.cond(heat.swapping, partial(visited, _pair, dice[1]), lambda walk: walk, walk)
-    return walk
-
-
-def _reset(
-    rules: Rules, objective: Objective, stratum: HardStratum, design: Settings, turn: Array, dice: Int[Array, " 3"]
-) -> tuple[Array, ...]:
+@pytree
+class ResetMove:
     """Other hard settings for a unit. For pure error, also another unit's: alone, with one of its runs, or with all."""
-    unit, (count, m) = stratum.free[turn], stratum.runs.shape
-    runs, filled = stratum.runs[unit], stratum.filled[unit]
-    options = [stratum.setter.varied(design[runs], dice[0])]
-    if objective.needs_pure_error and rules.replicates:
-        others = design[stratum.runs[(unit + 1 + (dice[1] + jnp.arange(COPIED_UNITS)) % (count - 1)) % count]]
-        alike = stratum.setter.like(design[runs], others[:, :1])
-        options += [alike, alike.at[:, dice[2] % jnp.sum(filled)].set(others[:, dice[0] % m]), others]
-    settings = jnp.concatenate(options)
-    return runs, filled, settings, stratum.setter.is_listed(settings[:, 0]) & _all_allowed(rules, settings)
+
+    moves_units: ClassVar[bool] = True
+    stratum: int = static()
+    panel: int = static()
+
+    def tabu_shape(self, rules: Rules) -> tuple[int, ...]:
+        return (len(rules.strata[self.stratum].runs),)
+
+    def offer(self, rules: Rules, standing: Standing, turn: Turn, tabu: Tabu) -> Offer:
+        xp, stratum = standing.xp, rules.strata[self.stratum]
+        (count, m), units = stratum.runs.shape, take(stratum.free, in_turn(turn, self.panel, len(stratum.free)))
+        runs, filled = take(stratum.runs, units), take(stratum.filled, units)
+        old = take(standing.designs, runs, axis=1)[:, :, None]
+        options = [stratum.setter.varied(old, turn.dice[0])]
+        if standing.tallies and rules.replicates and count > 1:
+            partners = (units + 1 + turn.dice[1] % (count - 1)) % count
+            others = take(standing.designs, take(stratum.runs, partners), axis=1)[:, :, None]
+            alike = stratum.setter.like(old, others[:, :, :, :1])
+            is_copied = (np.arange(m) == turn.dice[2] % m).reshape(m, *[1] * (old.ndim - 4))
+            one_run = take(others, turn.dice[:1] % m, axis=3)
+            options += [alike, xp.where(is_copied, one_run, alike), others]
+        new = xp.concatenate(options, axis=2).astype(np.int32)
+        allowed = stratum.setter.is_listed(new[:, :, :, 0]) & rules.space.allows(new).all(axis=3)
+        return _offer(rules, standing, units, runs, filled, new, allowed, tabu, turn)
 
 
-def _pair(
-    rules: Rules, objective: Objective, stratum: HardStratum, design: Settings, turn: Array, dice: Int[Array, " 3"]
-) -> tuple[Array, ...]:
-    """Two units of one size swap their runs. Where settings may change, they may swap their hard ones alone."""
-    count = len(stratum.free)
-    units = stratum.free[jnp.stack([turn, (turn + 1 + dice[0] % (count - 1)) % count])]
-    runs, filled = stratum.runs[units], stratum.filled[units]
-    both = design[runs]
-    settings = both[::-1].reshape(1, -1, *design.shape[1:])
-    allowed = jnp.all(filled[0] == filled[1])[None]
-    if rules.resets:
-        swapped = stratum.setter.like(both, both[::-1, :1]).reshape(settings.shape)
-        settings, allowed = jnp.concatenate([settings, swapped]), jnp.append(allowed, _all_allowed(rules, swapped))
-    return runs.ravel(), filled.ravel(), settings, allowed
+@pytree
+class UnitSwapMove:
+    """Two units of one size swap their runs. It serves where the runs are given, and may only change places."""
 
+    moves_units: ClassVar[bool] = True
+    stratum: int = static()
+    panel: int = static()
 
-def _all_allowed(rules: Rules, settings: Int[Array, "options m *setting"]) -> Bool[Array, " options"]:
-    return rules.move.allows(settings.reshape(-1, *settings.shape[2:])).reshape(settings.shape[:2]).all(axis=1)
+    def tabu_shape(self, rules: Rules) -> tuple[int, ...]:
+        return (len(rules.strata[self.stratum].runs),)
+
+    def offer(self, rules: Rules, standing: Standing, turn: Turn, tabu: Tabu) -> Offer:
+        xp, stratum = standing.xp, rules.strata[self.stratum]
+        count = len(stratum.free)
+        first = in_turn(turn, self.panel, count)
+        units, partners = (
+            take(stratum.free, first),
+            take(stratum.free, (first + 1 + turn.dice[0] % (count - 1)) % count),
+        )
+        runs, filled = ([take(each, units), take(each, partners)] for each in (stratum.runs, stratum.filled))
+        new = take(standing.designs, xp.concatenate(runs[::-1], axis=1), axis=1)[:, :, None]
+        allowed = (filled[0] == filled[1]).all(axis=1)[None, :, None]
+        both = xp.concatenate(runs, axis=1), xp.concatenate(filled, axis=1)
+        return _offer(rules, standing, units, *both, new, allowed, tabu, turn)
 
 
 def _offer(
     rules: Rules,
-    objective: Objective,
-    heat: Heat,
-    walk: Walk,
-    runs: Int[Array, " m"],
-    filled: Bool[Array, " m"],
-    options: Int[Array, "options m *setting"],
-    allowed: Bool[Array, " options"],
-    dice: Array,
-) -> Walk:
-    """Score each option for these runs by one update of rank 2m, and take one or none."""
-    move, design, fits, everyone = rules.move, walk.design, walk.fits, jnp.arange(len(walk.design))
+    standing: Standing,
+    units: Int[AnyArray, " places"],
+    runs: Int[AnyArray, "places m"],
+    filled: Bool[AnyArray, "places m"],
+    new: Int[AnyArray, "chains places options m *setting"],
+    allowed: Mask,
+    tabu: Tabu,
+    turn: Turn,
+) -> Offer:
+    """Each place's runs may take each option. A unit that was changed may not change again for a while."""
+    xp, space, objective = standing.xp, rules.space, standing.objective
+    old = take(standing.designs, runs, axis=1)[:, :, None]
+    is_in = (runs[..., None] == np.arange(rules.n_runs)) & filled[..., None]  # places x m x n
+    weights = is_in.astype(objective.tau.dtype)
+    added = (objective.rows(space.points(new)) - objective.rows(space.points(old))) * filled[:, None, :, None]
 
-    def rows_of(settings: Settings) -> Array:
-        return objective.rows(move.points(settings)) * filled[:, None]
+    new_labels, old_labels = space.treatments(new), space.treatments(old)
+    allowed = allowed & ((new_labels != old_labels) & filled[:, None]).any(axis=3)
+    allowed = allowed & _keeps_units_whole(rules, weights, new, old)
+    repeats = None
+    if standing.tallies or not rules.replicates:
+        copies, old_copies = (_copies(standing, is_in, filled, each) for each in (new_labels, old_labels))
+        allowed = allowed if rules.replicates else allowed & (copies == 0)
+        # Only a guess, for the ranking. The step counts them afresh for its shortlist.
+        repeats = tuple(xp.maximum(each.repeats[:, None, None] + copies - old_copies, 0) for each in standing.tallies)
 
-    def changed(settings: Settings) -> Settings:
-        return design.at[jnp.where(filled, runs, len(design))].set(settings, mode="drop")
+    def pick(places: Picks, options: Picks) -> Picked:
+        own_weights, settings = take(weights, places), own(new, places, options)
+        slots = own_weights.argmax(axis=2).reshape(*places.shape, -1, *[1] * (settings.ndim - 3))
+        is_moved = (own_weights.sum(axis=2) > 0).reshape(slots.shape)
+        designs = xp.where(is_moved, xp.take_along_axis(settings, slots, axis=2), standing.designs[:, None])
+        return Picked(own_weights, own(added, places, options), designs)
 
-    old = rows_of(design[runs])
-    left = leaving(objective, fits, ((runs[:, None] == everyone) & filled[:, None]).astype(old.dtype), old)
+    def bar(place: Picks, option: Picks, tenure: Picks) -> Tabu:
+        return xp.where(take(units, place) == np.arange(tabu.shape[1]), turn.number + tenure, tabu)
 
-    def previewed(settings: Settings) -> tuple[Array, Any]:
-        new, treatments = rows_of(settings), move.treatments(changed(settings))
-        repeats = objective.replication.repeats(treatments) if objective.needs_pure_error else None
-        change = Change(old, new, forms_square(objective, fits, new - old), repeats)
-        return new - old, preview(objective, fits, left, change)
+    is_tabu = (take(tabu, units, axis=1) >= turn.number)[..., None]
+    changes = UnitChanges(standing.fits.rows, weights[None], added)
+    return Offer(new.shape[1:3], changes, allowed, is_tabu, repeats or None, pick, bar)
 
-    def option_score(settings: Settings) -> tuple[Scalar, Scalar, Array]:
-        step, after = previewed(settings)
-        points, treatments = move.points(changed(settings)), move.treatments(changed(settings))
-        is_valid = jnp.any(treatments != move.treatments(design))
-        for each in rules.strata:
-            is_valid &= jnp.all(jnp.abs(points - points[each.leaders])[:, each.factors] < SAME_SETTING)
-        if not rules.replicates:
-            is_valid &= jnp.all((first_replicate(treatments, everyone >= 0) == everyone) | ~rules.is_free(objective))
-        return score(objective, after.totals, changed_rows(fits, left, step)), after.rank_ratio, is_valid
 
-    batch = max(rules.batch // len(runs), 1)
-    scores, ratios, valid = (
-        jax.vmap(option_score)(options)
-        if len(options) <= batch
-        else jax.lax.map(option_score, options, batch_size=batch)
-    )
-    choice, accepted = choose(rules, heat, walk, scores, ratios, allowed & valid, dice)
-    settings = jnp.where(accepted, options[choice], design[runs])
-    step, after = previewed(settings)
-    fits = apply_change(objective, fits, left, step, after)
-    # A move into a direction that only the ridge held up squares the rounding error of a block update.
-    spoils = jnp.max(after.grams.primary.dd) > 1 / extreme_ratio(step.dtype)
-    walk = walk._replace(is_stale=spoils if walk.is_stale is None else spoils | walk.is_stale)
-    return stepped(walk, heat, changed(settings), fits, accepted, scores[choice])
+def _keeps_units_whole(rules: Rules, weights: AnyArray, new: Settings, old: Settings) -> Mask:
+    """Whether, in every stratum, each run's hard factors change as those of its unit's first run do."""
+    xp, changes = weights.__array_namespace__(), rules.space.points(new) - rules.space.points(old)
+    is_whole = True
+    for stratum in rules.strata:
+        against_leader = (weights - take(weights, stratum.leaders, axis=2))[:, None]
+        gaps = take(changes, np.array(stratum.factors), axis=-1).mT @ against_leader
+        is_whole &= xp.abs(gaps).max(axis=(-2, -1)) < SAME_SETTING
+    return is_whole
+
+
+def _copies(
+    standing: Standing, is_in: Bool[AnyArray, "places m n"], filled: AnyArray, labels: AnyArray
+) -> Int[AnyArray, "chains places options"]:
+    """How many of a place's runs would repeat an earlier one of them, or a run elsewhere."""
+    m, is_elsewhere = is_in.shape[1], ~is_in.any(axis=1)[:, None, None]
+    outside = ((labels[..., None] == standing.treatments[:, None, None, None]) & is_elsewhere).any(axis=-1)
+    inside = ((labels[..., None] == labels[..., None, :]) & np.tri(m, k=-1, dtype=bool) & filled[:, None, None]).any(-1)
+    return ((outside | inside) & filled[:, None]).sum(axis=-1, dtype=np.int32)

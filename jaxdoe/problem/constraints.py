@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxdoe.core.model import AnyArray
+from jaxdoe.core.arrays import AnyArray
 from jaxdoe.errors import DesignError, shortened, unknown
 from jaxdoe.problem.factors import Categorical, Factor
 from jaxdoe.problem.runs import natural_values

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdoe.core.model import AnyArray
+from jaxdoe.core.arrays import AnyArray
 from jaxdoe.core.pytree import pytree, static
 from jaxdoe.problem.constraints import Constraints
 from jaxdoe.problem.factors import Component, Continuous

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdoe.core.grid import SAME_SETTING
 from jaxdoe.core.nuisance import Nuisance
-from jaxdoe.core.replicates import Partition, Replication, Span
+from jaxdoe.core.replicates import Replication
 
 RUN = "run"  # the name of the lowest stratum
 
@@ -179,19 +179,18 @@ class Units:
 
     def replication(self, names: Sequence[str]) -> Replication:
         """The same counts for the runs and these strata, as the search keeps them up."""
-        spans: dict[tuple[str, ...], Partition | Span] = {}
+        spans: dict[tuple[str, ...], Columns] = {}
 
         def position(strata: Iterable[Grouping]) -> int:
             finest = self._finest(strata)
             if (key := tuple(each.name for each in finest)) not in spans:
-                is_partition, columns = len(finest) == 1 and not self.measures, self.span(finest)
-                spans[key] = Partition(columns) if is_partition else Span(columns[:, 1:])  # T spans the intercept
+                spans[key] = self.span(finest)[:, 1:]  # T spans the intercept
             return list(spans).index(key)
 
         position(self.strata)
         pairs = tuple((position(without), position(with_it)) for without, with_it in map(self.around, names))
         if not self.is_plain:
-            spans[()] = Partition(np.ones((len(self.cells), 1)))
+            spans[()] = np.zeros((len(self.cells), 0))
         return Replication(tuple(spans.values()), pairs)
 
     def carrier(self, factors: Iterable[int]) -> str:

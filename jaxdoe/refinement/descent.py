@@ -9,7 +9,8 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoe.core.matrices import Frame
-from jaxdoe.core.model import AnyArray, Model
+from jaxdoe.core.arrays import AnyArray
+from jaxdoe.core.model import Model
 from jaxdoe.core.summary import Scalar, TermWeights, summarize_each
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.exchange.objective import weighted_and_capped

@@ -14,15 +14,16 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxdoe.runtime import cache as disk
-from jaxdoe.runtime.settings import local_devices, own_settings
+from jaxdoe.runtime.settings import host_device, local_devices, own_settings
 
 # XLA's defaults for a CPU suit a few large operations. `python -m experiments.speed compiler_options` gives the gain.
 CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it keeps a sum from fusing with what is summed
 }
-QUICK_CPU_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}  # half the compiling, and half the speed
+QUICK_CPU_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}  # it compiles sooner, and may run slower
 
 
 def run(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool = False) -> Any:
@@ -33,6 +34,12 @@ def run(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bo
     compiled = prepare(function, static, arguments, quick)
     with own_settings():
         return jax.device_get(compiled(*map(np.asarray, jax.tree.leaves(arguments))))
+
+
+def run_on_cpu(function: Callable[..., Any], static: tuple, arguments: tuple) -> Any:
+    """The same for a small program, which a GPU would only slow down."""
+    with jax.default_device(host_device()):
+        return run(function, static, arguments, quick=True)
 
 
 def prepare(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool = False) -> Any:
@@ -109,14 +116,15 @@ def _constants_outside_the_text(lowered: Any) -> list[str] | None:
 
 def known(options: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     """The options are XLA's own and not stable, so a version goes without those that it does not know."""
-    return dict(filter(_is_known, options))
+    options = tuple(options)
+    return dict(options if not options or _are_known(*options) else filter(_are_known, options))
 
 
 @cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
         with own_settings():
-            jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.float32(0)).compile()
+            jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.float32(0)).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True

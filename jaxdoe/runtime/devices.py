@@ -1,5 +1,6 @@
 """Where work runs: on local devices, on CPU cores by threads, and on other hosts."""
 
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -12,9 +13,10 @@ from threadpoolctl import ThreadpoolController
 
 from jaxdoe.errors import DesignError
 from jaxdoe.runtime import machine
-from jaxdoe.runtime.settings import own_settings
+from jaxdoe.runtime.settings import SUPPORTED, chosen_devices, local_devices, own_settings
 
 CHUNK_BYTES_ON_CPU = 4e9  # fixed, since the size of a chunk must not depend on how busy the machine is
+REUSED_BYTES = 31 * 2**20
 
 
 def chunk_memory(device: Any) -> float:
@@ -35,9 +37,21 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def single_threaded_numpy() -> AbstractContextManager[Any]:
+def numpy_for_searching() -> AbstractContextManager[Any]:
     """The search fills the cores itself, and the idle threads of NumPy's BLAS would spin on them."""
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise it would ask the kernel for
+    # each of a step's arrays, which doubles the time.
+    np.empty(REUSED_BYTES, np.uint8)
     return _blas().limit(limits=1)
+
+
+def usable_devices() -> tuple[Any, ...]:
+    """Those of `local_devices`, with a warning if they stand in for the ones that JAX would use."""
+    usable, chosen = local_devices(), chosen_devices()[0]
+    if chosen.platform not in SUPPORTED:
+        message = f"jaxdoe cannot search on a {chosen.platform.upper()}, so it uses the CPU. An NVIDIA GPU would work."
+        warnings.warn(message, stacklevel=1)
+    return usable
 
 
 def workers(count: int) -> ThreadPoolExecutor:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxdoe.core.model import AnyArray, Model
+from jaxdoe.core.arrays import AnyArray
+from jaxdoe.core.model import Model
 from jaxdoe.core.pytree import pytree, static
 from jaxdoe.problem.projection import Projection
 

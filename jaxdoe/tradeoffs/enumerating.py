@@ -17,7 +17,7 @@ from jaxdoe.core.summary import TermWeights
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.scoring import criterion_values
 from jaxdoe.driver.task import Task
-from jaxdoe.exchange.point import PointMove
+from jaxdoe.exchange.settings import CandidateList
 from jaxdoe.runtime.compiling import run
 
 WORK = 5e9  # designs, times their runs, times the square of their columns
@@ -31,7 +31,7 @@ def affordable(task: Task) -> int:
     """How many designs may be scored. None if there is no list of candidates."""
     model = task.problem.model
     work = task.problem.runs * (1 + model.n_primary + model.n_potential) ** 2
-    return int(min(WORK / work, MOST_DESIGNS)) if isinstance(task.setup.move, PointMove) else 0
+    return int(min(WORK / work, MOST_DESIGNS)) if isinstance(task.setup.space, CandidateList) else 0
 
 
 def every_design(task: Task) -> Designs | None:
@@ -74,7 +74,7 @@ def bulk_scorer(task: Task, labels: list[str]) -> Callable[[Designs], Float[np.n
     problem, scorer, positions = task.problem, task.scorer, [task.labels.index(label) for label in labels]
     criteria = tuple(scorer.criteria[position] for position in positions)
     weights = tuple(scorer.term_weights[position] for position in positions)
-    points, objective = task.setup.points(np.arange(len(task.setup.move.candidates))), task.objectives[0]  # type: ignore[union-attr]
+    points, objective = task.setup.space.candidates, task.objectives[0]  # type: ignore[union-attr]
     table = (problem.model.primary(points), problem.model.potential(points), objective.frame, objective.replication)
 
     def values(designs: Designs) -> Float[np.ndarray, "designs labels"]:

@@ -115,7 +115,7 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
             if on_any_host(not boxes or interrupted or time.perf_counter() > deadline):
                 break
             tried.update(boxes)
-            caps = np.exp(np.subtract(boxes, MARGIN[outcome.task.proposal_precision]))
+            caps = np.exp(np.subtract(boxes, MARGIN[outcome.task.plan.precision]))
             goals = [evenly._replace(caps=dict(zip(labels, each, strict=True))) for each in caps]
             # Named by its caps, since a resumed call may find another front, and so look into other gaps.
             path = checked.checkpoint and f"{checked.checkpoint}.gaps-{zlib.crc32(caps.tobytes()):08x}"

@@ -12,7 +12,7 @@ import jaxdoe as jd
 from jaxdoe.core.factoring import invert
 from jaxdoe.core.replicates import Partition, Replication, Span
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver.moves import coordinate_setup
+from jaxdoe.driver.setup import coordinate_setup
 from jaxdoe.driver.objectives import Goal, standard_draws
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.task import Task

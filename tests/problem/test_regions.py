@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from scipy.optimize import linprog
 
 import jaxdoe as jd
-from jaxdoe.driver.moves import coordinate_setup
+from jaxdoe.driver.setup import coordinate_setup
 from jaxdoe.problem.averages import region_sample
 from jaxdoe.problem.constraints import Constraints
 from jaxdoe.problem.ranges import may_be_feasible

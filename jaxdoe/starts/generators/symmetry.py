@@ -16,8 +16,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdoe.core.factoring import invert
-from jaxdoe.core.model import AnyArray
-from jaxdoe.exchange.kernels import Symmetric2, less_rank_two
+from jaxdoe.core.arrays import AnyArray
+from jaxdoe.exchange.kernels import RunKernel, less_rank_two
 from jaxdoe.runtime import compiling
 from jaxdoe.starts.brief import Brief, Core, Signs, Term
 
@@ -122,12 +122,12 @@ def anneal(
         changes = -2 * blocks.holds * rows[:, None]
         applied = changes @ inverses
         dd, ds = jnp.sum(applied * changes, axis=2), jnp.sum(changes * solved[:, None], axis=2)
-        ratios = Symmetric2(dd, ds, slack[:, None]).kernel().rank_ratio
+        ratios = RunKernel(dd, 1 + ds, slack[:, None]).ratio
         gains = jnp.sum(jnp.log(jnp.maximum(ratios, 1e-6)), axis=0) + dice[1:]
         factor = jnp.argmax(gains)
         flips = (gains[factor] > dice[0]).astype(run.dtype)
-        kernel = Symmetric2(flips * dd[:, factor], flips * ds[:, factor], slack).kernel().matrix
-        inverses = jax.vmap(less_rank_two)(inverses, kernel, flips * applied[:, factor], solved)
+        kernel = RunKernel(*(each[:, None, None] for each in (flips * dd[:, factor], 1 + flips * ds[:, factor], slack)))
+        inverses = less_rank_two(inverses, kernel.matrix, flips * applied[:, factor, None], solved[:, None])
         return inverses, (run * (1 - 2 * flips * (jnp.arange(len(run)) == factor)), rows + flips * changes[:, factor])
 
     def sweep(state: tuple[Array, tuple[Array, Array]], dice: Array) -> tuple[tuple[Array, tuple[Array, Array]], None]:
@@ -136,7 +136,7 @@ def anneal(
     def sweeps_from_scratch(signs: Array, dice: Array) -> tuple[Array, None]:
         rows = jax.vmap(rows_of)(signs)
         grams = jnp.einsum("rci,rcj->cij", rows, rows) + RIDGE * jnp.eye(rows.shape[2], dtype=rows.dtype)
-        (_, (signs, _)), _ = jax.lax.scan(sweep, (jax.vmap(invert)(grams)[0], (signs, rows)), dice)
+        (_, (signs, _)), _ = jax.lax.scan(sweep, (invert(grams)[0], (signs, rows)), dice)
         return signs, None
 
     return jax.lax.scan(sweeps_from_scratch, signs, noise)[0]

@@ -1,4 +1,4 @@
-"""Setting up a kind of move for a problem, with its random starts."""
+"""Setting up a problem for point or for coordinate exchange, with its random starts."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,22 +8,18 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxdoe.core.grid import SAME_SETTING
-from jaxdoe.core.model import Polynomial
 from jaxdoe.driver.conforming import Designs, allotments, conformed
 from jaxdoe.errors import DesignError
-from jaxdoe.exchange.coordinate import CoordinateMove, Touched
 from jaxdoe.exchange.hard import GridSetter, HardStratum, ListSetter
-from jaxdoe.exchange.point import PointMove
+from jaxdoe.exchange.settings import CandidateList, GridLevels, Space
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import BLEND_TOLERANCE, Points, first_of_each, treatment_labels
 from jaxdoe.problem.units import Grouping, leaders_of
 from jaxdoe.starts.placing import nearest_rows, on_grid
 
-FEW_COLUMNS = 1 / 7  # of the primary ones. Looking up an entry of H costs about as much as 50 multiplications
-
 
 class Setup(NamedTuple):
-    move: PointMove | CoordinateMove
+    space: Space
     pinned: Int[np.ndarray, "pinned *setting"]
     pool: Int[np.ndarray, "pool *setting"]  # what a random start draws from; or the runs that are to be allotted
     strata: tuple[HardStratum, ...]
@@ -31,7 +27,7 @@ class Setup(NamedTuple):
 
     def random_designs(self, problem: Problem, count: int, rng: np.random.Generator) -> Designs:
         if self.only_allots:
-            return allotments(problem, self.move, self.pinned, self.pool, count, rng)
+            return allotments(problem, self.space, self.pinned, self.pool, count, rng)
         free = problem.runs - len(self.pinned)
         # Different points make a start of full rank more likely. The search adds the replicates that pay.
         picks = [np.resize(rng.choice(len(self.pool), min(free, len(self.pool)), False), free) for _ in range(count)]
@@ -40,16 +36,16 @@ class Setup(NamedTuple):
 
     def conformed(self, problem: Problem, designs: Designs, rng: np.random.Generator) -> Designs:
         """With one setting of each hard factor in each unit."""
-        return conformed(problem, self.move, self.strata, self.pool, designs, rng) if self.strata else designs
+        return conformed(problem, self.space, self.strata, self.pool, designs, rng) if self.strata else designs
 
     def nearest(self, problem: Problem, targets: Points) -> Int[np.ndarray, "points *setting"]:
         """Feasible settings at or near these coded points."""
-        if isinstance(self.move, PointMove):
+        if isinstance(self.space, CandidateList):
             return self.pool[nearest_rows(targets, self.points(self.pool))]
         return on_grid(targets, problem.space, self.pool)
 
     def points(self, design: Int[np.ndarray, "n *setting"]) -> Points:
-        return np.asarray(self.move.points(design))  # type: ignore[arg-type]
+        return self.space.points(design)
 
 
 def _indexed(points: Points, *others: Points) -> tuple[Points, list[Int[np.ndarray, " points"]]]:
@@ -69,7 +65,7 @@ def point_setup(problem: Problem) -> Setup:
     allowed = np.isin(np.arange(len(points)), np.concatenate([listed, beside]))
     pool = np.unique(listed) if problem.replicates else np.setdiff1d(listed, pinned)
     setters = [_list_setter(problem, each, points, allowed, listed) for each in problem.layout.searched.hard]
-    return Setup(PointMove(points, allowed), pinned, pool, _strata(problem, setters))
+    return Setup(CandidateList(points, allowed), pinned, pool, _strata(problem, setters))
 
 
 def allotting_setup(problem: Problem, given: Points) -> Setup:
@@ -83,7 +79,7 @@ def allotting_setup(problem: Problem, given: Points) -> Setup:
         free.remove(index)
     everywhere = np.ones(len(points), bool)
     setters = [_list_setter(problem, each, points, everywhere, own) for each in problem.layout.searched.hard]
-    return Setup(PointMove(points, everywhere), pinned, np.array(free, int), _strata(problem, setters), True)
+    return Setup(CandidateList(points, everywhere), pinned, np.array(free, int), _strata(problem, setters), True)
 
 
 def _beside_pinned(problem: Problem) -> Points:
@@ -122,8 +118,7 @@ def _list_setter(
     return ListSetter(own, rest, (own + rest)[order], order, np.isin(own, own[listed]), examples)
 
 
-def coordinate_setup(problem: Problem, mixes_columns: bool = False) -> Setup:
-    """`mixes_columns` says that the search has a basis of its own, in which a step changes every column."""
+def coordinate_setup(problem: Problem) -> Setup:
     space, units = problem.space, problem.layout.searched
     if problem.candidates is not None:
         raise DesignError('Coordinate exchange moves on the grid, and not within candidates=. Use method="point".')
@@ -137,7 +132,7 @@ def coordinate_setup(problem: Problem, mixes_columns: bool = False) -> Setup:
     if not problem.replicates:
         labels = treatment_labels(grid.points(np.vstack([pool, pinned])))
         pool = pool[~np.isin(labels[: len(pool)], labels[len(pool) :])]
-    steps, factors = easy_steps(problem), np.arange(len(problem.factors))
+    factors = np.arange(len(problem.factors))
     is_hard = np.isin(factors, units.hard_factors) if units.hard else None
     if is_hard is not None:  # a listed level keeps its own index, even in a run that is off the grid
         nearest = space.nearest(problem.pinned.points)
@@ -147,8 +142,7 @@ def coordinate_setup(problem: Problem, mixes_columns: bool = False) -> Setup:
         GridSetter(grid, np.isin(factors, each.factors), space.steps[space.steps[:, each.factors].any(axis=1)])
         for each in units.hard
     ]
-    move = CoordinateMove(grid, steps, space.constraints, None if mixes_columns else _touched(problem, steps), is_hard)
-    return Setup(move, pinned, pool, _strata(problem, setters))
+    return Setup(GridLevels(grid, space.constraints, is_hard), pinned, pool, _strata(problem, setters))
 
 
 def _strata(problem: Problem, setters: Sequence[GridSetter | ListSetter]) -> tuple[HardStratum, ...]:
@@ -163,19 +157,5 @@ def _strata(problem: Problem, setters: Sequence[GridSetter | ListSetter]) -> tup
 
 
 def easy_steps(problem: Problem) -> Int[np.ndarray, "steps factors"]:
+    """The steps of coordinate exchange that one run can take by itself."""
     return problem.space.steps[~problem.space.steps[:, problem.places.units.hard_factors].any(axis=1)]
-
-
-def _touched(problem: Problem, steps: Int[np.ndarray, "steps factors"]) -> Touched | None:
-    """None where the whole product is as quick, or where it is not known which columns a step changes."""
-    model, space = problem.model, problem.space
-    one_at_a_time = model.n_primary > 0 and not space.in_mixture.any() and space.grid.on_sphere is None
-    if not one_at_a_time or not isinstance(model.primary_columns, Polynomial) or model.orthonormalizer is not None:
-        return None
-    depends = model.primary_columns.depends_on(len(problem.factors))
-    few = depends.sum(axis=1).max()
-    # A block is looked up for each step, and together they must not take much more memory than H does.
-    if few > FEW_COLUMNS * model.n_primary or len(steps) * few**2 > 4 * model.n_primary**2:
-        return None
-    columns = problem.layout.searched.nuisance.columns.shape[1] + np.argsort(~depends, axis=1, stable=True)[:, :few]
-    return Touched(columns.astype(np.int32), steps.argmax(axis=1).astype(np.int32))

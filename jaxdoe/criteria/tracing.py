@@ -1,0 +1,124 @@
+"""Tracing a criterion without computing it, to learn what it reads and how much work it is."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import fields
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+from jaxdoe.core.matrices import DesignMatrices
+from jaxdoe.core.summary import Summary
+from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.compound import BUILT_IN
+from jaxdoe.criteria.custom import Custom
+from jaxdoe.errors import DesignError, first_line
+from jaxdoe.problem.problem import Problem
+from jaxdoe.runtime.settings import own_settings
+
+# Counted in operations on one number. A product's multiplications are quicker, and each step has its overhead.
+STEP_WORK, PRODUCT_WORK = 30, 0.3
+FACTORING_WORK = {"cholesky": 30, "triangular_solve": 30, "lu": 40, "qr": 80, "eigh": 150, "svd": 300, "eig": 300}
+KINKED = frozenset({"reduce_max", "reduce_min", "sort", "top_k", "eigh", "svd"})
+
+
+class Needs(NamedTuple):
+    reads: frozenset[str]  # fields of the summary. "matrices.potential" says that Xq is among the matrices read
+    work: float  # for one design
+    has_kinks: bool  # it may take the largest or the least of some numbers
+
+
+def is_users(criterion: Criterion) -> bool:
+    return criterion.is_custom or type(criterion) not in BUILT_IN.values()
+
+
+class _Recorder:
+    """A summary that notes which of its fields are read."""
+
+    def __init__(self, summary: Summary) -> None:
+        self._summary, self._reads = summary, set[str]()
+
+    def __getattr__(self, name: str) -> Any:
+        self._reads.add("pure_error_df" if name in ("log_f_quantile", "pure_error") else name)
+        return getattr(self._summary, name)
+
+
+def needs_of(criterion: Criterion, problem: Problem) -> Needs:
+    n, model, frame = problem.runs, problem.model, problem.frame(problem.layout.searched)
+    counts = (np.int32(0),) * (len(frame.terms.names) if frame.terms else 1)
+    design = frame.matrices(
+        np.empty((n, model.n_primary)), np.empty((n, model.n_potential)), counts, problem.prior_variances
+    )
+    leaves, structure = jax.tree.flatten(design)
+    return _needs(criterion, structure, tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in leaves))
+
+
+@lru_cache(maxsize=256)
+def _needs(criterion: Criterion, structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Needs:
+    reads: set[str] = set()
+
+    def traced(scalar: Any, design: DesignMatrices) -> Any:
+        (n, p), terms, parts = design.primary.shape, design.frame.terms, {(0, 0): scalar}
+        known: dict[str, Any] = {"n_runs": n, "n_primary": p, "n_potential": len(design.tau2), "matrices": design}
+        known |= {"terms": terms, "pure_error_df": design.pure_error_df, "pure_error": design.pure_error}
+        known |= {"variance_parts": parts, "posterior_variance_parts": parts}
+        recorder: Any = _Recorder(Summary(**{field.name: known.get(field.name, scalar) for field in fields(Summary)}))
+        value = criterion.raw_value(recorder) if isinstance(criterion, Custom) else criterion.log_value(recorder)
+        reads.update(recorder._reads)
+        return value
+
+    design = jax.tree.unflatten(structure, shapes)
+    try:
+        with own_settings():
+            program, value = jax.make_jaxpr(traced, return_shape=True)(jax.ShapeDtypeStruct((), np.float64), design)
+    except DesignError:
+        raise
+    except Exception as error:
+        raise DesignError(
+            f"JAX cannot trace the criterion {criterion.label}: {first_line(error)}\n"
+            "Write it as a function of one argument with jax.numpy, and use jnp.where in place of `if`."
+        ) from error
+    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.number):
+        raise DesignError(
+            f"The criterion {criterion.label} must return one positive number, but it returns "
+            f"{f'an array of shape {value.shape}' if getattr(value, 'shape', ()) else 'something else'}. "
+            "Reduce it with a mean, a maximum or a determinant."
+        )
+    if "largest_variance" in reads and isinstance(criterion, Custom):
+        raise DesignError(f"{criterion.label} reads largest_variance, which only G can. Put G in a compound with it.")
+
+    jaxpr = program.jaxpr
+    used = {id(each) for equation in jaxpr.eqns for each in equation.invars} | set(map(id, jaxpr.outvars))
+    is_used = jax.tree.unflatten(structure, [id(each) in used for each in jaxpr.invars[1:]])
+    if is_used.potential:
+        reads.add("matrices.potential")
+    if any(is_used.pure_error):
+        reads.add("pure_error_df")
+    return Needs(frozenset(reads), sum(_work(jaxpr)), not KINKED.isdisjoint(_operations(jaxpr)))
+
+
+def _operations(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from _operations(inner)
+
+
+def _work(jaxpr: Any) -> Iterator[float]:
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        shapes = [getattr(each.aval, "shape", ()) for each in (*equation.invars, *equation.outvars)]
+        if inner:  # A loop of unknown length counts as ten passes.
+            passes = equation.params.get("length", 10 if name == "while" else 1)
+            yield passes * sum(sum(_work(each)) for each in inner)
+        elif name == "dot_general":
+            summed = math.prod(shapes[0][axis] for axis in equation.params["dimension_numbers"][0][0])
+            yield STEP_WORK + PRODUCT_WORK * summed * math.prod(shapes[-1])
+        elif name in FACTORING_WORK:
+            yield STEP_WORK + FACTORING_WORK[name] * math.prod(shapes[0]) * (1 + shapes[0][-1] / 50)
+        else:
+            yield STEP_WORK + max(map(math.prod, shapes), default=0) / 2
