@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: example test quick docs lint test-lowest test-newest
+.PHONY: example test quick docs lint test-lowest test-newest cuda-compiler test-cuda
 
 example: .venv/installed
 	mkdir -p out
@@ -36,6 +36,16 @@ test-newest:
 	.ci/newest-venv .venv-newest
 	.venv-newest/bin/pip install --quiet --upgrade --editable '.[test]' jax
 	.venv-newest/bin/pytest -n 2 tests/runtime tests/driver/test_search.py -k 'not published'
+
+# XLA's compiler for NVIDIA's cards, which needs no card. It stays apart, or JAX would look for one on every start.
+cuda-compiler: .venv/installed-test
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	test -d build/cuda/jax_cuda12_plugin-$$version.dist-info || { rm -rf build/cuda; \
+		$(BIN)/pip install --quiet --no-deps --target build/cuda \
+		jax-cuda12-pjrt==$$version jax-cuda12-plugin==$$version nvidia-cuda-nvcc-cu12; }
+
+test-cuda: cuda-compiler
+	PYTHONPATH=build/cuda $(BIN)/pytest -n 2 tests/cuda/compile_for_cards.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -1,21 +1,18 @@
 """Fit the rates of jaxdoe/driver/cost.py to this machine: python -m experiments.costs"""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import nnls
 
 import jaxdoe as jd
-from experiments.common import COMPOUND, POINT_COMPOUND, markdown, stepper, task_of, timed
-from experiments.strata import split_plot
+from experiments.common import COMPOUND, POINT_COMPOUND, markdown, split_plot, stepper, task_of, timed
+from experiments.waiting import worst_direction
 from jaxdoe.driver.cost import RATES, Costs, Work
+from jaxdoe.driver.pacing import on_panel
 from jaxdoe.runtime.devices import numpy_for_searching
-
-
-def worst_direction(design: Any) -> Any:
-    return 1 / jnp.linalg.eigvalsh(design.information)[0]
 
 
 def cubic(k: int, runs: int, **options: Any) -> jd.Problem:
@@ -49,11 +46,13 @@ CASES = {
 
 
 def measured(problem: jd.Problem, criterion: Any, method: str) -> Iterator[tuple[list[float], float]]:
-    """The work of one stretch of a chunk, and its microseconds. NumPy is also timed on a small chunk."""
+    """The work of one stretch and its microseconds: as planned, and on a small panel with another number of chains."""
     task = task_of(problem, criterion, method=method)
-    work = np.multiply(Costs(problem, task.objectives[0]).round(task.plan.tactics), task.plan.rounds)
-    for chains in [task.plan.chains] if task.plan.compiles else [task.plan.chains, 2]:
-        call = stepper(task, chains)
+    costs, planned = Costs(problem, task.objectives[0]), task.plan
+    narrow = tuple(on_panel(each, 3) for each in planned.tactics)
+    for tactics, chains in [(planned.tactics, planned.chains), (narrow, 4)]:
+        task.plan = replace(planned, tactics=tactics, chains=chains)
+        work, call = np.multiply(costs.round(tactics), planned.rounds), stepper(task)
         yield [work[0], *(chains * work[1:])], 1e6 * min(timed(call)[0] for _ in range(3))
 
 

@@ -28,9 +28,11 @@ def close_figures():
 
 
 @pytest.fixture
-def one_program(monkeypatch):
-    """A search compiles only its float64 program, as a tiny problem's does. That halves its compiling."""
-    monkeypatch.setattr("jaxdoe.driver.plan.TINY_CORE_SECONDS", float("inf"))
+def always_compiled(monkeypatch):
+    """A small problem takes the jitted loop, as a large one does."""
+    from jaxdoe.driver import method
+
+    monkeypatch.setitem(method.MOST_UNCOMPILED, "cpu", 0)
 
 
 @pytest.fixture

@@ -8,6 +8,9 @@ import pandas as pd
 
 import jaxdoe as jd
 from jaxdoe.criteria.compound import as_compound
+from jaxdoe.driver.objectives import Goal
+from jaxdoe.driver.options import Options
+from jaxdoe.driver.task import Task
 from jaxdoe.runtime import compiling
 
 ROOT = Path(__file__).parents[1]
@@ -16,7 +19,6 @@ COMPOUND = {"DP": 1, "LoF_DP": 1, "MSE_D_point": 1}
 
 
 def small_problem(**changes):
-    """Most searches in the tests share this structure, and so one compilation."""
     return jd.Problem(**{"factors": jd.cube(2, 4), "runs": 12, "potential": "cubic"} | changes)
 
 
@@ -32,6 +34,10 @@ def random_table(problem, seed, replicates=4):
 
 def value_of(problem, table, criterion):
     return as_compound(criterion).value(jd.evaluate(problem, table, criterion))
+
+
+def task_of(problem, criterion, **options):
+    return Task([Goal(problem, as_compound(criterion))], Options(**options))
 
 
 def jit_quickly(function):

@@ -10,17 +10,19 @@ import pytest
 from nbclient import NotebookClient
 
 from jaxdoe import cli
-from jaxdoe.driver import plan
+from jaxdoe.driver import effort
+from jaxdoe.tradeoffs import enumerating
 from tests.helpers import EXPERIMENTS, ROOT, run_python
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LEAST_EFFORT = {
-    "DEFAULT_CORE_SECONDS": 0.01,
-    "TINY_CORE_SECONDS": 1e9,
-    "FEWEST_SWEEPS": 8,
-    "MOST_CHAINS": {"cpu": 2, "gpu": 1024},
+    "NUMPY_SECONDS": 0.1,
+    "COMPILED_SECONDS": (0.1, 0.1),
+    "LEADING_SECONDS": 0.1,
+    "FEWEST_LEADING_SWEEPS": 2,
 }
+LEAST_BULK_WORK = 2e8
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))
 ]
@@ -32,7 +34,8 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     shutil.copytree(EXPERIMENTS, tmp_path / "experiments")
     monkeypatch.chdir(tmp_path)
     for name, value in LEAST_EFFORT.items():
-        monkeypatch.setattr(plan, name, value)
+        monkeypatch.setattr(effort, name, value)
+    monkeypatch.setattr(enumerating, "WORK", LEAST_BULK_WORK)
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
@@ -58,8 +61,14 @@ def test_links_lead_somewhere():
 def test_a_notebook_runs(path, tmp_path):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "clear the outputs before committing"
-    notebook.cells.insert(
-        0, nbformat.v4.new_code_cell(f"import jaxdoe.driver.plan as p; vars(p).update({LEAST_EFFORT})")
-    )
+    less_effort = f"""
+from jaxdoe.driver import effort
+from jaxdoe.runtime import compiling
+from jaxdoe.tradeoffs import enumerating
+vars(effort).update({LEAST_EFFORT})
+enumerating.WORK = {LEAST_BULK_WORK}
+compiling.CPU_OPTIONS["xla_backend_optimization_level"] = 0
+"""
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(less_effort))
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": str(tmp_path)}}).execute()
     assert any("text/html" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))

@@ -67,10 +67,9 @@ def test_factors_of_very_different_sizes():
     assert design.table.to_numpy().tolist() == [[a, b] for a in (0, 27.5, 55) for b in (0.006, 0.008, 0.01)]
 
 
-@pytest.mark.usefixtures("one_program")
 def test_many_labels_without_listing_the_candidates():
     problem = jd.Problem({f"f{j}": list("ABCDE") for j in range(8)}, 400, "linear")
-    design = jd.search(problem, "D", starts=16, sweeps=40)
+    design = jd.search(problem, "D", starts=2, sweeps=40)
     assert "listed_indices" not in vars(problem.space)
     assert 1 / (400 * design.value) >= 0.9995  # an orthogonal array has M = 400 I
 

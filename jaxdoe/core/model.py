@@ -3,9 +3,10 @@
 It takes NumPy arrays as well as JAX arrays, so that input is checked without compiling anything.
 """
 
+import math
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import jax
@@ -14,9 +15,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdoe.core.arrays import AnyArray
 from jaxdoe.core.pytree import pytree, static
-from jaxdoe.runtime.settings import own_settings
+from jaxdoe.runtime.settings import host_device, own_settings
 
 NARROW_BASIS = 48  # columns. Up to here, a product with 0s and 1s picks columns faster than a look-up does
+FUNCTION_BLOCK = 1024  # points, in one call of a user's function
 
 
 @pytree
@@ -64,9 +66,21 @@ class FunctionColumns:
 
     def __call__(self, points: Float[AnyArray, "points factors"]) -> Float[AnyArray, "points columns"]:
         with own_settings():
-            columns = jax.vmap(lambda point: jax.numpy.atleast_1d(jax.numpy.asarray(self.function(point))))(points)
-            columns = columns.astype(points.dtype)
-            return np.array(columns) if isinstance(points, np.ndarray) else columns
+            if not isinstance(points, np.ndarray):
+                return self._of_each(points)
+            # In blocks of one size, since JAX would compile the function again for each number of points.
+            count = max(math.ceil(len(points) / FUNCTION_BLOCK), 1)
+            blocks = np.resize(points.astype(float), (count, FUNCTION_BLOCK, points.shape[1]))
+            with jax.default_device(host_device()):
+                return np.vstack([self._compiled(block) for block in blocks])[: len(points)].astype(points.dtype)
+
+    def _of_each(self, points: Float[AnyArray, "points factors"]) -> Float[AnyArray, "points columns"]:
+        columns = jax.vmap(lambda point: jax.numpy.atleast_1d(jax.numpy.asarray(self.function(point))))(points)
+        return columns.astype(points.dtype)
+
+    @cached_property
+    def _compiled(self) -> Callable[[np.ndarray], AnyArray]:
+        return jax.jit(lambda points: self._of_each(points))
 
 
 @pytree

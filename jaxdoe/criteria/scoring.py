@@ -94,7 +94,7 @@ class Scorer:
         for criterion, value in zip(self.criteria, values, strict=True):
             if value < -ROUNDED_ZERO:
                 raise DesignError(
-                    f"The criterion {criterion.label} gave {value:g}, but a criterion must be positive or 0, and smaller "
-                    "for a better design. Return a determinant or a variance itself, and not its log or its negative."
+                    f"The criterion {criterion.label} gave {value:g}, but a criterion must be positive or 0, and "
+                    "smaller for a better design. Return a determinant or a variance itself, not its log or negative."
                 )
         return {criterion.label: max(value, 0.0) for criterion, value in zip(self.criteria, values, strict=True)}

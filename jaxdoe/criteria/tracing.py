@@ -102,8 +102,10 @@ def _needs(criterion: Criterion, structure: Any, shapes: tuple[jax.ShapeDtypeStr
 
 
 def _operations(jaxpr: Any) -> Iterator[str]:
+    """Those on real numbers. Solving equations sorts too, but only its pivots."""
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
+        if any(jnp.issubdtype(each.aval.dtype, jnp.floating) for each in equation.invars):
+            yield equation.primitive.name
         for inner in jaxprs_in_params(equation.params):
             yield from _operations(inner)
 
@@ -111,7 +113,7 @@ def _operations(jaxpr: Any) -> Iterator[str]:
 def _work(jaxpr: Any) -> Iterator[float]:
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
-        shapes = [getattr(each.aval, "shape", ()) for each in (*equation.invars, *equation.outvars)]
+        shapes: list[Any] = [getattr(each.aval, "shape", ()) for each in (*equation.invars, *equation.outvars)]
         if inner:  # A loop of unknown length counts as ten passes.
             passes = equation.params.get("length", 10 if name == "while" else 1)
             yield passes * sum(sum(_work(each)) for each in inner)

@@ -1,1 +1,1 @@
-"""The host side of a search: it plans the work, runs the jitted sweeps, and picks the winner."""
+"""The host side of a search: it plans the work, runs the stretches of steps, and picks the winner."""

@@ -9,15 +9,16 @@ import jax
 
 from jaxdoe.driver.checkpoint import Checkpoint
 from jaxdoe.driver.clock import Clock
+from jaxdoe.driver.history import History
 from jaxdoe.driver.jobs import Job, JobId, Stage
 from jaxdoe.driver.stopping import verdict
-from jaxdoe.driver.task import SAME_VALUE, Task
+from jaxdoe.driver.task import Task
 from jaxdoe.exchange.objective import UNUSABLE
 
 
 class Board:
     def __init__(self, task: Task, saved: Checkpoint, clock: Clock) -> None:
-        self.task, self.clock, self.history = task, clock, list(saved.history)
+        self.task, self.clock, self.history = task, clock, History(task, clock, saved.history)
         self.jobs: dict[JobId, Job] = {}
         self.settled: dict[int, tuple[JobId, str]] = {}  # by goal: the last job that is needed, and why
         self._has_design: set[int] = set()  # the goals
@@ -61,19 +62,13 @@ class Board:
         with self._lock:
             self.jobs[name] = job
             wanted = self.wanted_chains(name)
-            score = float(job.walk.best_scores[:wanted].min(initial=math.inf))
-            if score < UNUSABLE:
+            if job.walk.best_scores[:wanted].min(initial=math.inf) < UNUSABLE:
                 self._has_design.add(name.goal)
-                is_best = self.best is None or math.exp(min(score, 700)) < self.best * (1 - SAME_VALUE)
-                if is_news and is_best and len(self.task.goals) == 1:
-                    self.history.append((self.clock.seconds, math.exp(min(score, 700))))
+                if is_news and len(self.task.goals) == 1:
+                    self.history.note(job, int(job.walk.best_scores[:wanted].argmin()))
             # Earlier jobs still finish, so the design does not depend on which thread is first.
             if job.stage == Stage.DONE and wanted and (found := verdict(self.task, name, wanted, self.jobs)):
                 self.settled[name.goal] = min(found, self.settled.get(name.goal, found))
-
-    @property
-    def best(self) -> float | None:
-        return self.history[-1][1] if self.history else None
 
     @property
     def share_done(self) -> float:
@@ -87,4 +82,4 @@ class Board:
 
     def as_checkpoint(self) -> Checkpoint:
         with self._lock:
-            return Checkpoint(self.task.identity, self.clock.seconds, list(self.history), dict(self.jobs))
+            return Checkpoint(self.task.identity, self.clock.seconds, list(self.history.entries), dict(self.jobs))

@@ -109,7 +109,7 @@ def _jobs(header: dict[str, Any], arrays: dict[str, Any]) -> Iterator[tuple[JobI
 
 
 def _jobs_before_3(header: dict[str, Any], arrays: dict[str, Any]) -> Iterator[tuple[JobId, Job]]:
-    """These annealed, and numbered the structured chunks -1, -2, ... An unfinished one explores from its best designs."""
+    """These number the structured chunks -1, -2, ... An unfinished one explores from its best designs."""
     values = iter(arrays["values"])
     for index, (goal, number, phase, *_) in enumerate(header["jobs"]):
         latest, best, scores = (arrays[name][index] for name in ("designs", "best_designs", "best_scores"))

@@ -29,8 +29,8 @@ class Work(NamedTuple):
 # Microseconds of one core for each. `python -m experiments.costs` fits them. They set the default effort, so new
 # values give other designs.
 RATES = {
-    "numpy": Work(54, 0.72, 3.9e-3, 2.7e-5, 7.6e-4, 1.5e-3, 1.6e-3, 1.8e-3, 9e-4),
-    "compiled": Work(3.8, 0.13, 2.8e-3, 2.5e-5, 5.9e-4, 1e-4, 1e-4, 1e-4, 9e-4),
+    "numpy": Work(52, 0.6, 3e-3, 6e-5, 9e-4, 1.5e-3, 1.5e-3, 1.5e-3, 1.1e-3),
+    "compiled": Work(3, 0.6, 4.8e-3, 2.3e-5, 2.5e-4, 1.3e-3, 3e-4, 3e-4, 9e-4),
 }
 WORD = 8  # bytes
 WORKING_COPIES = 6  # of an array, while a step uses it
@@ -92,19 +92,19 @@ class Costs:
 
     def _ranking(self, tactic: Tactic) -> Work:
         primary, columns, exchanges = self.objective.primary_end, self.objective.n_columns, tactic.exchanges
-        wide = self.wide_forms * (tactic.ranking == "ranking")
+        narrow, wide = (1, 0) if tactic.ranking == "primary" else (self.primary_forms, self.wide_forms)
         if tactic.unit_runs or (tactic.move == "coordinate" and self.touched_share is None):
             return self._written_out(exchanges, max(tactic.unit_runs, 1), is_exact=False)
-        widths = self.primary_forms * primary + wide * columns
-        entries = self.primary_forms * primary**2 + wide * self.wide_entries
-        scored = exchanges * (2 + self.primary_forms + wide + len(self.objective.parts) + self.spans)
+        widths = narrow * primary + wide * columns
+        entries = narrow * primary**2 + wide * self.wide_entries
+        scored = exchanges * (2 + narrow + wide + len(self.objective.parts) + self.spans)
         compared = exchanges * len(self.span_sizes) * 4
         if tactic.move != "coordinate":
             # Each option's own form is computed once for the whole panel.
             multiplied = 2 * exchanges * widths + (2 * tactic.panel + tactic.options / 2) * entries
             return Work(scored=scored, multiplied=multiplied, stored=4 * tactic.options, compared=compared)
         assert self.touched_share is not None
-        blocks = tactic.options * self.touched_share**2 * (self.primary_forms * primary**2 + wide * columns**2)
+        blocks = tactic.options * self.touched_share**2 * (narrow * primary**2 + wide * columns**2)
         return Work(
             scored=scored,
             multiplied=tactic.panel * (entries + blocks) + wide * columns**2 * min(columns, self.n),
@@ -146,7 +146,7 @@ class Costs:
 
 
 def add(*works: Sequence[float] | np.ndarray) -> Work:
-    return Work(*np.sum(works, axis=0).tolist())
+    return Work(*np.array(works).sum(axis=0).tolist())
 
 
 def seconds_of(work: Work, chains: int, compiles: bool) -> float:

@@ -27,12 +27,12 @@ class Work(NamedTuple):
 def explore(task: Task, work: Sequence[Work]) -> list[Walk]:
     if not task.plan.compiles:
         return [in_numpy(task.rules, each) for each in work]
-    walks = compiling.run(on_devices, (task.devices,), _arguments(task, work), quick=True)
+    walks = compiling.run(on_devices, (task.devices,), arguments_of(task, work), quick=True)
     return [jax.tree.map(lambda leaf, index=index: leaf[index], walks) for index in range(len(work))]
 
 
 def compile_for(task: Task, work: Work) -> None:
-    compiling.prepare(on_devices, (task.devices,), _arguments(task, [work]), quick=True)
+    compiling.prepare(on_devices, (task.devices,), arguments_of(task, [work]), quick=True)
 
 
 def in_numpy(rules: Rules, work: Work) -> Walk:
@@ -52,7 +52,7 @@ def on_devices(devices: tuple[Any, ...], rules: Rules, work: Work) -> Walk:
     return sharded(rules, work)
 
 
-def _arguments(task: Task, work: Sequence[Work]) -> tuple[Rules, Work]:
+def arguments_of(task: Task, work: Sequence[Work]) -> tuple[Rules, Work]:
     """A device without a job repeats the first one's."""
     filled = [*work, *[work[0]] * (len(task.devices) - len(work))]
     return task.rules, jax.tree.map(lambda *leaves: np.stack(leaves) if len(leaves) > 1 else leaves[0][None], *filled)

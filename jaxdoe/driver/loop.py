@@ -30,11 +30,7 @@ class Driver:
         """Afterwards the board holds every job, from every host."""
         with ProgressBar(self.task.options.progress if jax.process_index() == 0 else False) as bar:
             self.clock.leave_out(stages.prepare(self.task, self.proposer, self.board.post))
-            threads = (
-                devices.thread_count(self.task.devices, self.task.plan.chunk_bytes)
-                if self.task.plan.shares_cores
-                else 1
-            )
+            threads = self._thread_count()
             with devices.workers(threads) as pool:
                 try:
                     running = {pool.submit(self._work) for _ in range(threads)}
@@ -42,7 +38,7 @@ class Driver:
                         ended, running = wait(running, GLANCE_SECONDS, FIRST_EXCEPTION)
                         for worker in ended:
                             worker.result()
-                        bar.show(self.board.share_done, self.board.best)
+                        bar.show(self.board.share_done, self.board.history.best)
                         self.file.save_if_due(self.board.as_checkpoint)
                 except KeyboardInterrupt:
                     self.interrupted = True
@@ -51,6 +47,10 @@ class Driver:
         self.file.save(self.board.as_checkpoint)
         for name, job in checkpoint.jobs_of_other_hosts(self.board.jobs):
             self.board.post(name, job, is_news=False)
+
+    def _thread_count(self) -> int:
+        plan = self.task.plan
+        return devices.thread_count(self.task.devices, plan.chunk_bytes) if plan.shares_cores else 1
 
     def _work(self) -> None:
         """Take a job for each device, see them through, and take more."""

@@ -87,6 +87,7 @@ def build_objective(
         weights.add(index, part.reads, own)
     return Objective(
         parts=parts,
+        same_variance_as=tuple(weights.same_variance_as),
         weights=np.array([goal.compound.weight_of(criterion) for criterion in scorer.criteria]),
         log_caps=np.log([caps.get(criterion.label, math.inf) for criterion in scorer.criteria]),
         model=model,
@@ -142,12 +143,15 @@ class _SearchWeights:
     def __init__(self, problem: Problem, frame: Frame, basis: Float[np.ndarray, "1+p 1+p"] | None) -> None:
         self.problem, self.terms, self.basis = problem, frame.terms, basis
         self.intercept, rest = frame.nuisance.intercept()
-        self.intercept_rest = np.float64(0 if frame.is_plain else rest)
+        self.intercept_rest = np.asarray(0 if frame.is_plain else rest, float)
         self.primary, self.potential, self.offsets, self.regions = (dict[Trace, np.ndarray]() for _ in range(4))
+        self.same_variance_as = list[int]()
 
     def add(self, index: int, reads: frozenset[str], weights: TermWeights) -> None:
+        self.same_variance_as.append(index)
         if reads & {"variance", "squared_bias"}:
             self._add_primary((index,), weights.primary, weights.primary_root)
+            self._share_if_known(index)
         if "posterior_variance" in reads:
             self._add_potential((index,), weights.potential)
         if "variance_parts" in reads and self.terms:
@@ -170,6 +174,14 @@ class _SearchWeights:
         else:
             whole = np.diag(np.pad(weight, (1, 0))) if weight.ndim == 1 else weight
             self.primary[trace] = self._at_average_unit(self._at_average_unit(whole).T)
+
+    def _share_if_known(self, index: int) -> None:
+        """LP, MSE_L and the cap on L usually have one W, whose trace is then followed once."""
+        for earlier in (each for each in range(index) if (each,) in self.primary):
+            if all(np.array_equal(kept[earlier,], kept[index,]) for kept in (self.primary, self.offsets)):
+                self.same_variance_as[index] = earlier
+                del self.primary[index,]
+                return
 
     def _add_potential(self, trace: Trace, weight: Any) -> None:
         tau2 = self.problem.prior_variances

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from jaxdoe.driver.cost import Costs, seconds_of
 from jaxdoe.driver.tactics import Tactic
 
-PANEL_WORK = 1.5  # that of scoring a panel, over that of the rest of a step
+PANEL_WORK = {"numpy": 1.5, "compiled": 0.6}  # that of scoring a panel, over that of the rest of a step
 FEWEST_STEPS = 8  # of the leading kind in a round
 REBUILD_SHARE = 0.1  # of a round's time
 MOST_STEPS = 256  # in a round, so that rounding cannot build up
 SIDE_SHARE = {"copy": 0.15, "swap": 0.2, "reset": 0.2, "unit swap": 0.2}  # of the leading kind's time
-POLISH_BYTES = 100e6
+POLISH_BYTES = 100e6  # that a polish may spend on larger panels
 POLISH_SHORTLIST = 32
 MOST_WRITTEN_OUT = 1024  # moves of one step
 
@@ -29,13 +29,14 @@ def for_exploring(
         return seconds_of(costs.step(tactic), chains, compiles)
 
     def with_panel(tactic: Tactic) -> Tactic:
-        each = seconds(_on_panel(tactic, 2)) - seconds(_on_panel(tactic, 1))
-        panel = round(PANEL_WORK * (seconds(_on_panel(tactic, 1)) - each) / max(each, 1e-12))
-        return _on_panel(tactic, tactic.places if 2 * panel > tactic.places else max(panel, 1))
+        each = seconds(on_panel(tactic, 2)) - seconds(on_panel(tactic, 1))
+        rest = seconds(on_panel(tactic, 1)) - each
+        panel = round(PANEL_WORK["compiled" if compiles else "numpy"] * rest / max(each, 1e-12))
+        return on_panel(tactic, tactic.places if 2 * panel > tactic.places else max(panel, 1))
 
     leading, *others = map(with_panel, moves)
     if not leading.unit_runs and not is_wide:
-        leading = _on_panel(leading, min(leading.panel, leading.places // 2 + 1))
+        leading = on_panel(leading, min(leading.panel, _half_of(leading)))
     rebuilds = seconds_of(costs.rebuild(), chains, compiles) / seconds(leading) / REBUILD_SHARE
     steps = 1 if leading.unit_runs else min(max(round(rebuilds), FEWEST_STEPS), MOST_STEPS)
     tactics = [leading._replace(steps=steps, tenures=_tenures(leading))]
@@ -43,6 +44,21 @@ def for_exploring(
         affordable = SIDE_SHARE[tactic.move] * steps * seconds(leading) / seconds(tactic)
         tactics.append(tactic._replace(steps=1 if tactic.unit_runs else max(round(affordable), 1)))
     return tuple(tactics)
+
+
+def for_gpu(tactics: Sequence[Tactic], costs: Costs, chain_bytes: float) -> tuple[Tactic, ...]:
+    """A CPU's tactics, on panels as large as a chain's memory allows."""
+    widened = []
+    for position, tactic in enumerate(tactics):
+        panel = _half_of(tactic) if position == 0 and not tactic.unit_runs else tactic.places
+        while panel > tactic.panel and costs.chain_bytes([on_panel(tactic, panel)]) > chain_bytes:
+            panel //= 2
+        widened.append(on_panel(tactic, max(panel, tactic.panel)))
+    return tuple(widened)
+
+
+def _half_of(tactic: Tactic) -> int:
+    return tactic.places // 2 + 1
 
 
 def _tenures(tactic: Tactic) -> tuple[int, int]:
@@ -66,15 +82,16 @@ def for_polishing(moves: Sequence[Tactic], costs: Costs, chains: int, plain: boo
     tactics = []
     for tactic in (each._replace(shortlist=each.shortlist and POLISH_SHORTLIST) for each in moves):
         panel = tactic.places
-        while panel > 1 and not _fits(_on_panel(tactic, panel), costs, chains):
+        while panel > 1 and not _fits(on_panel(tactic, panel), costs, chains):
             panel = math.ceil(panel / 2)
-        tactics.append(_on_panel(tactic, panel))
+        tactics.append(on_panel(tactic, panel))
     return _in_passes(tactics, 2 if costs.objective.needs_pure_error else 1)
 
 
 def _fits(tactic: Tactic, costs: Costs, chains: int) -> bool:
     is_listed_whole = tactic.ranking is not None or tactic.exchanges <= MOST_WRITTEN_OUT
-    return bool(tactic.unit_runs) or (is_listed_whole and chains * costs.chain_bytes([tactic]) < POLISH_BYTES)
+    panel_bytes = costs.chain_bytes([tactic]) - costs.chain_bytes([on_panel(tactic, 1)])
+    return bool(tactic.unit_runs) or (is_listed_whole and chains * panel_bytes < POLISH_BYTES)
 
 
 def _in_passes(tactics: Sequence[Tactic], passes: int) -> tuple[Tactic, ...]:
@@ -83,7 +100,7 @@ def _in_passes(tactics: Sequence[Tactic], passes: int) -> tuple[Tactic, ...]:
     )
 
 
-def _on_panel(tactic: Tactic, panel: int) -> Tactic:
+def on_panel(tactic: Tactic, panel: int) -> Tactic:
     tactic = tactic._replace(panel=min(panel, tactic.places))
     if tactic.ranking is None:
         return tactic._replace(shortlist=min(tactic.exchanges, MOST_WRITTEN_OUT))

@@ -1,6 +1,5 @@
 """The stage before the exchange: structured starts, fitted to the problem and ranked under the real criterion."""
 
-import itertools
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -40,9 +39,9 @@ class Proposer:
         self.task = task
         brief = brief_of(task.problem, task.objectives[0].needs_pure_error)
         self.brief = brief._replace(effort=task.plan.structure_effort, goes_on=goes_on)
-        self.locks = [threading.Lock() for _ in ROUNDS]
+        self.locks, self.scoring = [threading.Lock() for _ in ROUNDS], threading.Lock()
         self.proposals: dict[int, list[Proposal]] = {}
-        self.scores: dict[tuple[int, int], Float[np.ndarray, " proposals"]] = {}  # by goal and round
+        self.scores: dict[int, Float[np.ndarray, " proposals"]] = {}  # by goal
 
     def _rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.task.options.seed, 4, *purpose])
@@ -61,12 +60,6 @@ class Proposer:
                         break
             return self.proposals[number]
 
-    def prepare(self) -> None:
-        """Work that can go on while the search is compiled. Given no time, a generator only compiles what it needs."""
-        for generator in itertools.chain(*ROUNDS[1:]):
-            next(generator(self.brief._replace(goes_on=lambda: False), self._rng(3)), None)
-        self.of_round(0)
-
     def settles_every_goal(self) -> bool:
         """Whether the first round, which compiles nothing, holds a proven optimum for each."""
         return None not in self.task.ideals and all(
@@ -74,24 +67,25 @@ class Proposer:
         )
 
     def job(self, name: JobId) -> Job | None:
-        """The rounds take turns at the chunks, each from its best proposals down. A proven optimum is done at once."""
+        """The chunks take the proposals from the best down. A proven optimum is done at once."""
         task, goal, chains = self.task, self.task.goals[name.goal], self.task.plan.structured_chains
-        place, number = divmod(name.number, len(ROUNDS))
-        proposals = self.of_round(number)
-        ideal = [each for each in proposals if self._is_ideal(name.goal, each)][:1]
-        if len(proposals := ideal or proposals) <= place * chains:
+        ideal: list[Proposal] = []
+        for number in np.roll(np.arange(len(ROUNDS)), -name.number).tolist():  # so that threads make one each
+            ideal = ideal or [each for each in self.of_round(number) if self._is_ideal(name.goal, each)][:1]
+        if not (proposals := ideal or [each for number in range(len(ROUNDS)) for each in self.of_round(number)]):
             return None
         designs = np.array([each.design for each in proposals], np.int32)
         if ideal:
             values = task.values(goal.problem, designs)
             walk = at_rest(designs, task.scores(goal, values))
             return Job(Stage.DONE, walk, (ideal[0].kind,), explored=1.0, values=values)
-        with self.locks[number]:
-            if (name.goal, number) not in self.scores:
-                self.scores[name.goal, number] = scores_of(task.rules, task.objectives[name.goal], designs)
-        scores = self.scores[name.goal, number]
-        if not (due := [each for each in _in_turns(proposals, scores) if scores[each] < SINGULAR][place * chains :]):
+        with self.scoring:
+            if name.goal not in self.scores:
+                self.scores[name.goal] = scores_of(task.rules, task.objectives[name.goal], designs)
+        scores = self.scores[name.goal]
+        if not (due := [each for each in _in_turns(proposals, scores) if scores[each] < SINGULAR]):
             return None
+        due = np.roll(due, -name.number * chains).tolist()
         best = np.resize(due, chains if task.plan.compiles else min(len(due), chains))
         walk = task.walk_from(name, designs[best])
         walk = walk._replace(best_scores=scores[best].astype(walk.scores.dtype), temperature=walk.temperature / 4)

@@ -12,8 +12,8 @@ from jaxdoe.exchange.step import GOLDEN_RATIO, Luck
 from jaxdoe.exchange.stretch import Script
 
 GROUPED_SHARE = 0.6  # of the steps, in which a run takes its replicates with it
-CLIMB_RATES = {"random": (0.22, 0.05), "structured": (0.05, 0.01)}  # of one run. A structure must not melt
-HOTTEST_PANEL = 6  # a larger one climbs no more often
+CLIMB_RATES = {"random": (0.22, 0.05), "structured": (0.14, 0.03)}  # of one run. A structure must not melt
+HOTTEST_PANEL = 12  # a larger one climbs no more often
 FORCED_RATE = 0.2  # where the leading kind always moves, this sets the temperature of the others
 QUENCH_SHARE = 0.03  # of the exploring, at its end, in which a chain with a partial panel only descends
 STEERING_STEPS = 300  # over which the temperature follows the rate of climbs, once it has found its scale

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver.jobs import RANDOM, Stage
 from jaxdoe.driver import stages
 from jaxdoe.driver.board import Board
+from jaxdoe.driver.jobs import RANDOM, Stage
 from jaxdoe.driver.loop import Driver
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
@@ -55,7 +55,7 @@ def search(
         starts: how many random starts. By default it follows from the problem's size, as `sweeps` does.
         sweeps: how long each start explores. A sweep has steps enough to look at every run, and to move a quarter.
         seconds: spend this much wall time, compiling included.
-        method: "point", "coordinate", or "auto" for whichever costs less.
+        method: "point", "coordinate", or "auto" to choose by the number of candidates.
         anneal: False is the paper's plain exchange, where each start is random and only descends.
         draws: how many draws from the prior score MSE_D during the search.
         precision: of the proposals: "float32", "float64" or "auto". The last descent is always in float64.
@@ -182,7 +182,9 @@ def _outcome_of(task: Task, began: float) -> Outcome:
     driver.run()
     board, clock = driver.board, driver.clock
     finalists = [_finalists(board, goal) for goal in range(len(goals))]
-    return Outcome(task, finalists, clock.seconds, clock.compile_seconds, driver.interrupted, tuple(board.history))
+    return Outcome(
+        task, finalists, clock.seconds, clock.compile_seconds, driver.interrupted, tuple(board.history.entries)
+    )
 
 
 def _finalists(board: Board, goal: int) -> Finalists | None:

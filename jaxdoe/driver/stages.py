@@ -16,6 +16,7 @@ from jaxdoe.driver.task import SAME_VALUE, Task
 from jaxdoe.exchange.step import Walk
 from jaxdoe.exchange.stretch import new_walk, scores_of
 from jaxdoe.runtime import devices
+from jaxdoe.starts.generators import ROUNDS
 
 MOST_RANKED = 64  # chains of a chunk. All of a GPU's would take the host longer than their search
 MOST_DESCENT = 200  # stretches, since rounding could make a descent cycle
@@ -30,10 +31,10 @@ def prepare(task: Task, proposer: Proposer, post: Callable[[JobId, Job], None]) 
         return 0.0
     if not task.plan.compiles:
         return 0.0
-    before, name, pool = time.perf_counter(), JobId(0, True, 0), devices.workers(2)
+    before, name, pool = time.perf_counter(), JobId(0, True, 0), devices.workers(1 + len(ROUNDS))
     compiling = pool.submit(engines.compile_for, task, work_of(task, name, task.random_job(name)))
-    if task.plan.structured_chunks:
-        pool.submit(proposer.prepare)
+    for number in range(len(ROUNDS) if task.plan.structured_chunks else 0):  # while the compiler holds one core
+        pool.submit(proposer.of_round, number)
     pool.shutdown(wait=False)  # so that Ctrl-C need not wait for the compiler
     compiling.result()
     return time.perf_counter() - before

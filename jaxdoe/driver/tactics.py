@@ -57,6 +57,8 @@ def tactics_for(
     """Each with a panel of one. `plain` leaves out what the paper's exchange does not have."""
     units, n, objective = problem.layout.searched, problem.runs, objectives[0]
     free, has_easy = n - len(problem.pinned.points), len(units.hard_factors) < len(problem.factors)
+    if not free:
+        return [Tactic("swap", 1, n)]
     tactics = []
     if has_easy and not only_allots and method == "point":
         tactics.append(Tactic("point", free, count_candidates(problem)))
@@ -76,7 +78,7 @@ def tactics_for(
             options = _hard_options(method, problem, stratum.factors) + COPY_OPTIONS * objective.needs_pure_error
             tactics.append(Tactic("reset", free_units, options, position, size))
     # Where nothing can move, a swap stands in, and finds that out.
-    return [_with_scoring(each, objectives) for each in tactics or [Tactic("swap", max(free, 1), n)]]
+    return [_with_scoring(each, objectives) for each in tactics or [Tactic("swap", free, n)]]
 
 
 def _with_scoring(tactic: Tactic, objectives: Sequence[Objective]) -> Tactic:

@@ -4,7 +4,6 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
@@ -19,11 +18,11 @@ from jaxdoe.driver.jobs import RANDOM, Job, JobId, Stage
 from jaxdoe.driver.kinds import build_kinds
 from jaxdoe.driver.objectives import GUARD, Goal, build_objective, variance_cap, with_gradients
 from jaxdoe.driver.options import Options
-from jaxdoe.driver.plan import Begun, Hardware, make_plan
+from jaxdoe.driver.plan import Begun, make_plan
 from jaxdoe.driver.setup import allotting_setup, coordinate_setup, point_setup
 from jaxdoe.driver.tactics import Tactic
 from jaxdoe.exchange.move import Rules
-from jaxdoe.exchange.objective import LOG_OF_ZERO, Objective, weighted_and_capped
+from jaxdoe.exchange.objective import Objective, finite_log, weighted_and_capped
 from jaxdoe.exchange.step import Kind, Walk
 from jaxdoe.exchange.stretch import in_precision, new_walk
 from jaxdoe.files.saved import criterion_record, factor_records, problem_record
@@ -81,7 +80,7 @@ class Task:
         )
         self.ideals = [ideal_of(goal.problem, goal.compound) for goal in self.goals]
         usable = devices.usable_devices()
-        hardware = Hardware(usable[0].platform, devices.chunk_memory(usable[0]), len(usable) * jax.process_count())
+        hardware = devices.hardware_of(usable)
         self.plan = make_plan(problem, self.objectives, options, effort, hardware, given is not None, self._begun())
         self.devices = usable if self.plan.compiles else (host_device(),)
 
@@ -182,7 +181,7 @@ class Task:
         caps = np.array([goal.caps.get(label, math.inf) for label in self.labels])
         caps = np.where(np.array(self.labels) == "L", np.minimum(caps, self.variance_cap), caps)
         with np.errstate(invalid="ignore", divide="ignore"):
-            scores = weighted_and_capped(np.maximum(np.log(values), LOG_OF_ZERO), weights, np.log(caps)).sum(axis=1)
+            scores = weighted_and_capped(finite_log(values), weights, np.log(caps)).sum(axis=1)
         return np.where(np.isfinite(self.variances(values)), scores, math.inf)
 
     def variances(self, values: Values) -> Float[np.ndarray, " designs"]:
@@ -197,7 +196,7 @@ class Task:
             "problem": old["problem"] if old else problems_digest([goal.problem for goal in self.goals]),
             **({"grid": "from the bounds"} if self.problem.space.in_mixture.any() and not old else {}),
             "plan": "older" if begun and begun.is_older else "current",
-            "criterion": _digest([[criterion_record(goal.compound), dict(goal.caps)] for goal in self.goals]),
+            "criterion": _digest([[criterion_record(goal.compound), _binding_caps(goal)] for goal in self.goals]),
             **{name: getattr(self.options, name) for name in ("seed", "anneal", "draws", "variance_cap")},
             **{name: getattr(self.plan, name) for name in ("method", "sweeps", "precision")},
             "kind of budget": "sweeps" if self.options.seconds is None else "seconds",
@@ -218,3 +217,8 @@ def problems_digest(problems: Sequence[Problem], factors: Mapping[str, Factor] |
 
 def _digest(record: Any) -> str:
     return hashlib.sha256(json.dumps(record).encode()).hexdigest()
+
+
+def _binding_caps(goal: Goal) -> dict[str, float]:
+    """Caps that are all infinite are no caps, so a checkpoint serves either."""
+    return dict(goal.caps) if any(map(math.isfinite, goal.caps.values())) else {}

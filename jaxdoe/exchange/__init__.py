@@ -1,1 +1,1 @@
-"""The exchange algorithm in pure JAX: low-rank updates, kinds of move, and annealed sweeps."""
+"""The exchange algorithm for JAX or NumPy: low-rank updates, kinds of move, the tabu step and its loop."""

@@ -1,7 +1,7 @@
 """A batch of moves, as the changes w Δ' that they make to a design's rows.
 
 The moves lie along two axes: the places that change, such as runs or units, and what each may change to. Every class
-here answers one question, `gram`: what are Δ'ΦΔ, Δ'Φs and s'Φs for all the moves? They differ only in how they save work.
+here answers one question, `gram`: what are Δ'ΦΔ, Δ'Φs and s'Φs for all the moves? They differ in how they save work.
 """
 
 import math

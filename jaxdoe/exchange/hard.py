@@ -6,7 +6,7 @@ from jaxdoe.core.arrays import AnyArray
 from jaxdoe.core.grid import Grid
 from jaxdoe.core.pytree import pytree, static
 
-LISTED_OPTIONS = 27  # the most settings that a unit is offered at one visit, from a list
+LISTED_OPTIONS = 27  # the most settings that a unit is offered in one step, from a list
 
 
 @pytree

@@ -21,6 +21,11 @@ LOG_OF_ZERO = -690.0  # a user's criterion may reach 0, and scores must stay fin
 Trace: TypeAlias = tuple[int, ...]  # a criterion's position, and for a part of its trace, a pair of strata
 
 
+def finite_log(values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.log(values), LOG_OF_ZERO)
+
+
 def weighted_and_capped(log_value: AnyArray, weight: AnyArray, log_cap: AnyArray | None) -> AnyArray:
     """One criterion's part of a score. A zero weight drops it, even if it is infinite."""
     xp = namespace(log_value)
@@ -59,6 +64,7 @@ class Objective:
     """
 
     parts: tuple[Part, ...] = static()
+    same_variance_as: tuple[int, ...] = static()  # for each criterion, the first whose W is the same. It serves both
     weights: Float[AnyArray, " criteria"]
     log_caps: Float[AnyArray, " criteria"]
     model: Model
@@ -77,6 +83,9 @@ class Objective:
     def readers(self, *fields: str) -> list[int]:
         return [index for index, part in enumerate(self.parts) if not part.reads.isdisjoint(fields)]
 
+    def variance_trace(self, index: int) -> Trace:
+        return (self.same_variance_as[index],)
+
     @cached_property
     def needs_posterior(self) -> bool:
         return bool(self.readers("logdet_posterior", "posterior_variance", "posterior_variance_parts"))
@@ -84,6 +93,10 @@ class Objective:
     @cached_property
     def needs_pure_error(self) -> bool:
         return bool(self.readers("pure_error_df"))
+
+    @property
+    def has_kinks(self) -> bool:
+        return any(part.has_kinks for part in self.parts)
 
     @property
     def nuisance(self) -> Nuisance:

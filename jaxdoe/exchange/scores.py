@@ -24,7 +24,7 @@ def inputs_of(objective: Objective, index: int, totals: Totals, rows: Any = None
     for name in TRACES:
         traces = getattr(totals, name)
         if name in reads:
-            fields[name] = traces[index,]
+            fields[name] = traces[objective.variance_trace(index) if name == "variance" else (index,)]
         if f"{name}_parts" in reads:
             fields[f"{name}_parts"] = {key[1:]: each for key, each in traces.items() if key[0] == index and key[1:]}
     counts = objective.replication.pure_error(totals.repeats) if totals.repeats and "pure_error_df" in reads else None

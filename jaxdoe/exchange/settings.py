@@ -1,8 +1,7 @@
 """How a search names a run's settings: by its place in a list of candidates, or by a level of each factor."""
 
-from collections.abc import Callable
 from functools import cache
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -12,6 +11,13 @@ from jaxdoe.core.grid import Grid
 from jaxdoe.core.pytree import pytree, static
 
 Settings: TypeAlias = Int[AnyArray, "..."]  # for each run an index, or a last axis of levels
+
+
+class Feasibility(Protocol):
+    def __call__(self, points: Float[AnyArray, "points factors"]) -> Bool[AnyArray, " points"]: ...
+
+    def __bool__(self) -> bool:
+        """Whether there is any constraint."""
 
 
 @pytree
@@ -35,7 +41,7 @@ class GridLevels:
     """The grid is never listed."""
 
     grid: Grid
-    is_feasible: Callable[[Float[AnyArray, "points factors"]], Bool[AnyArray, " points"]] = static()
+    is_feasible: Feasibility = static()
     is_hard: Bool[AnyArray, " factors"] | None = None  # a unit with a fixed run keeps those, on the grid or off it
 
     def points(self, settings: Settings) -> Float[AnyArray, "*batch factors"]:

@@ -66,7 +66,7 @@ class Standing:
             variance={i: primary.trailing_trace(weight) + offsets[i] for i, weight in weights.items()},
             posterior_variance={i: full.trailing_trace(w) for i, w in objective.potential_weights.items() if full},
             squared_bias={
-                (i,): dot(self.alias.mT, weigh(weights[i,], self.alias.mT)).sum(axis=1)[:, None, None]
+                (i,): dot(self.alias.mT, self._weighted_alias(i)).sum(axis=1)[:, None, None]
                 for i in objective.readers("squared_bias")
             },
             largest_variance={i: each.max(axis=1)[:, None, None] for i, (_, each) in self.predictions.items()},
@@ -131,13 +131,17 @@ class Standing:
 
     def alias_form(self, trace: Trace) -> Form:
         """ρ(u)'A'W H v, made symmetric."""
-        mixed = self.fits.primary.matrix @ weigh(self.objective.primary_weights[trace], self.alias.mT).mT / 2
+        mixed = self.fits.primary.matrix @ self._weighted_alias(trace[0]).mT / 2
 
         def applied(vectors: Vectors) -> Vectors:
             back = padded(times(self._residuals(vectors), mixed.mT), after=mixed.shape[-1])
             return self._to_row(times(vectors[..., : mixed.shape[1]], mixed)) + back
 
         return Form(self.objective.n_columns, applied)
+
+    def _weighted_alias(self, index: int) -> Float[AnyArray, "chains q P"]:
+        """A'W, for the criterion at this position."""
+        return weigh(self.objective.primary_weights[self.objective.variance_trace(index)], self.alias.mT)
 
     def _residuals(self, vectors: Vectors) -> Vectors:
         end = self.objective.primary_end

@@ -9,11 +9,11 @@ from jaxtyping import Int
 
 from jaxdoe.core.arrays import AnyArray, loop
 from jaxdoe.core.pytree import cast_floats
-from jaxdoe.exchange.fits import Fits, build_fits
+from jaxdoe.exchange.fits import build_fits
 from jaxdoe.exchange.move import Rules, Turn
 from jaxdoe.exchange.objective import Objective
-from jaxdoe.exchange.step import Kind, Luck, Walk, current_score, step, with_rank
 from jaxdoe.exchange.standing import Standing
+from jaxdoe.exchange.step import Kind, Luck, Walk, current_score, step, with_rank
 
 NUMBERS_AT_ONCE = 2**18
 
@@ -61,11 +61,11 @@ def advance(
     leaves, structure = jax.tree.flatten(scripts)
 
     def one_round(walk: Walk, own_leaves: tuple[AnyArray, ...]) -> Walk:
-        fits: Fits | None = build_fits(objective, rules.space, walk.designs)
+        fits: Any = build_fits(objective, rules.space, walk.designs)
         walk = walk._replace(scores=current_score(Standing(objective, rules.space, fits, walk.designs)))
         for index, (turns, luck) in enumerate(jax.tree.unflatten(structure, own_leaves)):
 
-            def one_step(state: tuple[Walk, Any], turn: tuple, index: int = index) -> tuple[Walk, Fits | None]:
+            def one_step(state: tuple[Walk, Any], turn: tuple, index: int = index) -> tuple[Walk, Any]:
                 return step(rules, objective, kinds[index], index, *state, Turn(*turn[:3]), Luck(*turn[3:]))
 
             fits = fits or build_fits(objective, rules.space, walk.designs)

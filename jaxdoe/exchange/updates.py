@@ -15,7 +15,7 @@ from jaxdoe.exchange.kernels import Each, Kernel
 from jaxdoe.exchange.objective import Trace
 from jaxdoe.exchange.standing import Standing, Totals, bias_total
 
-# "exact" takes DenseChanges. "primary" leaves all that depends on the potential terms as it is.
+# "exact" takes DenseChanges. "primary" follows only log det M and the pure error.
 Detail: TypeAlias = Literal["exact", "ranking", "primary"]
 
 PEAK_POWER = 16  # a point's weight in the stand-in for the largest variance is its variance to this power
@@ -25,16 +25,15 @@ def preview(standing: Standing, changes: Changes, repeats: Repeats | None, detai
     """The totals after each move, and K of the primary fit."""
     now, full = standing.totals, standing.fits.full
     kernel = changes.gram(standing.fits.primary.form).kernel(changes.overlap)
-    variance_grams = {i: changes.gram(standing.variance_form(i)) for i in now.variance}
-    after = now._replace(
-        logdet_primary=now.logdet_primary + kernel.log_ratio,
-        variance={i: each - kernel.matrix.trace_with(variance_grams[i]) for i, each in now.variance.items()},
-        largest_variance={i: _largest_variance(standing, changes, kernel, i, detail) for i in now.largest_variance},
-        repeats=repeats,
-    )
+    after = now._replace(logdet_primary=now.logdet_primary + kernel.log_ratio, repeats=repeats)
     if detail == "primary":
         return after._replace(logdet_full=None if full is None else full.logdet + kernel.log_ratio), kernel
 
+    variance_grams = {i: changes.gram(standing.variance_form(i)) for i in now.variance}
+    after = after._replace(
+        variance={i: each - kernel.matrix.trace_with(variance_grams[i]) for i, each in now.variance.items()},
+        largest_variance={i: _largest_variance(standing, changes, kernel, i, detail) for i in now.largest_variance},
+    )
     if full is not None:
         full_kernel = changes.gram(full.form).kernel(changes.overlap)
         posterior_variance = {
@@ -46,7 +45,8 @@ def preview(standing: Standing, changes: Changes, repeats: Repeats | None, detai
     squared_bias = {}
     for i, each in now.squared_bias.items():
         first_order = 2 * kernel.matrix.trace_with(changes.gram(standing.alias_form(i)))
-        second_order = kernel.matrix.around(variance_grams[i]).trace_with(changes.gram(standing.residual_form()))
+        variance_gram = variance_grams[standing.objective.variance_trace(i[0])]
+        second_order = kernel.matrix.around(variance_gram).trace_with(changes.gram(standing.residual_form()))
         squared_bias[i] = each + first_order + second_order
     bias = {name: _bias(standing, changes, kernel, name, detail) for name in now.bias}
     return after._replace(squared_bias=squared_bias, bias=bias), kernel

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoe.core.matrices import Frame
 from jaxdoe.core.arrays import AnyArray
+from jaxdoe.core.matrices import Frame
 from jaxdoe.core.model import Model
 from jaxdoe.core.summary import Scalar, TermWeights, summarize_each
 from jaxdoe.criteria.base import Criterion

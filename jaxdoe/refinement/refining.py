@@ -24,7 +24,6 @@ from jaxdoe.refinement.descent import Start, descend
 from jaxdoe.results.design import Design
 from jaxdoe.results.evaluation import evaluate
 from jaxdoe.runtime.compiling import run
-from jaxdoe.runtime.settings import own_settings
 
 JITTER = (0.02, 0.4)  # the smallest and the largest spread of a restart, in coded units
 ROUNDINGS = 16  # tried for a run whose nearest rounding is infeasible
@@ -186,8 +185,7 @@ def _rounded(
         for j in np.flatnonzero(rounds):
             whole = np.floor(factors[j].decode(points[:, j]) / multiples[j] + offsets[:, j])
             trial[:, j] = np.where(start.free[stages[j]], factors[j].code(whole * multiples[j]), points[:, j])
-        with own_settings():
-            inside = np.asarray(projection.is_within_bounds(jax.numpy.asarray(trial)))
+        inside = run(Projection.is_within_bounds, (), (projection, trial))
         fails = ~(inside & problem.space.constraints(trial)) & start.free.any(axis=0)
         accepted = ~settled & ~np.isin(linked, linked[fails])
         result[accepted], settled = trial[accepted], settled | accepted

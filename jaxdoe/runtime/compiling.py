@@ -24,6 +24,7 @@ CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it keeps a sum from fusing with what is summed
 }
 QUICK_CPU_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}  # it compiles sooner, and may run slower
+GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}  # XLA's own kernels for products fail to compile for some shapes
 
 
 def run(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool = False) -> Any:
@@ -48,7 +49,7 @@ def prepare(function: Callable[..., Any], static: tuple, arguments: tuple, quick
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in map(np.asarray, leaves))
     with own_settings():
         devices = local_devices()
-        options = (QUICK_CPU_OPTIONS if quick else CPU_OPTIONS) if devices[0].platform == "cpu" else {}
+        options = (QUICK_CPU_OPTIONS if quick else CPU_OPTIONS) if devices[0].platform == "cpu" else GPU_OPTIONS
         return program(function, static, structure, shapes, tuple(options.items()), devices).compiled()
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,18 @@ from jaxdoe.runtime.settings import SUPPORTED, chosen_devices, local_devices, ow
 
 CHUNK_BYTES_ON_CPU = 4e9  # fixed, since the size of a chunk must not depend on how busy the machine is
 REUSED_BYTES = 31 * 2**20
+
+
+class Hardware(NamedTuple):
+    """All that a plan knows of the machine."""
+
+    platform: str
+    chunk_memory: float  # bytes
+    devices: int  # on all hosts
+
+
+def hardware_of(devices: Sequence[Any]) -> Hardware:
+    return Hardware(devices[0].platform, chunk_memory(devices[0]), len(devices) * jax.process_count())
 
 
 def chunk_memory(device: Any) -> float:

@@ -18,6 +18,7 @@ from jaxdoe.driver.options import Options
 from jaxdoe.driver.searching import Outcome, first_best, search_goals
 from jaxdoe.driver.task import SAME_VALUE, Task
 from jaxdoe.errors import DesignError, finite_number, listing, shortened, unknown, whole_number
+from jaxdoe.exchange.objective import finite_log
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.results.design import Design
 from jaxdoe.runtime.devices import on_any_host
@@ -95,7 +96,8 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
         raise DesignError(f"A Pareto front takes at least two different criteria; you gave: {listing(listed)}.")
     labels, count = [each.label for each in components], len(components)
     evenly = Goal(checked_problem(problem), Compound(components, (1 / count,) * count))
-    goals = [Goal(problem, Compound(components, weights)) for weights in _weightings(count)][: count + searches]
+    no_caps = dict.fromkeys(labels, math.inf)  # so that one compiled program serves these and the capped searches
+    goals = [Goal(problem, Compound(components, each), no_caps) for each in _weightings(count)][: count + searches]
 
     found: list[tuple[Outcome, int, Any]] = []
     logs, tried, left = np.zeros((0, count)), set[tuple[float, ...]](), count + searches
@@ -157,7 +159,7 @@ def _merged(found: list[Any], logs: Logs, outcome: Outcome, labels: list[str]) -
             variances = task.variances(finalists.values)
             usable = np.isfinite(variances) & (variances <= task.variance_cap)
             found = found + [(outcome, goal, design) for design in finalists.designs[usable]]
-            logs = np.vstack([logs, np.log(finalists.values[usable][:, columns])])
+            logs = np.vstack([logs, finite_log(finalists.values[usable][:, columns])])
     kept = non_dominated(logs)
     return [found[index] for index in kept], logs[kept]
 
@@ -189,7 +191,7 @@ def _completed(
             values = scorer(designs)
             variances = values[:, len(labels) :].sum(axis=1)
             with np.errstate(all="ignore"):
-                rough = np.nan_to_num(np.log(values[:, : len(labels)]), nan=math.inf, posinf=math.inf)
+                rough = np.nan_to_num(finite_log(values[:, : len(labels)]), nan=math.inf, posinf=math.inf)
             is_new = (variances <= min(task.variance_cap, SINGULAR)) & (variances >= 0)
             for row in logs:
                 is_new &= ~(row <= rough + SAME_VALUE).all(axis=1)
@@ -198,7 +200,7 @@ def _completed(
                 values = task.values(task.problem, designs)
                 usable = np.isfinite(task.variances(values))
                 found = found + [(outcome, 0, design) for design in designs[usable]]
-                logs = np.vstack([logs, np.log(values[usable][:, columns])])
+                logs = np.vstack([logs, finite_log(values[usable][:, columns])])
                 kept = non_dominated(logs)
                 found, logs = [found[index] for index in kept], logs[kept]
     return found, logs, True

@@ -29,7 +29,7 @@ class Sweep(DesignTable):
 
 
 def sweep(problem: Problem, criteria: Iterable[Any], tau2: Any = None, **options: Any) -> Sweep:
-    """Search for each criterion at each τ², with one compilation.
+    """Search for each criterion at each τ², in one batch.
 
     Each search's best designs are offered to every row, so no row is beaten on its own criterion by another row's
     design. A criterion with weight 0 still gets an efficiency column.

@@ -23,9 +23,10 @@ def efficiency_column(label: str) -> str:
 
 
 def efficiency(best: Any, values: Any) -> Any:
-    """In percent. An infinite value has efficiency 0."""
-    with np.errstate(invalid="ignore"):
-        return np.where(np.isfinite(values), 100 * (np.asarray(best) / values), 0.0)
+    """In percent. An infinite value has efficiency 0, and a value of 0 has 100."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratios = np.where(np.equal(values, 0), 1, np.asarray(best) / values)
+    return np.where(np.isfinite(values), 100 * ratios, 0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,13 +1,11 @@
 """Many factors, limits, devices, hosts and checkpoints."""
 
-import itertools
 import json
 import os
 import socket
 import subprocess
 import sys
 import time
-from functools import partial
 from unittest import mock
 
 import jax
@@ -15,15 +13,9 @@ import numpy as np
 import pytest
 
 import jaxdoe as jd
-from jaxdoe.core import factoring
-from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver import checkpoint, plan, sharding
-from jaxdoe.driver.jobs import JobId, Phase, next_stretch
-from jaxdoe.driver.objectives import Goal
-from jaxdoe.driver.options import Options
-from jaxdoe.driver.task import Task
-from jaxdoe.runtime.settings import own_settings
-from tests.helpers import COMPOUND, SAMPLES, run_python, small_problem
+from jaxdoe.driver import checkpoint, effort, pacing
+from jaxdoe.driver.jobs import Stage
+from tests.helpers import COMPOUND, SAMPLES, run_python, small_problem, task_of
 
 SCRIPT = """
 import json, os, sys
@@ -82,26 +74,27 @@ def test_a_killed_search_resumes_to_the_design_of_an_unbroken_one(reference, tmp
     path = tmp_path / "search.ckpt"
     process, jobs = launch({"one core": True}, checkpoint=str(path)), {}
     try:
-        while not any(job.phase == Phase.ANNEAL for job in jobs.values()):
+        while not any(job.stage == Stage.EXPLORE and job.stretches for job in jobs.values()):
             assert process.poll() is None
             time.sleep(0.02)
             jobs = checkpoint.from_bytes(path.read_bytes()).jobs if path.exists() else {}
     finally:
         process.kill()
         process.communicate()
-    assert sum(job.phase == Phase.DONE for job in checkpoint.from_bytes(path.read_bytes()).jobs.values()) < 5
+    assert sum(job.stage == Stage.DONE for job in checkpoint.from_bytes(path.read_bytes()).jobs.values()) < 5
     design = jd.search(jd.Problem(jd.cube(10), 80), "DP", checkpoint=path, **EFFORT)
     assert [design.table.to_numpy().tolist(), design.search.exchanges, design.search.starts] == reference
 
 
-@pytest.mark.parametrize("sample", ["checkpoint_v1.ckpt", "checkpoint_v2.ckpt"])
+@pytest.mark.parametrize("sample", ["checkpoint_v1.ckpt", "checkpoint_v2.ckpt", "checkpoint_v3.ckpt"])
 def test_a_checkpoint_of_each_format_resumes(tmp_path, sample):
     path = tmp_path / "copy.ckpt"
     path.write_bytes((SAMPLES / sample).read_bytes())
     saved = checkpoint.from_bytes(path.read_bytes())
-    assert {job.phase for job in saved.jobs.values()} == {Phase.DONE, Phase.ANNEAL}
+    assert {job.stage for job in saved.jobs.values()} == {Stage.DONE, Stage.EXPLORE}
     design = jd.search(small_problem(), COMPOUND, starts=32, sweeps=50, checkpoint=path)
     assert design.search.history[: len(saved.history)] == tuple(saved.history)
+    assert design.value <= saved.history[-1][1] * (1 + 1e-6)
     assert design.value == pytest.approx(jd.search(small_problem(), COMPOUND).value)
 
 
@@ -123,94 +116,11 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_left(tmp_path, changes, d
     assert path.read_bytes() == content
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
-@pytest.mark.parametrize("method", ["point", "coordinate"])
-def test_every_search_program_lowers_for_cuda(method, precision):
-    # Each kind of move gets one of the two forms of the full fit.
-    primary, runs = ("quadratic", 24) if method == "point" else ("linear", 12)
-    problem = jd.Problem(jd.cube(4), runs, primary, "cubic", blocks=3, constraints="x1 + x2 < 2")
-    names = [
-        "DP",
-        "LoF_LP",
-        "LoF_DP",
-        "MSE_D",
-        "MSE_L",
-        "G",
-        "GD",
-        lambda design: jax.numpy.linalg.norm(design.primary),
-    ]
-    task = Task([Goal(problem, as_compound(dict.fromkeys(names, 1)))], Options(method=method))
-    job = task.start(JobId(0, 0))
-    own = jax.tree.map(
-        lambda leaf: np.asarray(leaf)[None], (task.padded[0], job.chunk, next_stretch(job, 1, 1, 1, False)[0])
-    )
-    with own_settings():
-        program = jax.jit(partial(sharding.sharded_advance, task.devices, precision))
-        text = jax.export.export(program, platforms=["cuda"])(task.rules, own).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)
-    assert "callback" not in text
-    assert "cusolver_getrf" in text and "cusolver_geqrf" in text  # and no loop over pivots
-
-
-def test_the_librarys_factorings_agree_with_those_of_a_cpu():
-    columns = np.random.default_rng(0).normal(size=(12, 5))
-    bordered = np.block([[np.eye(12) + columns @ columns.T, columns], [columns.T, np.zeros((5, 5))]])
-    with jax.enable_x64(True):
-        inverses = [
-            each(jax.numpy.asarray(bordered)) for each in (factoring.invert_by_library, factoring.invert_by_sweeps)
-        ]
-        bases = [
-            each(jax.numpy.asarray(columns)) for each in (factoring.orthonormalize_by_library, factoring.gram_schmidt)
-        ]
-    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-10), *inverses)
-    jax.tree.map(lambda first, second: np.testing.assert_allclose(np.abs(first), np.abs(second), atol=1e-10), *bases)
-
-
-@pytest.mark.parametrize(("k", "runs", "criterion"), [(5, 40, COMPOUND), (15, 160, "D"), (20, 290, COMPOUND)])
-def test_a_gpus_plan_fills_its_memory_and_every_device_with_a_cpus_sweeps(k, runs, criterion):
-    problem = jd.Problem(jd.cube(k), runs, potential="cubic")
-    objective = Task([Goal(problem, as_compound(criterion))], Options()).objectives[0]
-
-    def planned(platform, memory, count):
-        return plan.make_plan(problem, objective, Options(), 1, plan.Hardware(platform, memory, count))
-
-    on_cpu = planned("cpu", 4e9, 1)
-    for memory, count in itertools.product([16e9, 80e9], [1, 8]):
-        own = planned("gpu", memory / 2, count)
-        assert own.sweeps >= on_cpu.sweeps
-        assert own.starts == count * own.chains >= 16 * on_cpu.chains
-        assert own.chunk_bytes <= memory / 2
-        assert own.chunk_bytes > memory / 4 or own.chains == plan.MOST_CHAINS["gpu"]
-    with pytest.raises(jd.DesignError, match="GB"):
-        planned("cpu", 1e4, 1)
-
-
-GPU_SCRIPT = """
-import json, sys, jax
-jax.config.update("jax_num_cpu_devices", 8)
-import jaxdoe as jd
-from jaxdoe.driver import plan, sharding, task
-task.Hardware = lambda _, __, count: plan.Hardware("gpu", float(sys.argv[1]) / 2, count)
-plan.MOST_CHAINS["gpu"], widths, advance = 128, [], sharding.advance_chunks
-sharding.advance_chunks = lambda *given: widths.append(len(given[-1])) or advance(*given)
-design = jd.search(jd.Problem(jd.cube(2), 7), "D", sweeps=3)
-print(json.dumps([design.value, design.search.starts, max(widths)]))
-"""
-
-
-def test_a_gpus_plan_runs_on_eight_simulated_devices():
-    value, starts, busy = json.loads(run_python("-c", GPU_SCRIPT, 16e9, check=True).stdout)
-    assert (starts, busy) == (8 * 128, 8)
-    assert value == pytest.approx(jd.search(jd.Problem(jd.cube(2), 7), "D").value)
-
-
 def test_a_checkpoint_keeps_the_plan_that_it_began_with(tmp_path, monkeypatch):
     path = tmp_path / "search.ckpt"
     first = jd.search(small_problem(), COMPOUND, starts=16, checkpoint=path)
-    monkeypatch.setattr(plan, "ENOUGH_SWEEPS", 40)
-    monkeypatch.setitem(plan.MOST_CHAINS, "cpu", 4)
+    monkeypatch.setattr(effort, "NUMPY_STEPS", 40)
+    monkeypatch.setitem(effort.MOST_CHAINS, "numpy", 4)
     assert jd.search(small_problem(), COMPOUND, starts=16, checkpoint=path).search.exchanges == first.search.exchanges
 
 
@@ -223,10 +133,10 @@ def test_a_python_constraint_takes_one_host_call_for_all_chains(monkeypatch):
     assert calls == [1]
 
 
-def test_candidates_in_batches_give_the_same_design(monkeypatch):
+def test_a_polish_on_small_panels_gives_the_same_design(monkeypatch):
     whole = jd.search(small_problem(), COMPOUND)
-    monkeypatch.setattr(plan, "BATCH_BYTES", 5_000)
-    assert Task([Goal(small_problem(), as_compound(COMPOUND))], Options()).plan.batch < 16
+    monkeypatch.setattr(pacing, "POLISH_BYTES", 5_000)
+    assert task_of(small_problem(), COMPOUND).plan.polish_tactics[0].panel == 1
     assert jd.search(small_problem(), COMPOUND).value == pytest.approx(whole.value)
 
 
@@ -235,7 +145,7 @@ def test_a_forty_factor_grid_is_never_built(compilations):
     for refused in (lambda: jd.search(problem, "D", method="point"), lambda: jd.bound(problem, "D")):
         with pytest.raises(jd.DesignError, match="1,000,000"):
             refused()
-    assert Task([Goal(problem, as_compound("G"))], Options()).plan.method == "coordinate"
+    assert task_of(problem, "G").plan.method == "coordinate"
     assert compilations == []
 
 

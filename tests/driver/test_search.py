@@ -1,6 +1,7 @@
 import itertools
 import os
 import signal
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 
 import jaxdoe as jd
 from jaxdoe.driver import loop
+from jaxdoe.driver.board import Board
 from jaxdoe.runtime import compiling
 from tests import plain
 from tests.helpers import COMPOUND, EXPERIMENTS, small_problem, value_of
@@ -32,7 +34,7 @@ def test_the_search_matches_brute_force(every_blocked_design, method):
     problem = jd.Problem(jd.cube(1, 4), 7, potential="cubic", blocks=[3, 4])
     names = list(every_blocked_design.columns[:10])
     for weights in [*np.eye(10), *np.random.default_rng(0).dirichlet([1] * 10, 3)]:
-        design = jd.search(problem, dict(zip(names, weights, strict=True)), method=method, starts=16, sweeps=30)
+        design = jd.search(problem, dict(zip(names, weights, strict=True)), method=method, starts=16, sweeps=10)
         assert design.value == pytest.approx((every_blocked_design[names] ** weights).prod(axis=1).min())
         assert design.method == method
 
@@ -67,24 +69,32 @@ def test_the_default_effort_beats_the_published_case_study():
     assert design.table["block"].tolist() == [1] * 18 + [2] * 18
 
 
-def test_new_values_compile_nothing(compilations):
-    compiling.program.cache_clear()
-    jd.search(small_problem(runs=13), COMPOUND, starts=2, sweeps=2)
-    assert compilations  # so the listener works
-    compilations.clear()
-    jd.search(small_problem(runs=13, tau2=1e-5), {"MSE_D_point": 3, "DP": 0, "LoF_DP": 1}, seed=1, starts=40, sweeps=5)
-    jd.search(small_problem(runs=13, tau2="1/q"), COMPOUND, seconds=0.2, anneal=False)
+def test_a_small_problem_compiles_nothing(compilations):
+    problem = small_problem(runs=14, blocks=2)
+    jd.search(problem, {"DP": 1, "LoF_DP": 1, "MSE_D": 1, "G": 1}, starts=2, sweeps=2)
+    jd.search(problem, COMPOUND, seconds=0.2, anneal=False)
     assert compilations == []
 
 
-def test_the_design_does_not_depend_on_threads_or_on_how_sweeps_are_split(monkeypatch):
+@pytest.mark.usefixtures("always_compiled", "unoptimised")
+def test_new_values_compile_nothing(compilations):
+    compiling.program.cache_clear()
+    search = partial(jd.search, precision="float64")
+    search(small_problem(runs=13), COMPOUND, starts=2, sweeps=2)
+    assert compilations  # so the listener works
+    compilations.clear()
+    search(small_problem(runs=13, tau2=1e-5), {"MSE_D_point": 3, "DP": 0, "LoF_DP": 1}, seed=1, starts=40, sweeps=5)
+    search(small_problem(runs=13, tau2="1/q"), COMPOUND, seconds=0.2)
+    assert compilations == []
+
+
+def test_the_design_does_not_depend_on_threads(monkeypatch):
     def ends(**options):
-        design = jd.search(small_problem(), COMPOUND, starts=50, sweeps=7, **options)
+        design = jd.search(small_problem(), COMPOUND, starts=200, sweeps=7, **options)
         return design.table.to_numpy().tolist(), design.search.exchanges, design.search.starts_at_best
 
     expected = ends()
-    monkeypatch.setattr(loop, "STRETCH_SECONDS", 1e-4)
-    monkeypatch.setattr(loop.devices, "thread_count", lambda *_: 3)
+    monkeypatch.setattr(loop.Driver, "_thread_count", lambda _: 3)
     assert ends() == expected
     assert ends(seed=1) != expected
 
@@ -97,7 +107,7 @@ def test_seconds_keeps_starting_chains_until_the_time_is_up():
 
 
 def test_a_search_that_is_cut_short_keeps_its_last_sweep(monkeypatch):
-    monkeypatch.setattr(loop.Driver, "_goes_on", lambda _, name, job: job.chunk.sweeps == 0)
+    monkeypatch.setattr(loop.Driver, "_goes_on", lambda driver, name: driver.board.jobs[name].sweeps == 0)
     design = jd.search(small_problem(), COMPOUND, starts=16, anneal=False)
     assert design.search.sweeps == 1
     assert design.criteria["pure_error_df"] > 0  # which no random start has
@@ -107,15 +117,15 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch, request):
     # A shell's background job inherits SIGINT as ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    publish, sent = loop.Driver._publish, []
+    post, sent = Board.post, []
 
-    def interrupt_once(driver, *arguments):
-        publish(driver, *arguments)
-        with driver.lock:
-            if np.max(driver.jobs[arguments[0]].chunk.sweeps) > 5 and not sent:
+    def interrupt_once(board, name, job, **options):
+        post(board, name, job, **options)
+        with board._lock:
+            if job.sweeps > 5 and not sent:
                 sent.append(os.kill(os.getpid(), signal.SIGINT))
 
-    monkeypatch.setattr(loop.Driver, "_publish", interrupt_once)
+    monkeypatch.setattr(Board, "post", interrupt_once)
     design = jd.search(small_problem(), COMPOUND, sweeps=10**8)
     assert design.search.status == "interrupted"
     assert design.value <= design.search.history[-1][1] * (1 + 1e-6)

@@ -63,10 +63,9 @@ def test_a_search_for_pure_error_in_two_strata_finds_the_optimum_and_the_whole_f
 def test_every_start_reaches_full_rank_with_no_plot_to_spare():
     problem = jd.Problem(jd.cube(4), 30, strata={"plot": jd.Stratum(10, factors=["x1", "x2", "x3"])})
     outcome = search_goals([Goal(problem, as_compound("D"))], Options(starts=16, sweeps=10, precision="float64"))
-    assert np.isfinite(outcome.task.variances(outcome.finalists[0].values)).all()
+    assert np.isfinite(outcome.task.variances(outcome.task.values(problem, outcome.finalists[0].designs))).all()
 
 
-@pytest.mark.usefixtures("one_program")
 def test_uneven_plots_with_a_constraint_keep_their_value_in_the_run_sheet(tmp_path):
     factors = {name: jd.Continuous(-1, 1, 3) for name in "ABCDE"}
     strata = {"plot": jd.Stratum(4, factors=["A", "B"])}
@@ -78,7 +77,6 @@ def test_uneven_plots_with_a_constraint_keep_their_value_in_the_run_sheet(tmp_pa
     assert jd.evaluate(problem, tmp_path / "runs.xlsx")["D"] == pytest.approx(design.value, rel=1e-12)
 
 
-@pytest.mark.usefixtures("one_program")
 @pytest.mark.parametrize("method", ["point", "coordinate"])
 def test_a_fixed_run_holds_its_unit_even_off_the_grid(method):
     factors = {"oven": [200, 220, 240], "tin": ["a", "b"]} | jd.mixture(["x", "y", "z"], step=0.5)

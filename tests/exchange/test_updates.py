@@ -4,27 +4,30 @@ from dataclasses import replace
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxdoe as jd
 from jaxdoe.core.factoring import invert
-from jaxdoe.core.replicates import Partition, Replication, Span
-from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver.setup import coordinate_setup
-from jaxdoe.driver.objectives import Goal, standard_draws
-from jaxdoe.driver.options import Options
-from jaxdoe.driver.task import Task
-from jaxdoe.exchange.fits import build_fits
+from jaxdoe.core.replicates import Replicates, Tally
+from jaxdoe.driver import engines, stages
+from jaxdoe.driver.jobs import JobId
+from jaxdoe.driver.kinds import build_kinds
+from jaxdoe.driver.objectives import standard_draws
+from jaxdoe.driver.pacing import on_panel
+from jaxdoe.driver.touching import touched_share
+from jaxdoe.exchange.fits import build_fits, updated_fits
 from jaxdoe.exchange.inverse import RunsInverse
-from jaxdoe.exchange.sweep import sweep
-from jaxdoe.exchange.updates import Change, apply_change, carry_squares, forms_square, forms_times, leaving, preview
-from jaxdoe.exchange.walk import Heat, start_walk
+from jaxdoe.exchange.move import Turn
+from jaxdoe.exchange.objective import UNUSABLE
+from jaxdoe.exchange.standing import Standing
+from jaxdoe.exchange.step import current_score, exact_scores, ranked_scores, stand_ins_at
+from jaxdoe.exchange.stretch import advance, scores_of
 from tests import plain
-from tests.helpers import jit_quickly
+from tests.helpers import jit_quickly, task_of
 
 NAMES = ["DP", "A", "LP", "LoF_DP", "LoF_LP", "MSE_D_point", "MSE_L", "I", "G", "Bayes_D"]
+RANKED_EXACTLY = [name for name in NAMES if name != "G"]
 BLOCKED = jd.Problem(jd.cube(3, 4), 21, potential="cubic", blocks=[6, 7, 8], tau2=np.linspace(0.2, 2, 10))
 WIDE = jd.Problem(jd.cube(4, 4), 12, "linear", "cubic", blocks=2, tau2=0.5)  # q is 30, so the fit is kept over the runs
 
@@ -36,7 +39,7 @@ NESTED = jd.Problem(
     strata={"plot": jd.Stratum(7, factors=["x1"], variance_ratio=2), "part": jd.Stratum(14, factors=["x2"])},
 )
 CROSSED = jd.Problem(
-    jd.cube(4, 4),
+    jd.cube(4, 4) | {"x5": [-1, 1]},
     20,
     "linear",
     "cubic",
@@ -46,7 +49,7 @@ CROSSED = jd.Problem(
 
 
 def task_for(problem, names, **options):
-    return Task([Goal(problem, as_compound(dict.fromkeys(names, 1)))], Options(**options))
+    return task_of(problem, dict.fromkeys(names, 1), precision="float64", variance_cap=float("inf"), **options)
 
 
 def table_of(task, design):
@@ -57,61 +60,110 @@ def assert_trees_close(first, second):
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-6, atol=1e-7), first, second)
 
 
-@pytest.mark.parametrize("problem", [BLOCKED, WIDE], ids=["blocked", "wide"])
+def first_stretch(task, chains=2):
+    """The work that a search begins with, for a few chains."""
+    task.plan, name = replace(task.plan, chains=chains, rounds=1), JobId(0, True, 0)
+    return stages.work_of(task, name, task.random_job(name))
+
+
+def usable_designs(task):
+    """Of full rank, and with pure error in every stratum."""
+    work = first_stretch(task)
+    for _ in range(30):
+        work = work._replace(walk=engines.in_numpy(task.rules, work))
+        if work.walk.scores.max() < UNUSABLE:
+            return work.walk.designs
+    raise AssertionError("The chains found no usable design")
+
+
+def offers(task, designs, is_grouped=False):
+    """For each kind of move: all that it has for every run or unit."""
+    objective, rules = task.objectives[0], task.rules
+    tactics = tuple(on_panel(each, each.places) for each in task.plan.tactics)
+    standing = Standing(objective, rules.space, build_fits(objective, rules.space, designs), designs)
+    turn = Turn(np.int32(0), np.bool_(is_grouped), np.array([3, 1, 2], np.int32))
+    for kind in build_kinds(tactics, task.problem, task.setup, objective):
+        tabu = np.full((len(designs), *kind.move.tabu_shape(rules)), -1, np.int32)
+        yield standing, kind, kind.move.offer(rules, standing, turn, tabu)
+
+
+def every_move(offer):
+    """The two positions of each move that the first chain may make."""
+    allowed = np.broadcast_to(offer.allowed, (1, *offer.shape))[0]
+    return tuple(each[None] for each in np.nonzero(allowed))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # a move that loses rank has no log
+@pytest.mark.parametrize("is_grouped", [False, True], ids=["alone", "with replicates"])
+@pytest.mark.parametrize(
+    ("problem", "method", "moves"),
+    [
+        (BLOCKED, "point", ["point", "swap"]),
+        (WIDE, "coordinate", ["coordinate", "copy", "swap"]),
+        (NESTED, "point", ["point", "swap", "reset", "reset"]),
+        (CROSSED, "coordinate", ["coordinate", "copy", "swap", "reset"]),
+    ],
+    ids=["blocked", "wide", "nested", "crossed and wide"],
+)
+def test_every_exchange_has_the_score_of_recomputation(problem, method, moves, is_grouped):
+    p, q = problem.model.n_primary, problem.model.n_potential
+    weighted = [jd.criteria.LoF_LP(PP=np.eye(q) + 0.3), jd.criteria.LP(W=np.eye(p) + 0.3)]
+    costly, cheap = (
+        task_for(problem, [*each, *weighted], method=method) for each in ([*NAMES, "MSE_D"], RANKED_EXACTLY)
+    )
+    assert [each.move for each in costly.plan.tactics] == moves
+    designs = usable_designs(costly)[:1]
+    for task in (costly, cheap):
+        for standing, kind, offer in offers(task, designs, is_grouped):
+            places, options = every_move(offer)
+            neighbours = offer.pick(places, options).designs[0]
+            rebuilt = scores_of(task.rules, task.objectives[0], neighbours)
+            scores, kernel = exact_scores(task.rules, standing, kind.move, offer, places, options)
+            usable = (rebuilt < UNUSABLE) & kernel.keeps_rank.ravel()
+            assert usable.any()
+            assert not np.any((rebuilt < np.median(rebuilt[usable])) & ~usable)
+            np.testing.assert_allclose(scores.ravel()[usable], rebuilt[usable], atol=1e-6)
+            assert np.all(scores.ravel()[(rebuilt >= UNUSABLE) & kernel.keeps_rank.ravel()] >= UNUSABLE)
+            if task is cheap and not kind.move.moves_units:  # whose ranking only guesses the pure error
+                ranked = ranked_scores(standing, offer, "ranking", {})[0][0, places[0], options[0]]
+                np.testing.assert_allclose(ranked[usable], rebuilt[usable], atol=1e-6)
+            if task is cheap:  # the reported MSE_D takes more draws than the search
+                reported = task.scores(task.goals[0], task.values(problem, neighbours[usable][:2]))
+                np.testing.assert_allclose(rebuilt[usable][:2], reported, atol=1e-6)
+
+
+def test_a_gradient_ranks_the_moves_of_an_own_criterion_to_first_order():
+    """For a trace of the inverse, the stand-in is the exact change in the value, over the value."""
+
+    def total_variance(design):
+        return jax.numpy.trace(jax.numpy.linalg.inv(design.information))
+
+    task = task_for(BLOCKED, [total_variance], method="point")
+    standing, _, offer = next(offers(task, usable_designs(task)[:1]))
+    places, options = every_move(offer)
+    with np.errstate(all="ignore"):
+        ranked = ranked_scores(standing, offer, "ranking", stand_ins_at(standing))[0][0, places[0], options[0]]
+    rebuilt = scores_of(task.rules, task.objectives[0], offer.pick(places, options).designs[0])
+    now, near = current_score(standing)[0, 0], rebuilt < np.median(rebuilt)
+    np.testing.assert_allclose(ranked[near] - now, np.expm1(rebuilt[near] - now), atol=1e-6)
+
+
+@pytest.mark.parametrize("problem", [BLOCKED, WIDE, NESTED, CROSSED], ids=["blocked", "wide", "nested", "crossed"])
 def test_any_change_of_rank_one_updates_every_fit(problem):
-    matrix = jd.criteria.LoF_LP(PP=np.eye(problem.model.n_potential) + 0.3)
-    objective, n, k = task_for(problem, [*NAMES, "MSE_D", matrix]).objectives[0], problem.runs, len(problem.factors)
-
-    @jit_quickly
-    def updated_and_rebuilt(objective, points, runs, others):
-        rows, (old, new, probe) = objective.rows(points), objective.rows(others)
-        fits, step = build_fits(objective, rows, jnp.arange(n)), new - old
-        left = leaving(objective, fits, runs, runs @ rows)
-        after = preview(
-            objective, fits, left, Change(old, new, forms_square(objective, fits, step), fits.totals.repeats)
-        )
-        carried = carry_squares(
-            forms_square(objective, fits, probe), probe, forms_times(objective, fits, step), left, after
-        )
-        rebuilt = build_fits(objective, rows + runs[:, None] * step, jnp.arange(n))
-        return (apply_change(objective, fits, left, step, after), carried), (
-            rebuilt,
-            forms_square(objective, rebuilt, probe),
-        )
-
-    for seed in range(20):
-        rng = np.random.default_rng(seed)
-        runs = np.zeros(n)
-        runs[rng.choice(n, 3, replace=False)] = [[1, 0, 0], [1, 1, 1], [1, -1, 0]][seed % 3]  # one, a group, a swap
-        with jax.enable_x64(True):
-            updated, rebuilt = updated_and_rebuilt(
-                objective, rng.uniform(-1, 1, (n, k)), runs, rng.uniform(-1, 1, (3, k))
-            )
-        assert isinstance(updated[0].full, RunsInverse) == (problem is WIDE)
-        assert_trees_close(updated, rebuilt)
-
-
-@pytest.mark.parametrize("problem", [NESTED, CROSSED], ids=["nested", "crossed and wide"])
-def test_a_change_of_several_runs_updates_every_fit(problem):
-    matrix = jd.criteria.LP(W=np.eye(problem.model.n_primary) + 0.3)
-    objective, n, k = task_for(problem, [*NAMES, "MSE_D", matrix]).objectives[0], problem.runs, len(problem.factors)
-
-    @jit_quickly
-    def updated_and_rebuilt(objective, points, runs, others):
-        rows, new = objective.rows(points), objective.rows(others) * runs.sum(axis=1, keepdims=True)
-        fits, old = build_fits(objective, rows, jnp.arange(n)), runs @ rows
-        left = leaving(objective, fits, runs, old)
-        change = Change(old, new, forms_square(objective, fits, new - old), fits.totals.repeats)
-        updated = apply_change(objective, fits, left, new - old, preview(objective, fits, left, change))
-        return updated, build_fits(objective, rows + runs.T @ (new - old), jnp.arange(n))
-
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        runs = np.eye(n)[rng.choice(n, 4, replace=False)] * (np.arange(4) <= seed % 4)[:, None]  # some are padding
-        with jax.enable_x64(True):
-            assert_trees_close(
-                *updated_and_rebuilt(objective, rng.uniform(-1, 1, (n, k)), runs, rng.uniform(-1, 1, (4, k)))
-            )
+    task = task_for(problem, [*NAMES, "MSE_D"], method="coordinate")
+    objective, space, n = task.objectives[0], task.rules.space, problem.runs
+    rng, counts = np.random.default_rng(0), problem.space.grid.counts
+    for trial in range(21):
+        design = rng.integers(counts, size=(1, n, len(counts)))
+        chosen, runs = rng.choice(n, 3, replace=False), np.zeros(n)
+        runs[chosen] = [[1, 0, 0], [1, 1, 1], [1, -1, 0]][trial % 3]  # one, a group, a swap
+        design[0, runs > 0] = design[0, chosen[0]]
+        new, changed = design[0, chosen[1]] if trial % 3 == 2 else rng.integers(counts), design.copy()
+        changed[0, runs > 0], changed[0, runs < 0] = new, design[0, chosen[0]]
+        before, rebuilt = (build_fits(objective, space, each) for each in (design, changed))
+        change = (rebuilt.rows - before.rows)[:, chosen[:1]]
+        assert isinstance(rebuilt.full, RunsInverse) == (problem in (WIDE, CROSSED))
+        assert_trees_close(updated_fits(objective, before, runs[None, None], change, rebuilt.repeats), rebuilt)
 
 
 @pytest.mark.parametrize(
@@ -119,27 +171,35 @@ def test_a_change_of_several_runs_updates_every_fit(problem):
     [(BLOCKED, "point"), (WIDE, "coordinate"), (CROSSED, "point")],
     ids=["point", "coordinate", "strata"],
 )
-def test_a_hot_sweep_ends_with_the_score_of_its_design(problem, method):
-    task = task_for(problem, NAMES, method=method, variance_cap=float("inf"))
-    assert task.rules.swap_partners
-
-    @jit_quickly
-    def swept(rules, objective, design, key):
-        heat = Heat(jnp.array(0.02), jnp.array(0.5), jnp.array(True))
-        return sweep(rules, objective, start_walk(rules, objective, design), heat, key)
-
-    design = task.setup.random_designs(problem, 1, np.random.default_rng(0))[0]
-    for seed in range(10):
+@pytest.mark.usefixtures("unoptimised")
+def test_a_stretch_ends_with_the_scores_of_its_designs_whether_it_is_compiled_or_not(problem, method):
+    task = task_for(problem, NAMES, method=method)
+    work, compiled = first_stretch(task), jit_quickly(advance)
+    work = work._replace(walk=task.walk_from(JobId(0, True, 0), usable_designs(task)))
+    for _ in range(3):
         with jax.enable_x64(True):
-            padded = np.resize(design, (task.places, *design.shape[1:]))
-            walk = jax.device_get(swept(task.rules, task.padded[0], padded, jax.random.key(seed)))
-        design = walk.design[: problem.runs]
-        assert walk.moves > 0
-        pure_error = task.objectives[0].replication.pure_error(walk.fits.totals.repeats)
+            walks = engines.in_numpy(task.rules, work), jax.device_get(compiled(task.rules, *work))
+        for walk in walks:
+            assert not np.array_equal(walk.designs, work.walk.designs)
+            exact = task.scores(task.goals[0], task.values(problem, walk.designs))
+            np.testing.assert_allclose(walk.scores[:, 0], exact, atol=1e-7)
+        work = work._replace(walk=walks[0])
+    replication = task.objectives[0].replication
+    for design in work.walk.designs:
+        pure_error = replication.pure_error(replication.repeats(task.rules.space.treatments(design)))
         assert pure_error == jd.design_matrices(problem, table_of(task, design)).pure_error
-        if min(pure_error) > 0 or seed > 2:
-            exact = task.scores(task.goals[0], task.values(problem, design[None]))[0]
-            assert walk.score == pytest.approx(exact, abs=1e-7)
+
+
+def test_the_jitted_loop_makes_the_moves_that_numpy_makes():
+    """Among candidates in general position no moves tie, so rounding chooses none."""
+    candidates = np.random.default_rng(0).uniform(-1, 1, (40, 3))
+    task = task_for(jd.Problem(jd.cube(3), 18, potential="cubic", candidates=candidates), ["D", "I", "MSE_D"])
+    work = first_stretch(task, chains=4)
+    with jax.enable_x64(True):
+        compiled = jax.device_get(jit_quickly(advance)(task.rules, *work))
+    walk = engines.in_numpy(task.rules, work)
+    np.testing.assert_array_equal(np.sort(compiled.designs), np.sort(walk.designs))
+    assert_trees_close((compiled.scores, compiled.best_scores), (walk.scores, walk.best_scores))
 
 
 MIXED = {f"c{i}": jd.Categorical(["p", "q", "r"]) for i in range(10)} | jd.cube(6, 4)
@@ -155,18 +215,13 @@ MIXED = {f"c{i}": jd.Categorical(["p", "q", "r"]) for i in range(10)} | jd.cube(
 )
 def test_the_columns_that_a_step_touches_give_the_whole_product(problem):
     task = task_for(problem, ["DP"], method="coordinate")
-    move, objective = task.rules.move, task.objectives[0]
-    assert move.touched is not None
-
-    @jit_quickly
-    def squares(move, objective, design, run):
-        fits = build_fits(objective, objective.rows(move.points(design)), move.treatments(design))
-        moves = (move, replace(move, touched=None))
-        return [each.options(objective, fits, None, design, run, run).squares for each in moves]
-
-    for run, design in enumerate(task.setup.random_designs(problem, 5, np.random.default_rng(0))):
-        with jax.enable_x64(True):
-            assert_trees_close(*squares(move, objective, design, run))
+    designs = task.setup.random_designs(problem, 2, np.random.default_rng(0))
+    standing, kind, sparse = next(offers(task, designs))
+    assert kind.move.touched is not None
+    turn, tabu = Turn(np.int32(0), np.False_, np.zeros(3, np.int32)), np.zeros((2, *kind.move.tabu_shape(task.rules)))
+    dense = replace(kind.move, touched=None).offer(task.rules, standing, turn, tabu)
+    for few, whole in zip(*(each.changes.gram(standing.fits.primary.form) for each in (sparse, dense)), strict=True):
+        np.testing.assert_allclose(few.mT, whole, rtol=1e-6, atol=1e-9 * np.abs(whole).max())
 
 
 def test_every_column_counts_as_touched_where_a_step_moves_several_factors_or_columns_are_mixed():
@@ -175,31 +230,31 @@ def test_every_column_counts_as_touched_where_a_step_moves_several_factors_or_co
         jd.Problem(jd.mixture(list("abcdefghij")), 20, "linear"),
         jd.Problem(jd.cube(10), 20, "linear", orthonormalize=True),
     ]:
-        assert coordinate_setup(problem).move.touched is None
+        assert touched_share(problem, task_for(problem, ["D"]).objectives[0]) is None
 
 
-@pytest.mark.parametrize("kind", [Partition, Span])
-def test_repeats_from_the_graph_or_by_elimination_are_those_from_the_rank(kind):
+@pytest.mark.parametrize("units", ["blocks", "crossed units and a covariate"])
+def test_repeats_after_every_exchange_and_swap_are_those_from_the_rank(units):
     n = 12
     columns = np.eye(6)[np.arange(n) % 6]
-    if kind is Span:
+    if units != "blocks":
         columns = np.column_stack([np.eye(3)[np.arange(n) % 3], np.arange(n) // 6, np.arange(n) % 5 / 2])
-
-    @jit_quickly
-    def kept_up(treatments, moved):
-        return Replication((kind(columns),), ()).repeats(treatments)[0], kind(columns).partners(treatments, moved)
 
     def by_rank(treatments):
         return n - np.linalg.matrix_rank(np.hstack([columns, plain.indicators(treatments)]))
 
     for seed in range(150):
-        treatments = np.random.default_rng(seed).integers(8, size=n)
-        moved = (treatments == treatments[0]) if seed % 2 else np.arange(n) == 0
-        d, partners = jax.device_get(kept_up(treatments, moved))
-        assert d == by_rank(treatments)
-        for treatment in range(8):
-            gain = partners[treatments == treatment].any()
-            assert by_rank(np.where(moved, treatment, treatments)) == by_rank(np.where(moved, -1, treatments)) + gain
+        treatments, is_grouped = np.random.default_rng(seed).integers(8, size=n), seed % 2 == 1
+        tally, first = Tally(columns[:, 1:], Replicates(treatments[None])), np.array([0])
+        assert tally.repeats == by_rank(treatments)
+        moved = (treatments == treatments[0]) if is_grouped else np.arange(n) == 0
+        without, joins = tally.after_exchange(first, np.array([[is_grouped]]))
+        assert without == by_rank(np.where(moved, -1, treatments))
+        for other in np.flatnonzero(treatments != treatments[0]):
+            assert without + joins[0, 0, other] == by_rank(np.where(moved, treatments[other], treatments))
+            swapped = treatments.copy()
+            swapped[[0, other]] = treatments[[other, 0]]
+            assert tally.after_swap(first)[0, 0, other] == by_rank(swapped)
 
 
 @pytest.mark.parametrize("size", [5, 150])
@@ -219,10 +274,9 @@ def test_draws_are_whitened():
 
 def test_a_basis_of_the_searchs_own_changes_no_score(monkeypatch):
     monkeypatch.setattr("jaxdoe.problem.averages.WORST_CONDITION", 0)
-    task = task_for(NESTED.replace(), [*NAMES, "IP"], variance_cap=float("inf"))  # a copy has nothing cached
+    task = task_for(NESTED.replace(), [*NAMES, "IP"])  # a copy has nothing cached
     assert task.objectives[0].basis is not None
     design = task.setup.random_designs(NESTED, 1, np.random.default_rng(2))[0]  # of full rank
     design[15:] = design[1:15]  # for pure error in every stratum
-    with jax.enable_x64(True):
-        score = jit_quickly(start_walk)(task.rules, task.padded[0], design).score
+    score = scores_of(task.rules, task.objectives[0], design[None])[0]
     assert score == pytest.approx(task.scores(task.goals[0], task.values(NESTED, design[None]))[0], abs=1e-7)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxdoe as jd
-from jaxdoe.exchange.coordinate import CoordinateMove
+from jaxdoe.exchange.settings import GridLevels
 from jaxdoe.runtime import cache, compiling
 
 traced = []
@@ -37,7 +37,7 @@ SEARCH = """
 import json, jax, jaxdoe as jd
 lowered, before = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: lowered.append("mlir" in event))
-design = jd.search(jd.Problem(jd.cube(2), 7), "D")
+design = jd.search(jd.Problem(jd.cube(8), 60), "D", starts=1, sweeps=2)
 print(json.dumps([design.table.to_numpy().tolist(), any(lowered), before == jax.config.values]))
 """
 
@@ -60,14 +60,12 @@ def test_each_option_and_shape_is_traced_once(folder):
 
 
 def test_a_constraint_is_part_of_the_key_and_a_python_one_is_never_kept(folder):
-    def holds(move, points):
-        return move.is_feasible(points)
+    def holds(levels, points):
+        return levels.is_feasible(points)
 
     def feasible(constraint, high=1):
         space = jd.Problem({"a": jd.Continuous(-1, high)}, 4, "linear", constraints=constraint).space
-        return afresh(
-            holds, (), CoordinateMove(space.grid, space.steps, space.constraints), np.array([[0.0], [0.5]])
-        ).tolist()
+        return afresh(holds, (), GridLevels(space.grid, space.constraints), np.array([[0.0], [0.5]])).tolist()
 
     assert [feasible("a < 0.6"), feasible("a < 0.4"), feasible("a < 0.6", high=3)] == [[1, 1], [1, 0], [0, 0]]
     assert feasible(lambda run: run["a"] < 0.4) == [1, 0]

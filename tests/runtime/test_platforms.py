@@ -45,15 +45,15 @@ def test_the_default_device_does_all_the_work():
 import jax, jaxdoe as jd
 from jaxdoe.runtime import compiling
 used, prepare = set(), compiling.prepare
-def spy(*arguments):
+def spy(*arguments, **options):
     def call(*leaves):
-        result = prepare(*arguments)(*leaves)
+        result = prepare(*arguments, **options)(*leaves)
         used.update(device.id for leaf in jax.tree.leaves(result) for device in leaf.devices())
         return result
     return call
 compiling.prepare = spy
 with jax.default_device(jax.devices()[1]):
-    jd.search(jd.Problem(jd.cube(1), 4), "D", starts=1)
+    jd.search(jd.Problem(jd.cube(8), 60), "D", starts=1, sweeps=2)
 print(used)"""
     assert run_python("-c", code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}).stdout.strip() == "{1}"
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxdoe as jd
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver import loop
+from jaxdoe.driver import plan
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.proposing import Proposer
@@ -70,7 +70,7 @@ def test_proposals_never_make_a_result_worse(seed, monkeypatch):
     problem = small_problem(tau2=float(rng.uniform(0.1, 3)))
     criterion = {name: float(rng.uniform(0.1, 1)) for name in COMPOUND}
     value = jd.search(problem, criterion, seed=seed, starts=1, sweeps=1).value
-    monkeypatch.setattr(loop, "ROUNDS", ())
+    monkeypatch.setattr(plan, "ROUNDS", ())
     assert value <= jd.search(problem, criterion, seed=seed, starts=1, sweeps=1).value * (1 + 1e-9)
 
 

@@ -16,7 +16,7 @@ REACTION, TREAD = (pd.read_csv(ROOT / "tests" / "data" / f"{name}.csv") for name
 REACTOR = jd.Problem({"Time": jd.Continuous(80, 90), "Temp": jd.Continuous(170, 180)}, 14, blocks=2)
 PLANE = {"a": jd.Continuous(0, 10), "b": jd.Continuous(100, 200)}
 
-pytestmark = pytest.mark.filterwarnings("ignore:The .* is 0")
+pytestmark = [pytest.mark.filterwarnings("ignore:The .* is 0"), pytest.mark.usefixtures("unoptimised")]
 
 
 def exact(problem, surface, **options):

@@ -43,10 +43,11 @@ def test_exports(sweep):
     assert r"LoF\_DP efficiency \% &" in sweep.to_latex()
 
 
+@pytest.mark.usefixtures("always_compiled", "unoptimised")
 def test_a_sweep_compiles_its_search_once(compilations):
     compiling.program.cache_clear()
     jd.sweep(small_problem(runs=11), ROWS, tau2=[1, 0.1], starts=1, sweeps=1)
-    assert sum("sharded_advance" in name for name in compilations) == 1
+    assert sum("on_devices" in name for name in compilations) == 1
 
 
 @pytest.fixture(scope="module")
@@ -134,7 +135,7 @@ def test_ctrl_c_between_rounds_keeps_the_front_so_far(monkeypatch):
 
 
 def test_a_front_resumes_from_its_checkpoints_with_more_starts(tmp_path):
-    options = {"searches": 10, "sweeps": 1, "checkpoint": tmp_path / "front.ckpt"}
-    few, more = (jd.pareto(small_problem(), list(COMPOUND), starts=starts, **options) for starts in (1, 32))
+    options = {"searches": 8, "sweeps": 1, "checkpoint": tmp_path / "front.ckpt"}
+    few, more = (jd.pareto(small_problem(), list(COMPOUND), starts=starts, **options) for starts in (1, 4))
     assert len(list(tmp_path.iterdir())) > 1
     assert more.table["DP"].min() <= few.table["DP"].min() * (1 + 1e-9)

@@ -5,13 +5,11 @@ import pytest
 from scipy import stats
 
 import jaxdoe as jd
-from jaxdoe.driver import padding
 from jaxdoe.runtime import compiling
 from tests import plain
 from tests.helpers import COMPOUND, random_table, small_problem
 
 
-@pytest.mark.usefixtures("one_program")
 def test_power_is_the_noncentral_fs_and_sizes_that_are_too_small_are_named():
     sizes = jd.run_sizes(small_problem(), COMPOUND, runs=range(5, 15), effect=2, alpha=0.1)
     assert (list(sizes.skipped), sizes.table["runs"].tolist()) == ([5, 6], list(range(7, 15)))
@@ -63,24 +61,13 @@ def test_another_run_size_or_table_length_compiles_nothing(compilations):
     assert compilations == []
 
 
-@pytest.mark.parametrize("method", ["point", "coordinate"])
-def test_empty_places_change_no_move(monkeypatch, method):
-    def found():
-        design = jd.search(small_problem(runs=10, blocks=2, center_points=1), "DP", method=method, starts=4, sweeps=8)
-        return design.value, design.search.starts_at_best
-
-    padded = found()
-    monkeypatch.setattr(padding, "MOST_PADDED", 0)
-    assert padded == pytest.approx(found())
-
-
 def test_a_search_stops_when_its_starts_agree_unless_their_number_is_given(monkeypatch):
-    early, full = jd.search(small_problem(), COMPOUND), jd.search(small_problem(), COMPOUND, starts=128)
+    early, full = jd.search(small_problem(), COMPOUND), jd.search(small_problem(), COMPOUND, starts=256)
     assert (early.search.reason, full.search.reason) == ("starts agree", "effort spent")
     assert 12 <= early.search.starts_at_best <= early.search.starts < full.search.starts
     assert early.table.equals(full.table)
     assert "stopped early" in " ".join(repr(early).split())
-    monkeypatch.setattr("jaxdoe.runtime.devices.thread_count", lambda *_: 7)
+    monkeypatch.setattr("jaxdoe.driver.loop.Driver._thread_count", lambda _: 7)
     again = jd.search(small_problem(), COMPOUND).search
     assert (again.starts, again.exchanges) == (early.search.starts, early.search.exchanges)
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdoe.core.factoring import invert
 from jaxdoe.core.arrays import AnyArray
+from jaxdoe.core.factoring import invert
 from jaxdoe.exchange.kernels import RunKernel, less_rank_two
 from jaxdoe.runtime import compiling
 from jaxdoe.starts.brief import Brief, Core, Signs, Term
@@ -25,7 +25,7 @@ FEWEST_COLUMNS = 64  # a smaller model anneals well without symmetry
 FIRST_TEMPERATURE, LAST_TEMPERATURE = 0.05, 0.008  # on the mean log det of a block
 RIDGE = 0.05
 FEWEST_ORBITS = 20  # the group grows until no more than twice as many runs are left to choose
-VISIT_WORK, OVERHEAD = 1.5e10, 2e5  # multiplications in all at an effort of 1, and the worth of one visit's other work
+VISIT_WORK, OVERHEAD = 6e9, 2e5  # multiplications in all at an effort of 1, and the worth of one visit's other work
 SWEEPS_IN_A_CALL = 64
 REBUILD_EVERY = 8  # sweeps, so that rounding does not build up
 
@@ -37,10 +37,14 @@ class Blocks(NamedTuple):
     is_term: Float[AnyArray, "classes size"]
 
 
+def suits(brief: Brief) -> bool:
+    return 1 + len(brief.terms_in(brief.two_level)) >= max(FEWEST_COLUMNS, 3 * len(brief.two_level))
+
+
 def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
-    k, terms = len(brief.two_level), [(), *brief.terms_in(brief.two_level)]
-    if len(terms) < max(FEWEST_COLUMNS, 3 * k):
+    if not suits(brief):
         return
+    k, terms = len(brief.two_level), [(), *brief.terms_in(brief.two_level)]
     # Leave a run for each square, and a third of the rest for replicates.
     wanted = brief.runs - int(brief.is_curved.sum())
     wanted -= brief.wants_replicates * max(wanted - len(terms), 0) // 3
@@ -55,12 +59,13 @@ def propose(brief: Brief, rng: np.random.Generator) -> Iterator[Core]:
     calls = max(int(sweeps / SWEEPS_IN_A_CALL), 1)
     signs = rng.choice(np.array([-1, 1], np.float32), (runs, k))
     noise = np.zeros((SWEEPS_IN_A_CALL // REBUILD_EVERY, REBUILD_EVERY, runs, k + 1), np.float32)
-    compiling.prepare(anneal, (), (blocks, signs, noise))
     for temperatures in np.geomspace(FIRST_TEMPERATURE, LAST_TEMPERATURE, calls * SWEEPS_IN_A_CALL).reshape(calls, -1):
         if not brief.goes_on():
             break
         scales = classes * temperatures.reshape(-1, REBUILD_EVERY, 1, 1)
-        signs = compiling.run(anneal, (), (blocks, signs, (scales * rng.gumbel(size=noise.shape)).astype(np.float32)))
+        signs = compiling.run_on_cpu(
+            anneal, (), (blocks, signs, (scales * rng.gumbel(size=noise.shape)).astype(np.float32))
+        )
     yield brief.from_signs("design with sign symmetry", images(signs.astype(int), vectors, bits))
 
 

@@ -1,0 +1,74 @@
+"""The real programs, through XLA's CUDA compiler: `make test-cuda`. The file's name keeps it out of `make test`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import SingleDeviceSharding
+
+import jaxdoe as jd
+from experiments.launches import (
+    CARDS,
+    PROBLEMS,
+    absent_device,
+    compiled_for,
+    counts_in,
+    planned_for,
+    stretches_in_a_row,
+)
+
+# Commit db81158 launched so many for its random starts alone. These must fall to a tenth, and the last must not rise.
+MOST_LAUNCHES = {
+    "10 factors, DP": 6_170_000 / 10,
+    "the paper's example": 394_000 / 10,
+    "a split plot": 381_000 / 10,
+    "the compound, 20 factors": 716_000,
+}
+# Each of these takes its whole batch in one call.
+BATCHED_CALLS = {
+    "__cublas$gemm",
+    "__cublas$lt$matmul",
+    "__cublas$triangularSolve",
+    "__gpu$TopK",
+    "cu_lu_pivots_to_permutation",
+    "cusolver_getrf_ffi",
+}
+
+
+def assert_suits_a_gpu(task, compiled):
+    assert compiled.counts.waiting_loops == 0
+    assert compiled.counts.library_calls <= BATCHED_CALLS
+    assert compiled.memory <= task.plan.chunk_bytes
+
+
+@pytest.mark.parametrize("card", CARDS)
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_default_search_makes_few_launches_and_never_waits_for_the_host(name, card):
+    task = planned_for(card, *PROBLEMS[name])
+    compiled = compiled_for(card, task)
+    assert_suits_a_gpu(task, compiled)
+    assert 0 < stretches_in_a_row(task) * compiled.counts.launches <= MOST_LAUNCHES[name]
+
+
+@pytest.mark.parametrize(
+    ("method", "precision", "card"), [("point", "float32", "T4"), ("coordinate", "float64", "A100")]
+)
+def test_every_kind_of_criterion_and_of_move_compiles(method, precision, card):
+    strata = {"plot": jd.Stratum(9, factors=["x1"])}
+    problem = jd.Problem(jd.cube(4), 36, potential="cubic", blocks=3, strata=strata, constraints="x2 + x3 < 2")
+    names = ["DP", "LoF_LP", "LoF_DP", "MSE_D", "MSE_L", "G", "GD", lambda design: jnp.linalg.norm(design.primary)]
+    task = planned_for(card, problem, dict.fromkeys(names, 1), method=method, precision=precision)
+    assert_suits_a_gpu(task, compiled_for(card, task))
+
+
+def test_the_count_sees_each_turn_of_a_loop_a_loop_that_waits_and_a_library_call():
+    def counts_of(function):
+        matrix = jax.ShapeDtypeStruct((8, 8), np.float32, sharding=SingleDeviceSharding(absent_device("T4")))
+        return counts_in(jax.jit(function).lower(matrix).compile().as_text())
+
+    def squared(times):
+        return lambda matrix: jax.lax.scan(lambda each, _: (jnp.sin(each @ each), None), matrix, length=times)[0]
+
+    assert counts_of(squared(200)).launches >= counts_of(squared(100)).launches + 100
+    assert counts_of(lambda each: jax.lax.while_loop(lambda x: x.sum() > 1, jnp.sin, each)).waiting_loops == 1
+    assert not counts_of(jnp.linalg.qr).library_calls <= BATCHED_CALLS

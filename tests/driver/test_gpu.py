@@ -1,0 +1,99 @@
+"""A GPU's plan and programs, as far as a CPU can show them. `make test-cuda` compiles them for real cards."""
+
+import itertools
+import json
+from functools import partial
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdoe as jd
+from jaxdoe.core import factoring
+from jaxdoe.driver import effort, engines, plan, stages
+from jaxdoe.driver.jobs import JobId
+from jaxdoe.driver.options import Options
+from jaxdoe.runtime import devices, settings
+from tests.helpers import COMPOUND, run_python, small_problem, task_of
+
+
+@pytest.mark.usefixtures("always_compiled")
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("method", ["point", "coordinate"])
+def test_every_search_program_lowers_for_cuda(method, precision):
+    # Each kind of move gets one of the two forms of the full fit.
+    primary, runs = ("quadratic", 24) if method == "point" else ("linear", 12)
+    problem = jd.Problem(jd.cube(4), runs, primary, "cubic", blocks=3, constraints="x1 + x2 < 2")
+    names = ["DP", "LoF_LP", "LoF_DP", "MSE_D", "MSE_L", "G", "GD", lambda design: (design.primary**2).sum()]
+    task, name = task_of(problem, dict.fromkeys(names, 1), method=method, precision=precision), JobId(0, True, 0)
+    arguments = engines.arguments_of(task, [stages.work_of(task, name, task.random_job(name))])
+    with settings.own_settings():
+        program = jax.jit(partial(engines.on_devices, task.devices))
+        text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+    assert "callback" not in text
+    assert "cusolver_getrf" in text  # and no loop over pivots
+    assert "cusolver_geqrf" not in text  # which would make a call for each design
+
+
+def test_the_librarys_factorings_agree_with_those_of_a_cpu():
+    columns = np.random.default_rng(0).normal(size=(12, 5))
+    bordered = np.block([[np.eye(12) + columns @ columns.T, columns], [columns.T, np.zeros((5, 5))]])
+    with jax.enable_x64(True):
+        by_library = factoring.invert_by_library(jax.numpy.asarray(bordered))
+        by_sweeps = [each[0] for each in factoring.invert_by_sweeps(jax.numpy.asarray(bordered[None]))]
+        bases = [factoring.orthonormalize(each) for each in (columns, jax.numpy.asarray(columns))]
+    jax.tree.map(partial(np.testing.assert_allclose, atol=1e-10), list(by_library), by_sweeps)
+    jax.tree.map(lambda first, second: np.testing.assert_allclose(np.abs(first), np.abs(second), atol=1e-10), *bases)
+
+
+@pytest.mark.parametrize(("k", "runs", "criterion"), [(5, 40, COMPOUND), (15, 160, "D"), (20, 290, COMPOUND)])
+def test_a_gpus_plan_fills_its_memory_and_every_device_and_does_more_than_a_cpus(k, runs, criterion):
+    problem = jd.Problem(jd.cube(k), runs, potential="cubic")
+    objectives = task_of(problem, criterion).objectives
+
+    def planned(platform, memory, count):
+        return plan.make_plan(problem, objectives, Options(), 1, devices.Hardware(platform, memory, count))
+
+    on_cpu = planned("cpu", 4e9, 1)
+    for memory, count in itertools.product([16e9, 80e9], [1, 8]):
+        own = planned("gpu", memory / 2, count)
+        assert own.tactics[0].panel >= on_cpu.tactics[0].panel
+        assert own.sweeps * own.chains >= 4 * on_cpu.sweeps * on_cpu.starts
+        assert own.starts == count * own.chains >= 16 * on_cpu.chains
+        assert own.chunk_bytes <= memory / 2
+        assert own.chunk_bytes > memory / 4 or own.chains == effort.MOST_CHAINS["gpu"]
+    with pytest.raises(jd.DesignError, match="GB"):
+        planned("cpu", 1e4, 1)
+
+
+GPU_SCRIPT = """
+import json, jax
+jax.config.update("jax_num_cpu_devices", 8)
+import jaxdoe as jd
+from jaxdoe.driver import effort, engines
+from jaxdoe.runtime import devices
+devices.hardware_of = lambda found: devices.Hardware("gpu", 8e9, len(found))
+effort.MOST_CHAINS["gpu"], widths, explore = 32, [], engines.explore
+engines.explore = lambda task, work: widths.append(len(work)) or explore(task, work)
+design = jd.search(jd.Problem(jd.cube(4), 28), "I")
+print(json.dumps([design.value, design.search.starts, max(widths)]))
+"""
+
+
+def test_a_gpus_plan_on_eight_simulated_devices_does_as_well_as_a_cpus():
+    value, starts, busy = json.loads(run_python("-c", GPU_SCRIPT, check=True).stdout)
+    assert (starts, busy) == (8 * 32, 8)
+    assert value <= jd.search(jd.Problem(jd.cube(4), 28), "I").value * (1 + 1e-9)
+
+
+@pytest.mark.usefixtures("always_compiled", "unoptimised")
+def test_on_a_device_that_is_not_supported_the_cpu_searches_and_says_so(monkeypatch):
+    expected = jd.search(small_problem(), "D", starts=2, sweeps=2)
+    for module in (settings, devices):
+        monkeypatch.setattr(module, "chosen_devices", lambda: (SimpleNamespace(platform="tpu"),))
+    with pytest.warns(UserWarning, match="cannot search on a TPU, so it uses the CPU"):
+        assert jd.search(small_problem(), "D", starts=2, sweeps=2).table.equals(expected.table)
