@@ -9,16 +9,20 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import numpy as np
 import pandas as pd
 
 import jaxdoe as jd
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver import engines, stages
+from jaxdoe.driver import engines, plan, stages
 from jaxdoe.driver.jobs import JobId
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
+from jaxdoe.driver.tactics import sweeps_of
 from jaxdoe.driver.task import Task
+from jaxdoe.runtime.devices import numpy_for_searching
 
 os.environ.setdefault("JAXDOE_CACHE", "off")  # so that a time for compiling is one
 
@@ -29,6 +33,10 @@ EXAMPLE = jd.read_spec(HERE / "example.toml").problem
 CASE_STUDY = jd.read_spec(HERE / "case_study.toml").problem
 COMPOUND = {"DP": 1, "LoF_DP": 1, "MSE_D": 1}
 POINT_COMPOUND = {"DP": 1, "LoF_DP": 1, "MSE_D_point": 1}
+
+
+def split_plot(k: int, runs: int, hard: int, plots: int, **more: Any) -> jd.Problem:
+    return jd.Problem(jd.cube(k), runs, strata={"plot": jd.Stratum(plots, factors=list(jd.cube(hard)))}, **more)
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
@@ -54,14 +62,21 @@ def task_of(problem: jd.Problem, criterion: Any, **options: Any) -> Task:
     return Task([Goal(problem, as_compound(criterion))], Options(**options))
 
 
-def stepper(task: Task, chains: int | None = None) -> Callable[[], Any]:
+def stepper(task: Task) -> Callable[[], Any]:
     """A call that makes one stretch of one chunk of starts, and nothing else. It is compiled already."""
     name = JobId(0, True, 0)
-    job = task.random_job(name)
-    job = job._replace(walk=task.walk_from(name, job.walk.designs[:chains]), origins=job.origins[:chains])
-    work = stages.work_of(task, name, job)
+    work = stages.work_of(task, name, task.random_job(name))
     work = work._replace(walk=engines.explore(task, [work])[0])
     return lambda: engines.explore(task, [work])
+
+
+def seconds_per_sweep(cases: list[tuple[jd.Problem, Any]]) -> np.ndarray:
+    """Of one chain, for each problem and criterion. They are timed in turns, as a machine's pace drifts."""
+    tasks = [task_of(*case) for case in cases]
+    with numpy_for_searching():
+        calls = [stepper(task) for task in tasks]
+        seconds = np.median([[timed(call)[0] for call in calls] for _ in range(15)], axis=0)
+    return seconds / [task.plan.chains * task.plan.rounds * sweeps_of(task.plan.tactics[0]) for task in tasks]
 
 
 def search_alone(problem: dict[str, Any], criterion: Any, cores: int | None = None, **options: Any) -> dict[str, Any]:
@@ -75,12 +90,15 @@ def search_alone(problem: dict[str, Any], criterion: Any, cores: int | None = No
 def _search_and_print() -> None:
     arguments, criterion, options = json.loads(sys.argv[1])
     factors = jd.cube(arguments.pop("k"), arguments.pop("levels", 3))
+    if labels := arguments.pop("labels", 0):
+        factors = {name: [f"label {number}" for number in range(labels)] for name in factors}
     if "plots" in arguments:
         arguments["strata"] = {
             "plot": jd.Stratum(arguments.pop("plots"), factors=list(factors)[: arguments.pop("hard")])
         }
     repeats = options.pop("repeats", 1)
-    designs = [jd.search(jd.Problem(factors, **arguments), criterion, **options) for _ in range(repeats)]
+    with mock.patch.object(plan, "ROUNDS", () if options.pop("only_random", False) else plan.ROUNDS):
+        designs = [jd.search(jd.Problem(factors, **arguments), criterion, **options) for _ in range(repeats)]
     result = min(designs, key=lambda design: design.search.seconds).to_dict()
     # Linux only. getrusage would count the parent's peak too.
     gigabytes = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e9

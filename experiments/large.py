@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxdoe as jd
-from experiments.common import COMPOUND, EXAMPLE, PICTURES, POINT_COMPOUND, markdown, search_alone, sweeper, timed
+from experiments.common import COMPOUND, EXAMPLE, PICTURES, POINT_COMPOUND, markdown, search_alone, seconds_per_sweep
 from experiments.peers import SECONDS, pyoptex_designs, seconds_to_pass
 
 COMPOUND_SIZES = [(10, 100), (15, 180), (20, 290)]
@@ -49,53 +49,32 @@ def against_pyoptex() -> None:
 def sweep_cost() -> None:
     for k, runs in COMPOUND_SIZES:
         problem = jd.Problem(jd.cube(k), runs, potential="cubic")
-        calls = [sweeper(problem, criterion, 2) for criterion in (COMPOUND, "D")]
-        times = np.array(
-            [[timed(call)[0] for call in calls] for _ in range(15)]
-        )  # in turns, as a machine's pace drifts
-        least, median = (np.divide(*np.quantile(times, share, axis=0)) for share in (0, 0.5))
-        print(
-            f"k = {k}: a compound sweep over one of D is {least:.1f} at best, and {median:.1f} by medians", flush=True
-        )
-
-
-def at_size() -> None:
-    cases = [({"k": k, "runs": runs, "potential": "cubic"}, COMPOUND) for k, runs in COMPOUND_SIZES]
-    cases += [({"k": 30, "runs": 560}, "D"), ({"k": 100, "levels": 2, "runs": 104, "primary": "linear"}, "D")]
-    results = [(problem, criterion, search_alone(problem, criterion)) for problem, criterion in cases]
-    rows = [
-        {
-            "criterion": "D" if criterion == "D" else "compound",
-            "k": problem["k"],
-            "runs": problem["runs"],
-            "pure-error df": result["pure_error_df"],
-            "compiling": f"{result['compile_seconds']:.0f} s",
-            "searching": f"{result['seconds']:.0f} s",
-            "peak memory": f"{result['gigabytes']:.2f} GB",
-        }
-        for problem, criterion, result in results
-    ]
-    print(markdown(rows), flush=True)
+        compound, alone = seconds_per_sweep([(problem, COMPOUND), (problem, "D")])
+        print(f"k = {k}: a sweep of D takes {1000 * alone:.1f} ms, and a compound one {compound / alone:.0f} of those")
 
 
 def both_moves() -> None:
     values = {}
     for method in ("point", "coordinate"):
-        jd.search(EXAMPLE, POINT_COMPOUND, method=method, starts=1, sweeps=1)
         values[method] = [jd.search(EXAMPLE, POINT_COMPOUND, method=method, seconds=2, seed=s).value for s in range(3)]
     ratios = np.divide(values["point"], values["coordinate"])
     print(f"coordinate against point exchange in 2 s, the worst of 3 seeds: {ratios.min():.2%} efficient")
 
 
 def growth() -> None:
-    base = {"k": 15, "runs": 260, "starts": 2}  # from k = 10, a chunk is one start, so no time goes on padding
+    base = {"k": 15, "runs": 260, "starts": 2}
     figure = Figure((10, 5), layout="constrained")
     axes = figure.subplots(2, 3, sharex="col", sharey="row")
     for column, (name, values) in enumerate(
         {"k": [10, 15, 20], "runs": [260, 520, 1040], "starts": [2, 8, 32]}.items()
     ):
         sizes = [base | {name: value} for value in values]
-        results = [search_alone({"k": s["k"], "runs": s["runs"]}, "D", starts=s["starts"], sweeps=15) for s in sizes]
+        results = [
+            search_alone(
+                {"k": size["k"], "runs": size["runs"]}, "D", starts=size["starts"], sweeps=15, only_random=True
+            )
+            for size in sizes
+        ]
         axes[0, column].plot(values, [1000 * each["seconds"] / each["sweeps"] for each in results], "o-")
         axes[1, column].plot(values, [each["gigabytes"] for each in results], "o-")
         axes[1, column].set(xlabel=name, xticks=values)
@@ -105,7 +84,7 @@ def growth() -> None:
     figure.savefig(PICTURES / "growth.png", dpi=100)
 
 
-PARTS = {part.__name__: part for part in (against_pyoptex, sweep_cost, at_size, both_moves, growth)}
+PARTS = {part.__name__: part for part in (against_pyoptex, sweep_cost, both_moves, growth)}
 
 if __name__ == "__main__":
     print(f"on {jax.local_devices()}")

@@ -1,6 +1,8 @@
 """The peer in the benchmarks: pyoptex on one core.
 
 python -m experiments.pyoptex_peer CRITERION K RUNS HARD PLOTS SECONDS SEED
+
+With 0 seconds it makes one call at its defaults.
 """
 
 import json
@@ -21,9 +23,12 @@ within, between = Plot(level=0, size=runs // plots), Plot(level=1, size=plots, r
 factors = [Factor(f"x{j + 1}", between if j < hard else within) for j in range(k)]
 model = model2Y2X(partial_rsm_names({factor.name: "quad" for factor in factors}), factors)
 parameters = create_parameters(factors, default_fn(factors, metric, model))
-create_splitk_plot_design(parameters, n_tries=1, max_it=1)  # so that nothing is compiled in its time
-
 began, designs = time.perf_counter(), []
+if seconds == 0:
+    designs.append(create_splitk_plot_design(parameters)[0].to_numpy().tolist())
+else:
+    create_splitk_plot_design(parameters, n_tries=1, max_it=1)  # so that nothing is compiled in its time
+    began = time.perf_counter()
 while time.perf_counter() < began + seconds:  # a try that has begun may finish
     designs.append(create_splitk_plot_design(parameters, n_tries=1)[0].to_numpy().tolist())
 print(json.dumps({"seconds": time.perf_counter() - began, "designs": designs}))

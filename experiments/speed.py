@@ -1,4 +1,4 @@
-"""The speed benchmark on the paper's problems: python -m experiments.speed [PART ...]"""
+"""The speed benchmark of the search itself: python -m experiments.speed [PART ...]"""
 
 import math
 import os
@@ -26,7 +26,6 @@ PUBLISHED = 0.2379498343  # the example under POINT_COMPOUND, from Egorova and G
 
 
 def against_numpy() -> None:
-    compiling = jd.search(EXAMPLE, POINT_COMPOUND, starts=1, sweeps=1).search.compile_seconds
     plain_times, reports, rates = [], [], []
     for seed in range(7):  # in turns, as a machine's pace drifts
         plain = PlainSearch(EXAMPLE)
@@ -40,10 +39,7 @@ def against_numpy() -> None:
     least, median, most = np.quantile(np.divide(*np.transpose(rates)), [0, 0.5, 1])
     print(f"exchanges a second: {rate:,.0f} against {plain_rate:,.0f}")
     print(f"their ratio: {median:,.0f} times by the median, and from {least:,.0f} to {most:,.0f}")
-    print(f"compiling: {compiling:.1f} s; the default search: {reports[0].seconds:.1f} s")
-    print(
-        f"a visit to a run: {243e6 / rate:.1f} µs; its matrix products at this machine's rate: {visit_limit():.2f} µs"
-    )
+    print(f"the default search: {reports[0].seconds:.1f} s")
 
     def seconds_to_published(seed: int) -> float:
         began, attempt = time.perf_counter(), 1000 * seed
@@ -55,31 +51,19 @@ def against_numpy() -> None:
     # The plain algorithm's success rate is measured on the fast path, and NumPy's time is extrapolated from it.
     goal = Goal(EXAMPLE, as_compound(POINT_COMPOUND))
     outcome = search_goals([goal], Options(starts=4096, anneal=False))
-    hits = int(np.sum(outcome.task.scores(goal, outcome.finalists[0].values) <= math.log(PUBLISHED)))
+    values = outcome.task.values(EXAMPLE, outcome.finalists[0].designs)
+    hits = int(np.sum(outcome.task.scores(goal, values) <= math.log(PUBLISHED)))
     theirs = math.log(2) * 4096 / max(hits, 1) * plain_seconds
     print(f"plain starts that reach the published value: {hits} of 4096, at {plain_seconds:.1f} s each in NumPy")
     print(f"median time to it: {ours:.2f} s against {theirs:,.0f} s, or {theirs / ours:,.0f} times less")
 
 
-def visit_limit() -> float:
-    """Microseconds for the multiplications of one visit, at the rate of a large float32 product on all cores."""
-    square = jax.numpy.ones((2048, 2048), "float32")
-    rate = 2048**3 / min(timed(lambda: (square @ square).block_until_ready())[0] for _ in range(6))
-    primary, full, candidates = 21, 51, 243
-    # Three vectors meet three forms and then every candidate. Two inverses change at rank two.
-    multiplications = 3 * (3 * primary**2 + full**2 + candidates * (2 * primary + full)) + 2 * (primary**2 + full**2)
-    return multiplications / rate * 1e6
-
-
 def cores() -> None:
     """In turns, as a machine's pace drifts."""
-    problem = {"k": 5, "runs": 40, "potential": "cubic"}
+    problem = {"k": 10, "runs": 80}
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, JAXDOE_CACHE=cache):
         times = [
-            [
-                search_alone(problem, POINT_COMPOUND, count, starts=64, sweeps=100, repeats=2)["seconds"]
-                for count in (1, 2)
-            ]
+            [search_alone(problem, "DP", count, starts=64, sweeps=100, repeats=2)["seconds"] for count in (1, 2)]
             for _ in range(3)
         ]
     print(f"two cores against one: {np.divide(*np.min(times, axis=0)):.2f} times")
@@ -100,25 +84,24 @@ def scaling() -> None:
 def sweep() -> None:
     rows, priors, effort = published_weights("determinant"), [1, "1/q"], {"starts": 32, "sweeps": 40}
 
-    def one_by_one(rows: list[dict[str, float]], **effort: Any) -> None:
+    def one_by_one() -> None:
         for tau2 in priors:
             for row in rows:
                 jd.search(EXAMPLE.replace(tau2=tau2), row, **effort)
 
-    one_by_one(rows[:1], starts=1, sweeps=1)
     together, _ = timed(jd.sweep, EXAMPLE, rows, priors, **effort)
-    apart, _ = timed(one_by_one, rows, **effort)
-    print(f"a sweep of 20 rows: {together:.1f} s, or {together / apart:.2f} of the time of 20 compiled searches")
+    apart, _ = timed(one_by_one)
+    print(f"a sweep of 20 rows: {together:.1f} s, or {together / apart:.2f} of the time of 20 searches")
 
 
 def compiler_options() -> None:
     def seconds(**options: Any) -> float:
-        searches = (jd.search(EXAMPLE, POINT_COMPOUND, starts=32, sweeps=100, **options) for _ in range(3))
+        searches = (jd.search(jd.Problem(jd.cube(10), 80), "DP", starts=32, sweeps=100, **options) for _ in range(3))
         return min(design.search.seconds for design in searches)
 
     base = seconds()
     print(f"proposals in float64: {seconds(precision='float64') / base:.1f} times the time")
-    with mock.patch.dict(compiling.CPU_OPTIONS, clear=True):
+    with mock.patch.dict(compiling.QUICK_CPU_OPTIONS, clear=True):
         print(f"XLA's default options: {seconds() / base:.1f} times the time")
 
 

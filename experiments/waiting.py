@@ -1,101 +1,101 @@
-"""The wait, against an earlier release: python -m experiments.waiting PATH [PATTERN].
+"""The wait for a first design, beside pyoptex and plain NumPy: python -m experiments.waiting [PATTERN]
 
-PATH is a checkout of that release. Each piece of work has a fresh process, whose whole wall time counts.
+Each search has a fresh process and an empty cache, and is timed after the imports. It needs pip install '.[benchmark]'.
 """
 
 import json
-import os
 import re
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxdoe as jd
-from experiments.common import CASE_STUDY, COMPOUND, EXAMPLE, HERE, markdown, timed
+from experiments.common import CASE_STUDY, COMPOUND, EXAMPLE, HERE, POINT_COMPOUND, markdown, split_plot, timed
+from experiments.peers import pyoptex_by_default
+from experiments.plain_search import PlainSearch, coordinate_exchange, logistic_d, quadratic_loss
 
-SCRIPT = """
-import json, time
-import jax.numpy as jnp, numpy as np
-import jaxdoe as jd
+PLAIN_STARTS = 10  # as many as pyoptex makes by default
+REPEATS = 3  # of each of our searches, whose median time counts
+DRAWS = np.random.default_rng(0).normal([0, 2, 1], 0.5, (50, 3))
 
-def compound(runs):
-    return jd.search(jd.Problem(jd.cube(3), runs, potential="cubic"), {"DP": 1, "LoF_DP": 1, "MSE_D": 1}).value
 
-def spec(name):
-    return jd.search(*jd.read_spec(f"experiments/{name}.toml")[:2])
-
-def worst_direction(design):
+def worst_direction(design: Any) -> Any:
     return 1 / jnp.linalg.eigvalsh(design.information)[0]
 
-def evaluated(runs):
-    table = np.random.default_rng(runs).integers(-1, 2, (runs, 3))
-    return jd.evaluate(jd.Problem(jd.cube(3), 20, potential="cubic"), table)["MSE_D"]
 
-def rate(search):
-    return search.exchanges / search.seconds
-
-jd.search, jd.evaluate, jd.read_spec
-began = time.perf_counter()
-print(json.dumps([%s, time.perf_counter() - began]))
-"""
-# The work, whether a process has done it before, and its values.
-WORK = [
-    ("a three-factor compound at twelve run sizes", False, "[compound(runs) for runs in range(16, 28)]"),
-    ("one of them, in a second process", True, "[compound(22)]"),
-    ("the case study, in a second process", True, "[spec('case_study').value]"),
-    (
-        "`worst_direction`, 3 factors and 16 runs",
-        False,
-        "[jd.search(jd.Problem(jd.cube(3), 16), worst_direction).value]",
-    ),
-    ("`evaluate` on tables of ten lengths", False, "[evaluated(runs) for runs in range(20, 30)]"),
-]
+def logistic(design: Any) -> Any:
+    return logistic_d(jnp, DRAWS, design.primary)
 
 
-def process(checkout: Path, expression: str, is_second: bool = False) -> tuple[float, list[float], float]:
-    """The wall time, the values, and the time after importing."""
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"PYTHONPATH": str(checkout), "JAXDOE_CACHE": cache}
-        # The release keeps nothing between Python's processes.
-        for _ in range(1 + (is_second and checkout == HERE.parent)):
-            command = [sys.executable, "-c", SCRIPT % expression]
-            seconds, done = timed(
-                subprocess.run, command, stdout=subprocess.PIPE, check=True, cwd=checkout, env=environment
-            )
-    return seconds, *json.loads(done.stdout)
+class Case(NamedTuple):
+    problem: jd.Problem
+    criterion: Any
+    hard: int = 0
+    plots: int = 0
 
 
-def against_release(release: Path, pattern: str) -> None:
-    rows = []
-    for name, is_second, expression in (each for each in WORK if re.search(pattern, each[0])):
-        (before, theirs, work_before), (now, ours, work_now) = (
-            process(each, expression, is_second) for each in (release, HERE.parent)
-        )
-        least = f"{np.min(np.divide(theirs, ours)):.2%}"
-        rows.append(
-            {
-                "work": name,
-                "before": f"{before:.1f} s",
-                "now": f"{now:.1f} s",
-                "times as fast": f"{before / now:.1f}",
-                "without importing": f"{work_before / work_now:.1f}",
-                "least efficiency": least,
-            }
-        )
-        print(rows[-1], file=sys.stderr, flush=True)
-    print(markdown(rows))
-    if re.search(pattern, "exchanges"):
-        rates = [
-            [process(each, "rate(spec('example').search)")[1] for each in (release, HERE.parent)] for _ in range(3)
-        ]
-        print(f"exchanges a second on the example: {np.divide(*np.median(rates, axis=0)[::-1]):.2f} times as many")
+CASES = {
+    "3 factors, 15 runs, D": Case(jd.Problem(jd.cube(3), 15), "D"),
+    "4 factors, 24 runs, I": Case(jd.Problem(jd.cube(4), 24), "I"),
+    "6 factors, 40 runs, D": Case(jd.Problem(jd.cube(6), 40), "D"),
+    "8 factors, 60 runs, D": Case(jd.Problem(jd.cube(8), 60), "D"),
+    "5 factors, 2 hard, 12 plots of 4, D": Case(split_plot(5, 48, 2, 12), "D", 2, 12),
+    "3 factors, 24 runs, a compound": Case(jd.Problem(jd.cube(3), 24, potential="cubic"), POINT_COMPOUND),
+    "the paper's case study": Case(CASE_STUDY, COMPOUND),
+    "3 factors, 16 runs, `worst_direction`": Case(jd.Problem(jd.cube(3), 16), worst_direction),
+    "2 factors, 12 runs, logistic D": Case(jd.Problem(jd.cube(2, 11), 12, "linear"), logistic),
+}
+
+
+def search_and_print(name: str) -> None:
+    seconds, design = timed(jd.search, CASES[name].problem, CASES[name].criterion, progress=False)
+    print(json.dumps([seconds, design.value]))
+
+
+def by_jaxdoe(name: str) -> tuple[float, float]:
+    """The seconds and the value."""
+    command = [sys.executable, "-c", f"from experiments.waiting import search_and_print; search_and_print({name!r})"]
+    results = [json.loads(subprocess.check_output(command, cwd=HERE.parent)) for _ in range(REPEATS)]
+    return tuple(np.median(results, axis=0))
+
+
+def by_pyoptex(case: Case) -> tuple[float, float] | None:
+    if case.criterion not in ("D", "I"):
+        return None
+    k, runs = len(case.problem.factors), case.problem.runs
+    seconds, points = pyoptex_by_default(case.criterion, k, runs, case.hard, case.plots or 1)
+    return seconds, quadratic_loss(case.criterion, k, runs, case.plots)(points)
+
+
+def by_numpy(case: Case) -> tuple[float, float] | None:
+    problem, rng = case.problem, np.random.default_rng(0)
+    k, levels = len(problem.factors), np.unique(problem.space.candidates)
+    if case.criterion is COMPOUND:  # it has neither blocks nor draws
+        return None
+    if case.criterion is POINT_COMPOUND:
+        return timed(lambda: min(PlainSearch(problem).descend(rng)[1] for _ in range(PLAIN_STARTS)))
+    if case.criterion is logistic:
+        loss = partial(logistic_d, np, DRAWS)
+    else:
+        loss = quadratic_loss(getattr(case.criterion, "__name__", case.criterion), k, problem.runs, case.plots)
+    descend = partial(coordinate_exchange, loss, levels, k, problem.runs, rng, case.hard, case.plots)
+    return timed(lambda: min(loss(descend()) for _ in range(PLAIN_STARTS)))
+
+
+def row_for(name: str) -> dict[str, str]:
+    seconds, value = by_jaxdoe(name)
+    row = {"problem": name, "jaxdoe": f"{seconds:.1f} s"}
+    for peer, result in {"pyoptex": by_pyoptex(CASES[name]), "plain NumPy": by_numpy(CASES[name])}.items():
+        row[peer] = "" if result is None else f"{result[0]:.1f} s, {value / result[1]:.1%}"
+    return row
 
 
 def time_limits() -> None:
-    """By how much a compiled call overruns `seconds`."""
+    """By how much a call overruns `seconds`, once it is compiled."""
     large, wide = jd.Problem(jd.cube(20), 260), jd.Problem(jd.cube(15), 180, potential="cubic")
     cases = {"the example": (EXAMPLE, COMPOUND), "the case study": (CASE_STUDY, COMPOUND), "D, k = 20": (large, "D")}
     for name, (problem, criterion) in (cases | {"the compound, k = 15": (wide, COMPOUND)}).items():
@@ -105,7 +105,8 @@ def time_limits() -> None:
 
 
 if __name__ == "__main__":
-    pattern = "".join(sys.argv[2:])
-    against_release(Path(sys.argv[1]).resolve(), pattern)
+    pattern = "".join(sys.argv[1:])
+    if names := [name for name in CASES if re.search(pattern, name)]:
+        print(markdown([row_for(name) for name in names]), flush=True)
     if re.search(pattern, "limits"):
         time_limits()
