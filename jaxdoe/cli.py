@@ -207,7 +207,7 @@ def report(
 def analyze(
     spec: SpecPath,
     runs: Annotated[Path, Argument(metavar="RUNS", help="The run sheet with its responses, as .csv or .xlsx.")],
-    response: Annotated[str, Option(help="The column of responses.")] = "y",
+    response: Annotated[str, Option(help="The column of responses: y, or else the only extra one.")] = "y",
     goal: Annotated[str | None, Option(help="Find the best settings for: max, min, or a number to hit.")] = None,
     output: Annotated[Path | None, Option("--output", "-o", help="An HTML page to write, with plots.")] = None,
     predict: Annotated[Path | None, Option(help="A table of settings at which to predict.")] = None,
@@ -229,7 +229,9 @@ def analyze(
         predictions = analysis.predict(predict)
         text += (
             "\n\n"
-            + Section("Predictions", "Of the mean response, in the average unit.", rough(predictions, 6)).as_text()
+            + Section(
+                "Predictions", "Of the mean response. Units that are not given are average.", rough(predictions, 6)
+            ).as_text()
         )
         record["predictions"] = predictions.to_dict("records")
     _print(text, record, as_json)

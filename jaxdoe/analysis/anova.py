@@ -30,9 +30,12 @@ def anova_of(
     anova = pd.DataFrame.from_dict(squares, orient="index", columns=["df", "sum of squares"]).rename_axis("source")
     anova["mean square"] = (anova["sum of squares"] / anova["df"]).drop("total")
     # Blocks get no test: unless they are orthogonal to the model, their sum of squares holds its effects too.
-    tested = ["model"] * bool(fit.residual_df) + ["lack of fit"] * (error.source == "pure error")
-    anova["F"] = (anova["mean square"] / error.variance).where(anova.index.isin(tested))
-    anova["p"] = stats.f.sf(anova["F"], anova["df"], error.df)
+    references = {"model": (error.variance, error.df)} if fit.residual_df else {}
+    if fit.pure_error_df:
+        references["lack of fit"] = anova.loc["pure error", "mean square"], fit.pure_error_df
+    variances, df = (pd.Series({name: each[part] for name, each in references.items()}, dtype=float) for part in (0, 1))
+    anova["F"] = anova["mean square"] / variances
+    anova["p"] = stats.f.sf(anova["F"], anova["df"], df.reindex(anova.index))
     return anova
 
 

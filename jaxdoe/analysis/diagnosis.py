@@ -14,6 +14,7 @@ from jaxdoe.analysis.variances import ErrorSpace
 from jaxdoe.errors import listing, positive_number, probability
 from jaxdoe.problem.averages import region_sample
 from jaxdoe.problem.problem import Problem, checked_problem
+from jaxdoe.results.aliasing import complete_aliasing
 from jaxdoe.results.display import Section, Sections, left_out_terms, rough
 
 PRIOR_DRAWS = 2**14
@@ -52,6 +53,7 @@ class Diagnosis(Sections):
     design_space: pd.DataFrame
     problem: Problem
     variance_ratios: pd.DataFrame
+    _aliasing: tuple[str, ...] = ()
 
     def verdict(self) -> list[str]:
         """What can be estimated and with what power, whether the model can be checked, and what to worry about."""
@@ -70,7 +72,7 @@ class Diagnosis(Sections):
                 f"The largest bias would come from {potential}, whose coefficient leaks "
                 f"into {primary} with weight {alias.max():.2g}."
             )
-        return [*lines, *filter(None, [left_out_terms(self.problem)])]
+        return [*lines, *self._aliasing, *filter(None, [left_out_terms(self.problem)])]
 
     def _power_verdict(self) -> list[str]:
         source = "pure error" if self.power["pure error"].any() else "residual"
@@ -111,7 +113,7 @@ class Diagnosis(Sections):
                 f"The table gives it for one potential term alone, with {at}."
             )
             sections.append(Section("Power of the lack-of-fit test", text, rough(self.potential_power)))
-        return sections
+        return [each for each in sections if each.table is None or len(each.table)]
 
 
 def diagnose(problem: Problem, table: Any, *, effect: float = 1.0, alpha: float = 0.05) -> Diagnosis:
@@ -123,7 +125,7 @@ def diagnose(problem: Problem, table: Any, *, effect: float = 1.0, alpha: float 
     [0.84]
     """
     effect, alpha = positive_number("effect", effect), probability("alpha", alpha)
-    fit = Fit(problem, checked_problem(problem).code(table))
+    fit = Fit(problem, checked_problem(problem).code_to_judge(table))
     problem, design, covariance = fit.problem, fit.matrices, fit.root[1:] @ fit.root[1:].T
     centered = np.asarray(design.whitened(np.hstack([design.primary, design.potential])))  # type: ignore[arg-type]
     lengths, p = np.linalg.norm(centered, axis=0), problem.model.n_primary
@@ -140,6 +142,7 @@ def diagnose(problem: Problem, table: Any, *, effect: float = 1.0, alpha: float 
 
     return Diagnosis(
         problem=problem,
+        _aliasing=tuple(complete_aliasing(problem, design)),
         alpha=alpha,
         effect=effect,
         degrees_of_freedom={

@@ -1,5 +1,6 @@
 """A fitted response: its numbers. `pages/analysis.py` adds the best settings, and the showing."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxdoe.analysis.covariates import CovariateFit
+from jaxdoe.analysis.extrapolation import FAR, impossible, is_extrapolated, variance_ratios
 from jaxdoe.analysis.fit import Fit
 from jaxdoe.analysis.kenward_roger import KenwardRoger
+from jaxdoe.analysis.lenth import SOURCE as BY_LENTH
 from jaxdoe.analysis.posterior import Posterior
 from jaxdoe.analysis.variances import ErrorEstimate
+from jaxdoe.errors import listing
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Points, code_table, natural_table
 from jaxdoe.tables.reading import read_table
@@ -33,6 +38,7 @@ class Fitted:
     predicted_r_squared: float
     lenth: pd.DataFrame
     inference: KenwardRoger
+    covariate_fit: CovariateFit | None
 
     @property
     def problem(self) -> Problem:
@@ -51,11 +57,67 @@ class Fitted:
         rows, error = self.fit.rows(points), self.error
         return self.inference.intervals(rows, self.estimates, error.variance, error.alpha, for_a_run)
 
+    @property
+    def covariate_coefficients(self) -> pd.DataFrame | None:
+        """A number's is per natural unit, and a label's is its difference from the first. None without covariates."""
+        return None if self.covariate_fit is None else self.covariate_fit.coefficients
+
+    @property
+    def covariate_terms(self) -> pd.DataFrame | None:
+        """The test of each covariate, given the model and the other covariates."""
+        return None if self.covariate_fit is None else self.covariate_fit.terms
+
     def predict(self, table: Any) -> pd.DataFrame:
-        """The mean response at settings in natural units, in the average unit, with its confidence interval."""
-        factors = self.problem.factors
-        settings = natural_table(read_table(table, list(factors), what="the settings"), factors)
-        return self.beside(settings, pd.DataFrame(self.intervals(code_table(settings, factors))).drop(columns="df"))
+        """The mean response at settings in natural units, with its confidence interval.
+
+        It is for the average unit, but for any covariates that the table gives.
+        """
+        factors, covariates = self.problem.factors, self.covariate_fit
+        read = read_table(table, list(factors), self.problem.places.fitted_covariates, "the settings")
+        settings = natural_table(read, factors)
+        points = code_table(settings, factors)
+        cautions = self.cautions_at(points)
+        if covariates is None:
+            intervals = self.intervals(points)
+        else:
+            given = covariates.given_in(read)
+            settings = pd.concat([settings, given], axis=1)
+            intervals = covariates.intervals(covariates.rows(self.fit.rows(points), given))
+            if unheeded := [name for name in covariates.tangled if name in read.cells]:
+                cautions.append(
+                    f"The predictions are averaged over {listing(unheeded)}, whose effects these runs cannot tell "
+                    "from those of the other units."
+                )
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        return self.beside(settings, pd.DataFrame(intervals).drop(columns="df"))
+
+    def cautions_at(self, points: Points) -> list[str]:
+        """Why the predictions at these coded points may not hold."""
+        cautions, far = [], np.flatnonzero(is_extrapolated(self.fit, points))
+        if len(far):
+            which = "These settings lie" if len(points) == 1 else f"Rows {listing(far + 1, 8)} of the settings lie"
+            ratio = variance_ratios(self.fit, points[far]).max()
+            cautions.append(f"{which} outside the region of the runs, so the prediction is an extrapolation.")
+            if ratio > FAR:
+                cautions[-1] += f" Its variance reaches {ratio:.1f} times the largest at any run."
+        return [*cautions, *filter(None, [impossible(self.responses, self.fit.rows(points) @ self.estimates)])]
+
+    @property
+    def evidence_by_column(self) -> Float[np.ndarray, " p"]:
+        """For each primary column, how clearly its term shows. Above 1, it stands out from the noise."""
+        if self.error.source == BY_LENTH:  # each stratum has its own margin
+            return (self.lenth["estimate"].abs() / self.lenth["margin"]).fillna(0).to_numpy()
+        p = self.terms["p"].fillna(1)[[column.term for column in self.problem.primary_columns]]
+        return np.log(p.to_numpy().clip(1e-300)) / np.log(self.error.alpha)
+
+    @property
+    def evidence_by_factor(self) -> Float[np.ndarray, " factors"]:
+        """That of each factor's clearest term, and -1 for a factor that is not in the model."""
+        evidence = np.full(len(self.problem.factors), -1.0)
+        for own, factors in zip(self.evidence_by_column, self.problem.models.factors_of_columns[0], strict=True):
+            evidence[list(factors)] = np.maximum(evidence[list(factors)], own)
+        return evidence
 
     def beside(self, settings: pd.DataFrame, numbers: pd.DataFrame) -> pd.DataFrame:
         return pd.concat([settings, numbers.rename(columns=lambda name: name + "_" * (name in settings))], axis=1)

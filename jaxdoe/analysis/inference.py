@@ -1,6 +1,5 @@
 """From a filled-in run sheet to a fitted response."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,8 @@ from scipy import stats
 
 from jaxdoe.analysis import lenth
 from jaxdoe.analysis.anova import anova_of, lack_of_fit_test
+from jaxdoe.analysis.covariates import CovariateFit
+from jaxdoe.analysis.curvature import curvature_test
 from jaxdoe.analysis.fit import ERROR_SOURCES, Fit, by_term
 from jaxdoe.analysis.fitted import Fitted
 from jaxdoe.analysis.influence import goodness_of
@@ -17,11 +18,14 @@ from jaxdoe.analysis.kenward_roger import KenwardRoger
 from jaxdoe.analysis.posterior import posterior_of
 from jaxdoe.analysis.variances import ErrorEstimate, ErrorSpace, ratios_of
 from jaxdoe.errors import DesignError, listing, probability, unknown
+from jaxdoe.problem.covariates import holds_numbers
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.runs import numeric_names
 from jaxdoe.problem.units import RUN
 from jaxdoe.tables import cells
 from jaxdoe.tables.reading import Table, loose
+
+BOOKKEEPING = ("run", "block", "earlier run", "fixed", "reset", "std", "stdorder", "runorder", "unnamed: 0")
 
 
 def fitted_response(problem: Problem, table: Any, response: str, alpha: float, error: str) -> Fitted:
@@ -37,16 +41,11 @@ def fitted_response(problem: Problem, table: Any, response: str, alpha: float, e
         raise DesignError(
             f"{response!r} cannot be the response. Name a column that is no factor or unit, as in response='yield'."
         )
-    sheet = problem.read(table, [response])
+    response, sheet = _with_response(problem, table, response)
     responses = cells.numbers(sheet, response, numeric_names(problem.factors), may_be_missing=True)
     known = ~np.isnan(responses)
     if not known.any():
         raise DesignError(f"The column {response!r} of {sheet.source} is empty. Fill in the responses.")
-    has_blocks = problem.places.reads_blocks and "block" in sheet.cells
-    if has_blocks and (count := sheet.cells["block"].map(loose).nunique()) > len(problem.block_sizes):
-        fitted = count if problem.is_blocked else 1
-        message = f"The sheet has {count} blocks and the problem {len(problem.block_sizes)}. The fit has {fitted}."
-        warnings.warn(message + " Check the block column, and blocks=.", stacklevel=2)
     missing = sheet.cells[~known]
     names = missing["run"] if "run" in missing else [None] * len(missing)
     left_out = [f"row {row}" if run is None else f"run {run}" for row, run in zip(missing.index, names, strict=True)]
@@ -58,7 +57,23 @@ def fitted_response(problem: Problem, table: Any, response: str, alpha: float, e
             f"The response {response!r} is constant, at {responses[0]:g}, so there is nothing to fit. "
             "Check the column, and that it was not rounded."
         )
-    return _fitted(fit, responses, error, alpha, response, left_out, _run_names(sheet))
+    covariates = problem.places.natural(sheet)[problem.places.fitted_covariates]
+    return _fitted(fit, responses, error, alpha, response, left_out, covariates.set_axis(_run_names(sheet)))
+
+
+def _with_response(problem: Problem, table: Any, response: str) -> tuple[str, Table]:
+    """Without a column of the default name, a lone extra column of numbers is the response."""
+    try:
+        return response, problem.read(table, [response])
+    except DesignError:
+        if response != "y":
+            raise
+        sheet = problem.read(table)
+        known = {loose(name) for name in (*problem.factors, *problem.places.table, *BOOKKEEPING)}
+        extra = [name for name, column in sheet.cells.items() if loose(name) not in known and holds_numbers(column)]
+        if len(extra) != 1 or sheet.has_hidden_sheets:  # one of which may hold the response
+            raise
+        return extra[0], sheet
 
 
 def _run_names(sheet: Table) -> pd.Index:
@@ -78,8 +93,9 @@ def _fitted(
     alpha: float,
     response: str,
     left_out: list[str],
-    runs: pd.Index,
+    covariates: pd.DataFrame,
 ) -> Fitted:
+    """`covariates` is indexed by the names of the runs."""
     spaces = fit.error_spaces()
     if source == "auto" and not fit.residual_df and RUN in fit.carriers:
         own = lenth.lenth_table(fit, responses, alpha).query("stratum == @RUN")["standardized"]
@@ -102,6 +118,8 @@ def _fitted(
         anova = pd.DataFrame.from_dict(rows, orient="index").rename_axis("source")
     else:
         anova = anova_of(fit, responses, error, ErrorSpace.of_replicates(fit.runs))
+    if curvature := curvature_test(fit, responses):
+        anova = pd.concat([anova, pd.DataFrame([curvature], pd.Index(["curvature"], name="source"))[anova.columns]])
     terms = pd.DataFrame.from_dict(tests(fit.term_contrasts), orient="index", columns=["df", "error df", "F", "p"])
     goodness = goodness_of(fit, responses)
     return Fitted(
@@ -114,12 +132,13 @@ def _fitted(
         fit=fit,
         terms=terms.rename_axis("term"),
         variance_components={name: variances[name] for name in (*fit.ratios, RUN)},
-        residuals=goodness.runs.set_axis(runs).sort_index(),
+        residuals=goodness.runs.set_axis(covariates.index).sort_index(),
         r_squared=goodness.r_squared,
         adjusted_r_squared=goodness.adjusted,
         predicted_r_squared=goodness.predicted,
         lenth=lenth.lenth_table(fit, responses, alpha),
         inference=inference,
+        covariate_fit=CovariateFit(fit, covariates, responses, errors, error) if covariates.shape[1] else None,
     )
 
 

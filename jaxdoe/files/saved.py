@@ -13,6 +13,7 @@ import pandas as pd
 from jaxdoe.criteria.compound import BUILT_IN, Compound, with_options
 from jaxdoe.criteria.custom import Unavailable
 from jaxdoe.errors import DesignError
+from jaxdoe.problem.covariates import with_labels_declared
 from jaxdoe.problem.factors import Categorical, Component, Continuous, Discrete
 from jaxdoe.problem.models import MissingFunction
 from jaxdoe.problem.problem import Problem
@@ -106,6 +107,8 @@ def problem_from(record: dict[str, Any]) -> Problem:
     values["strata"] = record.get("strata") and {name: Stratum(**each) for name, each in record["strata"].items()}
     for name in TABLES:
         values[name] = None if record.get(name) is None else pd.DataFrame(record[name])
+    if values["covariates"] is not None:
+        values["covariates"] = with_labels_declared(values["covariates"])
     for name in ("primary", "potential"):
         if isinstance(record[name], dict):
             values[name] = MissingFunction(record[name]["function"], record[name]["columns"])

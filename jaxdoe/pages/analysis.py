@@ -16,7 +16,7 @@ from jaxdoe.analysis.fit import label_contrasts
 from jaxdoe.analysis.fitted import Fitted
 from jaxdoe.analysis.inference import fitted_response
 from jaxdoe.analysis.posterior import NO_POSTERIOR_TEST
-from jaxdoe.errors import DesignError, whole_number
+from jaxdoe.errors import DesignError, listing, whole_number
 from jaxdoe.pages import verdict
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.runs import Points
@@ -28,7 +28,7 @@ from jaxdoe.surface.goals import best_point, checked_goal, missed_target
 from jaxdoe.surface.spread import Spread, spread_of
 from jaxdoe.tables.writing import check_writable
 
-DRAWS = 500
+DRAWS, MOST_DRAWS = 500, 1_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +39,7 @@ class Analysis(Fitted, Sections):
         coefficients: the estimates with their intervals, tests and df.
         terms: the test of each term, given all the others.
         anova: blocks, the model given the blocks, and the residual split into lack of fit and pure error.
+            A two-level design with center runs has the row "curvature" as well.
             With random strata, the tests of the model and of lack of fit.
         variance_components: of each random stratum, and of the runs. NaN where the terms leave a stratum no df.
         posterior: of the potential terms, or None if the problem has none.
@@ -67,15 +68,16 @@ class Analysis(Fitted, Sections):
             One row: the settings, the columns of `predict`, and "run lower" and "run upper" for one confirmation run.
         """
         point = best_point(self, goal := checked_goal(goal))
-        if missed := missed_target(self, goal, point):
-            warnings.warn(missed, stacklevel=2)
+        for caution in filter(None, [missed_target(self, goal, point), *self.cautions_at(point)]):
+            warnings.warn(caution, stacklevel=2)
         mean, run = self.intervals(point), self.intervals(point, for_a_run=True)
         numbers = pd.DataFrame(mean | {"run lower": run["lower"], "run upper": run["upper"]}).drop(columns="df")
         return self.beside(self.problem.decode(point), numbers)
 
     def optimum_spread(self, goal: str | float = "max", *, draws: int = DRAWS, seed: int = 0) -> Spread:
         """How far the noise and the potential terms could move the best settings, and what that would cost."""
-        return spread_of(self, checked_goal(goal), whole_number("draws", draws, 2), whole_number("seed", seed, 0))
+        count = whole_number("draws", draws, 2, MOST_DRAWS)
+        return spread_of(self, checked_goal(goal), count, whole_number("seed", seed, 0))
 
     @cached_property
     def _best(self) -> tuple[Points | None, Spread | None]:
@@ -86,15 +88,23 @@ class Analysis(Fitted, Sections):
             return point, self.optimum_spread(self.goal)
         return point, None
 
+    @property
+    def _advice(self) -> tuple[Points | None, Spread | None]:
+        """What is shown of the best settings."""
+        return self._best if verdict.supports_advice(self) else (None, None)
+
     def verdict(self) -> list[str]:
         """Whether the model fits, which terms matter, where to set the factors, and what to worry about."""
-        (point, spread), best = self._best, ['For the best settings, give a goal: "max", "min" or a target.']
-        if self.goal is not None and point is not None:
+        (point, spread), best = self._advice, ['For the best settings, give a goal: "max", "min" or a target.']
+        if not verdict.supports_advice(self):
+            best = [verdict.NO_ADVICE]
+        elif self.goal is not None and point is not None:
             best = [verdict.of_the_best(self, self.goal, point), *([spread.verdict()] if spread else [])]
-        return [verdict.of_the_fit(self), verdict.of_the_terms(self), *best, *verdict.worries(self)]
+        findings = [verdict.of_the_fit(self), *verdict.of_curvature(self), verdict.of_the_terms(self)]
+        return [*findings, *best, *verdict.worries(self)]
 
     def sections(self) -> list[Section]:
-        error, problem, spread = self.error, self.problem, self._best[1]
+        error, problem, spread = self.error, self.problem, self._advice[1]
         text = "Of the orthonormalized columns" if problem.orthonormalize else "In coded units"
         text += f", with {100 * (1 - error.alpha):g}% intervals from {error.source}: "
         by_reml = bool(self.fit.ratios) and error.source != lenth.SOURCE
@@ -109,27 +119,44 @@ class Analysis(Fitted, Sections):
         text += " The mixture's linear terms are contrasts. The equation has Scheffe's." * bool(
             problem.space.in_mixture.any()
         )
-        against = error.source + ", but that of lack of fit against pure error" * (
-            by_reml and error.source != "pure error"
-        )
+        against = f"Each F is taken against {error.source}"
+        if error.source != "pure error" and self.fit.pure_error_df:
+            against += ", but that of lack of fit against pure error"
+        if "curvature" in self.anova.index:
+            against += ". Curvature is the part of the lack of fit that sets the center runs against the corners"
         shares = {
             "R2": self.r_squared,
             "adjusted R2": self.adjusted_r_squared,
             "predicted R2": self.predicted_r_squared,
         }
         about = " ".join(f"{name} = {share:.3f}." for name, share in shares.items() if np.isfinite(share))
-        return [
+        sections = [
             Section("Verdict", "\n".join(self.verdict()), None),
             *(each._replace(text=each.text.partition("\n")[2]) for each in (spread.sections() if spread else [])),
             Section(f"Coefficients for {self.response}", text, rough(self.coefficients)),
             *label_contrasts(problem),
+            *self._covariate_sections(),
             *self._lenth_sections(),
             *self._variance_sections(),
             Section("Tests of the terms", "Each is given all the others.", rough(self.terms)),
-            Section("Analysis of variance", f"Each F is taken against {against}. {about}", rough(self.anova, 4)),
+            Section("Analysis of variance", f"{against}. {about}", rough(self.anova, 4)),
             *self._equation_sections(),
             *self._posterior_sections(),
         ]
+        return [each for each in sections if each.table is None or len(each.table)]
+
+    def _covariate_sections(self) -> list[Section]:
+        if (own := self.covariate_fit) is None:
+            return []
+        sections = []
+        if own.names:
+            text = "The change in the response for one natural unit of a number, or from the first label to another."
+            sections.append(Section("Effects of the covariates", text, rough(own.coefficients)))
+            sections.append(Section("Tests of the covariates", "Each allows for the model.", rough(own.terms)))
+        if own.tangled:
+            text = f"These are allowed for, but their effects cannot be told from other units': {listing(own.tangled)}."
+            sections.append(Section("Covariates without estimates", text, None))
+        return sections
 
     def _lenth_sections(self) -> list[Section]:
         if self.fit.pure_error_df or len(self.lenth) < 3:
@@ -170,7 +197,7 @@ class Analysis(Fitted, Sections):
         from jaxdoe.plots.estimates import MOST_EFFECTS
 
         first, *rest = self.sections()
-        (point, spread), rows = self._best, -(-len(self.problem.factors) // 3)
+        (point, spread), rows = self._advice, -(-len(self.problem.factors) // 3)
         at = None if point is None else self.problem.decode(point).iloc[0].to_dict()
         held = "the best settings" if at else "the middle of the region"
         figures = []
@@ -213,6 +240,11 @@ class Analysis(Fitted, Sections):
             **{name: getattr(self, name).to_dict("index") for name in ("coefficients", "terms", "anova", "lenth")},
             **{name: getattr(self, name) for name in ("r_squared", "adjusted_r_squared", "predicted_r_squared")},
             "variance_components": self.variance_components,
+            "covariates": self.covariate_fit
+            and {
+                "coefficients": self.covariate_fit.coefficients.to_dict("index"),
+                "terms": self.covariate_fit.terms.to_dict("index"),
+            },
             "equation": None if callable(self.problem.primary) else self.equation.to_dict(),
             "residuals": self.residuals.reset_index().to_dict("records"),
             "optimum": None if point is None or self.goal is None else self.optimum(self.goal).iloc[0].to_dict(),

@@ -2,17 +2,21 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from jaxdoe.analysis import cautions, lenth
+from jaxdoe.analysis.extrapolation import is_extrapolated
 from jaxdoe.analysis.fitted import Fitted
 from jaxdoe.errors import listing
 from jaxdoe.problem.factors import Discrete
 from jaxdoe.problem.projection import Projection
 from jaxdoe.problem.runs import Points
+from jaxdoe.results.aliasing import complete_aliasing
 from jaxdoe.results.display import left_out_terms, p_value, settings_text, with_error
-from jaxdoe.surface.goals import missed_target
+from jaxdoe.surface.goals import best_among_the_runs, missed_target
 
 EXTREMES = {"max": "greatest", "min": "least"}
+NO_ADVICE = "So these runs give no grounds for choosing the settings."
 
 
 def of_the_fit(fitted: Fitted) -> str:
@@ -54,41 +58,90 @@ def of_the_terms(fitted: Fitted) -> str:
     return f"The terms that matter at alpha = {alpha:g}, from the clearest: {listing(clear.index, 12)}."
 
 
+def of_curvature(fitted: Fitted) -> list[str]:
+    if "curvature" not in fitted.anova.index or np.isnan(p := fitted.anova.loc["curvature", "p"]):
+        return []
+    if p < fitted.error.alpha:
+        return [f"The center runs show curvature (p {p_value(p, '= ')}). Add axial runs to learn which factor bends."]
+    return [f"The center runs show no curvature (p {p_value(p, '= ')})."]
+
+
+def supports_advice(fitted: Fitted) -> bool:
+    """Some term stands out. With no estimate of the error, as for an exact surface, the fit is taken as it is."""
+    return bool((fitted.evidence_by_column > 1).any() or cautions.zero_error(fitted))
+
+
 def of_the_best(fitted: Fitted, goal: str | float, point: Points) -> str:
-    problem, mean, run = fitted.problem, fitted.intervals(point), fitted.intervals(point, for_a_run=True)
-    settings, error = problem.decode(point).iloc[0].to_dict(), mean["standard error"][0]
+    aim = f"{fitted.response} = {goal:g}" if isinstance(goal, float) else f"the {EXTREMES[goal]} {fitted.response}"
+    problem, is_active = fitted.problem, _is_active(fitted)
+    names, projection = pd.Index(problem.factors), Projection.of(problem.space)
+    sentences = [
+        f"For {aim}, set {_settings(fitted, point, is_active)}.",
+        _expectation(fitted, point),
+        missed_target(fitted, goal, point),
+        *fitted.cautions_at(point),
+    ]
+    is_far = is_extrapolated(fitted.fit, point)[0]
+    if is_far and (nearer := best_among_the_runs(fitted, goal)) is not None:
+        settings = _settings(fitted, nearer, fitted.evidence_by_factor >= 0)
+        sentences += [f"Within the region of the runs, the best is about {settings}.", _expectation(fitted, nearer)]
+    sentences += _of_other_factors(fitted, point, is_active)
+
+    at_edge = np.minimum(point[0] - projection.low, projection.high - point[0]) < 1e-6
+    at_edge &= projection.movable & is_active & ~problem.space.in_mixture
+    if at_edge.any() and isinstance(goal, str) and not is_far:
+        sentences.append(f"Better settings may lie beyond the range of: {listing(names[at_edge])}.")
+    if listed := [name for name in names[is_active] if isinstance(problem.factors[name], Discrete)]:
+        sentences.append(f"Only the listed levels were tried for: {listing(listed)}.")
+    return " ".join(filter(None, sentences))
+
+
+def _is_active(fitted: Fitted) -> Bool[np.ndarray, " factors"]:
+    """A blend is set as a whole."""
+    evidence, in_mixture = fitted.evidence_by_factor, fitted.problem.space.in_mixture
+    is_active = evidence >= 0 if cautions.zero_error(fitted) else evidence > 1
+    return is_active | (in_mixture & is_active[in_mixture].any())
+
+
+def _of_other_factors(fitted: Fitted, point: Points, is_active: Bool[np.ndarray, " factors"]) -> list[str]:
+    space, names = fitted.problem.space, pd.Index(fitted.problem.factors)
+    is_tied = space.in_mixture | bool(space.constraints) | (space.table is not None)  # so its setting still counts
+    is_absent = (fitted.evidence_by_factor < 0) & ~is_active & ~is_tied
+    is_unclear, sentences = ~is_active & ~is_absent, []
+    if is_unclear.any():
+        sentences.append(
+            f"These runs show no clear effect of: {listing(names[is_unclear])}. "
+            f"The prediction assumes {_settings(fitted, point, is_unclear)}."
+        )
+    if is_absent.any():
+        sentences.append(f"The model says nothing of: {listing(names[is_absent])}.")
+    return sentences
+
+
+def _settings(fitted: Fitted, point: Points, is_shown: Bool[np.ndarray, " factors"]) -> str:
     widths = {
         name: float(np.ptp(each.settings)) / (1e6 if isinstance(each, Discrete) else 1)
-        for name, each in problem.factors.items()
+        for name, each in fitted.problem.factors.items()
     }
-    aim = f"{fitted.response} = {goal:g}" if isinstance(goal, float) else f"the {EXTREMES[goal]} {fitted.response}"
-    text = f"For {aim}, set {settings_text(settings, widths)}. Expect {with_error(mean['estimate'][0], error)}"
-    if np.isfinite(error):
-        ends = [
-            f"{with_error(each['lower'][0], error)} to {with_error(each['upper'][0], error)}" for each in (mean, run)
-        ]
-        level = f"{100 * (1 - fitted.error.alpha):g}%"
-        text += f" on average ({level} interval {ends[0]}), and {ends[1]} in one confirmation run"
-    projection, names = Projection.of(problem.space), pd.Index(problem.factors)
-    at_edge = (
-        projection.movable
-        & (np.minimum(point[0] - projection.low, projection.high - point[0]) < 1e-6)
-        & ~problem.space.in_mixture
-    )
-    listed = [name for name, factor in problem.factors.items() if isinstance(factor, Discrete)]
-    more = [
-        missed_target(fitted, goal, point),
-        f"Better settings may lie beyond the range of: {listing(names[at_edge])}."
-        * bool(at_edge.any() and isinstance(goal, str)),
-        f"Only the listed levels were tried for: {listing(listed)}." * bool(listed),
-    ]
-    return " ".join(filter(None, [f"{text}.", *more]))
+    return settings_text(fitted.problem.decode(point).iloc[0][is_shown].to_dict(), widths)
+
+
+def _expectation(fitted: Fitted, point: Points) -> str:
+    mean, run = fitted.intervals(point), fitted.intervals(point, for_a_run=True)
+    error = mean["standard error"][0]
+    text = f"Expect {with_error(mean['estimate'][0], error)}"
+    if not np.isfinite(error):
+        return f"{text}."
+    ends = [f"{with_error(each['lower'][0], error)} to {with_error(each['upper'][0], error)}" for each in (mean, run)]
+    level = f"{100 * (1 - fitted.error.alpha):g}%"
+    return f"{text} on average ({level} interval {ends[0]}), and {ends[1]} in one confirmation run."
 
 
 def worries(fitted: Fitted) -> list[str]:
     found = [
         each(fitted) for each in (cautions.zero_error, cautions.thin_error, cautions.of_variances, cautions.of_runs)
     ]
+    found.append(complete_aliasing(fitted.problem, fitted.fit.matrices))
     return [*filter(None, [*(text for own in found for text in own), left_out_terms(fitted.problem)])]
 
 

@@ -27,7 +27,7 @@ def contour(analysis: Fitted, factors: Sequence[str] | None = None, at: Any = No
     """The fitted mean in two numeric factors, or on a triangle in three components. Dots are the runs.
 
     Args:
-        factors: by default the first three components, or else the first two numeric factors.
+        factors: by default three components, or else the two numeric factors with the clearest effects.
         at: settings, such as a row of `optimum`. They get a star, and hold the other factors in place of the middle.
 
     >>> import jaxdoe as jd
@@ -38,7 +38,7 @@ def contour(analysis: Fitted, factors: Sequence[str] | None = None, at: Any = No
     'x1'
     """
     problem, point = analysis.problem, _held(analysis.problem, at)
-    shown, ax = _shown(problem, factors), axes_or_new(ax, (6.4, 5))
+    shown, ax = _shown(analysis, factors), axes_or_new(ax, (6.4, 5))
     points, flat, names = *(_triangle if len(shown) == 3 else _square)(problem, shown, point, ax), list(problem.factors)
     x, y = (each.reshape(STEPS, STEPS) for each in flat(points).T)
     heights, feasible = (
@@ -102,13 +102,15 @@ def _triangle(problem: Problem, shown: list[int], point: Float[np.ndarray, " fac
     return points, flat
 
 
-def _shown(problem: Problem, factors: Sequence[str] | None) -> list[int]:
-    space, names = problem.space, list(problem.factors)
+def _shown(analysis: Fitted, factors: Sequence[str] | None) -> list[int]:
+    space, names = analysis.problem.space, list(analysis.problem.factors)
     for name in set(factors or ()) - set(names):
         raise unknown("factor", name, names)
-    default = (
-        np.flatnonzero(space.in_mixture)[:3] if space.in_mixture.sum() >= 3 else np.flatnonzero(space.is_process)[:2]
-    )
+    clearest = np.argsort(-analysis.evidence_by_factor, stable=True)
+    if space.in_mixture.sum() >= 3:
+        default = np.sort(clearest[space.in_mixture[clearest]][:3])
+    else:
+        default = np.sort(clearest[space.is_process[clearest]][:2])
     shown = [names.index(name) for name in dict.fromkeys(factors)] if factors else default.tolist()
     if not (len(shown) == 2 and space.is_process[shown].all()) and not (
         len(shown) == 3 and space.in_mixture[shown].all()

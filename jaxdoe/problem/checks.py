@@ -2,6 +2,8 @@
 
 import itertools
 import warnings
+from collections import Counter
+from contextlib import suppress
 from decimal import Decimal
 
 import numpy as np
@@ -15,9 +17,18 @@ from jaxdoe.problem.factors import Categorical, Continuous, Discrete, Values
 from jaxdoe.problem.layout import Layout
 from jaxdoe.problem.models import Models
 from jaxdoe.problem.region import Region
-from jaxdoe.problem.runs import Points, code_table, first_of_each, nearest_index, setting_labels, treatment_labels
+from jaxdoe.problem.runs import (
+    BLEND_TOLERANCE,
+    Points,
+    code_table,
+    first_of_each,
+    nearest_index,
+    setting_labels,
+    treatment_labels,
+)
 from jaxdoe.problem.terms import PRESET_DEGREES, model_columns
 from jaxdoe.problem.units import RUN, independent
+from jaxdoe.tables.reading import Table
 
 NEAR = 0.01  # of a factor's range
 FAR_OUTSIDE = 5  # coded units, which is beyond any axial point in use
@@ -167,9 +178,52 @@ def warn_of_wrong_units(space: Region, points: Points) -> None:
             warnings.warn(f"{what} the range of: {listing(names)}. Are they in natural units?", stacklevel=1)
 
 
+def warn_of_forbidden_runs(layout: Layout, points: Points, table: Table) -> None:
+    """Fixed runs, center points and listed candidates are the user's own choice, wherever they lie."""
+    space = layout.region
+    is_outside = ~space.is_within_bounds(points, BLEND_TOLERANCE)
+    breaks_constraint = np.zeros(len(points), bool)
+    with suppress(DesignError):  # a saved design keeps only the name of a function
+        breaks_constraint = ~space.constraints(points)
+    if not (is_outside | breaks_constraint).any():
+        return
+    chosen = layout.pinned.points if space.table is None else np.vstack([layout.pinned.points, space.candidates])
+    labels = treatment_labels(np.vstack([points, chosen]))
+    is_own = np.isin(labels[: len(points)], labels[len(points) :])
+    for is_wrong, fault in ((breaks_constraint, "break the constraints"), (is_outside, "lie outside the region")):
+        if len(rows := table.cells.index[is_wrong & ~is_own]):
+            warnings.warn(
+                f"In {table.source}, these rows {fault}: {listing(rows, 12)}. They are counted all the same, so the "
+                "design may seem better than any that is allowed.",
+                stacklevel=1,
+            )
+
+
 def _are_listed(factor: Continuous | Discrete, coded: Values) -> bool:
     levels = factor.code(factor.settings)
     return bool(np.abs(levels[nearest_index(levels, coded)] - coded).max() <= SAME_SETTING)
+
+
+def warn_of_origins(models: Models) -> None:
+    """Without its lower terms, what a product means depends on where a factor is 0, and coding moves that."""
+    if not isinstance(models.primary, str) or models.primary in PRESET_DEGREES:
+        return
+    present = {frozenset(Counter(column.parts).items()) for column in models.primary_columns}
+    for column in models.primary_columns:
+        for part in column.parts:
+            factor, lower = models.factors.get(part.name), Counter(column.parts) - Counter([part])
+            is_moved = isinstance(factor, Continuous | Discrete) and factor.decode(0.0) != 0
+            if factor and is_moved and lower and frozenset(lower.items()) not in present:
+                missing = ":".join(
+                    each.group if power == 1 else f"{each.group}^{power}" for each, power in lower.items()
+                )
+                warnings.warn(
+                    f"The model has {column.term} without {missing}, so it takes {missing} to have no effect at "
+                    f"{part.name} = {factor.decode(0.0):g}, the middle of its range, and not at 0. Add {missing} to "
+                    "make no such assumption.",
+                    stacklevel=1,
+                )
+                return
 
 
 def warn_of_unlisted_centers(layout: Layout) -> None:

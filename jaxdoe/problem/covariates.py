@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxdoe.errors import DesignError
@@ -39,8 +40,11 @@ def read_covariates(source: Any, runs: int) -> pd.DataFrame:
     for name in table.cells:
         if re.fullmatch(r"[-+\d.,]+", name):
             raise DesignError(f"A column of the covariates is named {name!r}. Give the columns names, in a first row.")
-    numeric = [name for name, column in table.cells.items() if _holds_numbers(column)]
-    covariates = pd.DataFrame({name: covariate_column(table, name, numeric) for name in table.cells})
+    labelled = _declared_labels(source)
+    numeric = [name for name, column in table.cells.items() if name not in labelled and holds_numbers(column)]
+    covariates = with_labels_declared(
+        pd.DataFrame({name: covariate_column(table, name, numeric) for name in table.cells})
+    )
     for name, column in covariates.items():
         if only_names(column) and all(AMOUNT.fullmatch(loose(cell)) for cell in column):
             warnings.warn(
@@ -48,10 +52,36 @@ def read_covariates(source: Any, runs: int) -> pd.DataFrame:
                 "not fitted. To allow for it, write numbers without units, and dates as days from the start.",
                 stacklevel=1,
             )
+        if is_measure(column) and _could_number_groups(column):
+            warnings.warn(
+                f"The covariate {name!r} is read as an amount, and fitted as a slope. If its numbers only name groups, "
+                "write them with a letter, as in G1, or give the column pandas' type 'category'.",
+                stacklevel=1,
+            )
     return covariates
 
 
-def _holds_numbers(column: Iterable[Any]) -> bool:
+def _declared_labels(source: Any) -> set[str]:
+    source = getattr(source, "table", source)
+    if isinstance(source, str | os.PathLike):
+        return set()
+    types = pd.DataFrame(source).dtypes
+    return {str(name).strip() for name, kind in types.items() if isinstance(kind, pd.CategoricalDtype)}
+
+
+def with_labels_declared(covariates: pd.DataFrame) -> pd.DataFrame:
+    """Labels that look like numbers get the type that keeps them labels when they are read again."""
+    doubtful = [name for name, column in covariates.items() if not is_measure(column) and holds_numbers(column)]
+    return covariates.astype(dict.fromkeys(doubtful, "category"))
+
+
+def _could_number_groups(column: pd.Series) -> bool:
+    """Three or more whole numbers in a row, each of which recurs. With two, a slope and a label are the same."""
+    counts = column.value_counts().sort_index()
+    return len(counts) > 2 and counts.min() > 1 and counts.index[0] % 1 == 0 and set(np.diff(counts.index)) == {1}
+
+
+def holds_numbers(column: Iterable[Any]) -> bool:
     """By most of its cells, so that a stray "31 kg" is refused, and does not turn the others into labels."""
     known = [cell for cell in column if cell is not None and loose(cell) not in cells.NO_VALUE]
     return 2 * sum(cells.is_numeric(getattr(cell, "fraction", cell)) for cell in known) > len(known)

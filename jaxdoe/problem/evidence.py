@@ -10,12 +10,12 @@ from jaxdoe.core.model import FunctionColumns
 from jaxdoe.errors import DesignError, first_line, listing, shortened
 from jaxdoe.problem.averages import with_intercept
 from jaxdoe.problem.factors import Categorical, Component, Factor
-from jaxdoe.problem.runs import Points
+from jaxdoe.problem.runs import Points, nearest_index, setting_labels
 from jaxdoe.problem.terms import PRESET_DEGREES, PRESETS_WITH_POWERS, Column, model_columns, polynomial, unnamed_columns
 
 DEPENDENT = 1e-8  # the share of a column's length that lies outside the columns before it
 SPANNED = 1e-7  # the share of a column's length that lies outside the others
-DISTINCT = 0.2  # in coded units. Nearer settings, such as measured ones about a level, count as a part of a level
+DISTINCT = 0.2  # in coded units. Settings that lie nearer to a level were measured about it
 
 
 def first_dependent_column(matrix: Float[np.ndarray, "rows columns"]) -> int | None:
@@ -67,8 +67,7 @@ class Evidence(NamedTuple):
         """
         if preset not in PRESETS_WITH_POWERS:
             return columns
-        gaps = np.diff(np.sort(self.points, axis=0), axis=0)
-        counts = np.ceil(np.minimum(gaps / DISTINCT, 1).sum(axis=0) + 0.5).astype(int).tolist()
+        counts = (setting_labels(self._settings).max(axis=0) + 1).tolist()
         seen = {name: max(self.n_levels[name], count) for name, count in zip(self.factors, counts, strict=True)}
         if all(seen[name] == count or count > PRESET_DEGREES[preset] for name, count in self.n_levels.items()):
             return columns
@@ -76,16 +75,37 @@ class Evidence(NamedTuple):
         position = {column: index for index, column in enumerate(model_columns(preset, self.factors, seen))}
         further = [column for column in position if column not in listed]
         known = [column for column in (columns if primary is None else primary) if column.parts]
-        rest = _unexplained(self._values(further), self._values(known))
+        rest = unexplained(self._values(further), self._values(known))
         is_new = _estimable_together(rest) if primary is None else np.linalg.norm(rest, axis=0) > SPANNED
         added = [column for column, new in zip(further, is_new, strict=True) if new]
         return sorted(columns + added, key=lambda each: (len(each.parts), position.get(each, -1))) if added else columns
 
+    @property
+    def _settings(self) -> Points:
+        return at_their_levels(self.points, self.factors)
+
     def _values(self, columns: list[Column]) -> Float[np.ndarray, "points columns"]:
-        return polynomial(columns, self.factors)(self.points)
+        return polynomial(columns, self.factors)(self._settings)
 
 
-def _unexplained(columns: Float[np.ndarray, "n c"], by: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n c"]:
+def at_their_levels(points: Points, factors: Mapping[str, Factor]) -> Points:
+    """Measured settings about a level become that level, so that their scatter cannot pass for further levels."""
+    points = points.copy()
+    for column, factor in zip(points.T, factors.values(), strict=True):
+        if isinstance(factor, Categorical | Component):
+            continue
+        levels = factor.code(factor.settings)
+        nearest = levels[nearest_index(levels, column)]
+        is_settled = np.abs(column - nearest) < DISTINCT
+        column[is_settled] = nearest[is_settled]
+        while not is_settled.all():  # levels that are not listed, such as a center
+            is_next = ~is_settled & (column < column[~is_settled].min() + 2 * DISTINCT)
+            column[is_next] = np.median(column[is_next])
+            is_settled |= is_next
+    return points
+
+
+def unexplained(columns: Float[np.ndarray, "n c"], by: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n c"]:
     """The residuals of a fit with an intercept, as shares of each column's length."""
     by, columns = with_intercept(by), columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     return columns - by @ np.linalg.lstsq(by, columns, rcond=1e-10)[0]
@@ -104,7 +124,7 @@ def beyond_function(columns: list[Column], function: Any, factors: Mapping[str, 
     points = first + is_numeric * rng.random((len(first), 1)) * (second - first)
     values = FunctionColumns(function)(points := np.vstack([first, points]))
     finite = np.isfinite(values).all(axis=1)
-    rest = _unexplained(polynomial(columns, factors)(points[finite]), values[finite])
+    rest = unexplained(polynomial(columns, factors)(points[finite]), values[finite])
     return [column for column, size in zip(columns, np.linalg.norm(rest, axis=0), strict=True) if size > SPANNED]
 
 

@@ -1,5 +1,6 @@
 """Kinds of factor, and their coding."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -85,8 +86,14 @@ class Discrete(_Numeric):
         object.__setattr__(self, "low", levels[0])
         object.__setattr__(self, "high", levels[-1])
         gaps = np.diff(self.code(self.settings))
+        lower, upper = levels[gaps.argmin()], levels[gaps.argmin() + 1]
+        if gaps.min() < SAME_SETTING and math.isclose(lower, upper):
+            raise DesignError(f"The level {lower:g} is listed twice. List each level once.")
         if gaps.min() < SAME_SETTING:
-            raise DesignError(f"The level {levels[gaps.argmin()]:g} is listed twice. List each level once.")
+            raise DesignError(
+                f"The levels {lower:.12g} and {upper:.12g} are too close to tell apart on a scale that runs to "
+                f"{levels[-1]:g}. For a dilution series, list the logarithms of the levels."
+            )
 
     @property
     def settings(self) -> Values:

@@ -15,21 +15,26 @@ MAX_TERMS = 50_000
 MAX_POWER = 20
 
 
-def parse_formula(text: str, names: Iterable[str], components: Sequence[str] = ()) -> list[Term]:
-    """The terms of a formula, without the intercept. It may be removed only where a mixture spans it anyway."""
+def parse_formula(
+    text: str, names: Iterable[str], components: Sequence[str] = (), first: Iterable[Term] = ()
+) -> list[Term]:
+    """The terms of a formula, without the intercept. It may be removed only where a mixture spans it anyway.
+
+    The formula adds to the terms that come `first`, and may remove some of them.
+    """
     tokens = Tokens("formula", text, names, functions=["I"])
     if tokens.peek().kind == "word" and tokens.tokens[1] == ("symbol", "~"):
         tokens.take()  # the response
     tokens.accept("~")
-    terms = _sum(tokens)
+    terms = _sum(tokens, [tuple(sorted(term)) for term in first])
     tokens.finish()
     if NO_INTERCEPT in terms and not (components and all((name,) in terms for name in components)):
         raise tokens.error("the intercept is always fitted, so it cannot be removed. Leave out the 0 or the -1")
     return [term for term in terms if term not in ((), NO_INTERCEPT)]
 
 
-def _sum(tokens: Tokens) -> list[Term]:
-    terms: list[Term] = []
+def _sum(tokens: Tokens, first: Iterable[Term] = ()) -> list[Term]:
+    terms = list(first)
     sign = tokens.accept("+", "-") or "+"
     while sign:
         if tokens.depth == 0 and tokens.peek() == ("number", "0" if sign == "+" else "1"):

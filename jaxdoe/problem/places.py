@@ -62,6 +62,7 @@ class Places:
         columns = {"block": blocks.labels + 1, **columns} if self.is_blocked else columns
         self.table = pd.concat([pd.DataFrame(columns, self.covariates.index), self.covariates], axis=1)
         self.name_columns = [name for name, column in self.covariates.items() if only_names(column)]
+        self.fitted_covariates = [name for name in self.covariates if name not in self.name_columns]
         self.needed_columns = [name for name in self.table if name not in self.name_columns]
         # Without blocks, a stratum may be called so.
         others = {loose(name) for name in (*strata, *self.covariates)}
@@ -109,7 +110,7 @@ class Places:
         natural = self.natural(table)
         blocks = natural["block"].to_numpy() - 1 if self.is_blocked else np.zeros(len(points), int)
         units = Units(Grouping("block", blocks), self._strata_in(natural, blocks, table.source))
-        for name in self.covariates.columns.difference(self.name_columns, sort=False):
+        for name in self.fitted_covariates:
             units = with_covariate(units, natural[name])
         for stratum, varies in units.varying(points):
             for run, own in np.argwhere(varies)[:1]:
@@ -121,6 +122,26 @@ class Places:
                 )
                 raise table.error(rows[run], list(self.factors)[stratum.factors[own]], reason)
         return units
+
+    def warn_of_other_units(self, table: Table, units: Units) -> None:
+        """Where a table shows a structure that the problem lacks, or merges units that the problem keeps apart."""
+        planned = self.units.blocks.count
+        if self.reads_blocks and "block" in table.cells:
+            count = table.cells["block"].dropna().map(cells.unit_key).nunique()
+            if count > planned:
+                warnings.warn(
+                    f"The sheet has {count} blocks and the problem {planned}. The fit has {units.blocks.count}. "
+                    "Check the block column, and blocks=.",
+                    stacklevel=1,
+                )
+        for plan, found in zip(self.units.strata, units.strata, strict=True):
+            if found.count < plan.count and np.bincount(found.labels).max() > np.bincount(plan.labels).max():
+                warnings.warn(
+                    f"In {table.source}, the column {plan.name!r} has {found.count} labels, and the problem has "
+                    f"{plan.count} such units. It is read as {found.count} larger units. If the labels start again in "
+                    "each block or day, give every unit a label of its own.",
+                    stacklevel=1,
+                )
 
     def _strata_in(self, natural: pd.DataFrame, blocks: Labels, source: str) -> tuple[Grouping, ...]:
         """Nested units are often numbered afresh within each parent."""

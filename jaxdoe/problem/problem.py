@@ -23,7 +23,7 @@ from jaxdoe.problem.prior import checked_tau2, prior_variances
 from jaxdoe.problem.region import MAX_CANDIDATES, Region, Sphere
 from jaxdoe.problem.runs import Points, Runs, code_table, natural_table, natural_values
 from jaxdoe.problem.strata import checked_strata
-from jaxdoe.problem.terms import Column
+from jaxdoe.problem.terms import Column, as_preset
 from jaxdoe.problem.units import Units
 from jaxdoe.tables.reading import Table, read_table
 
@@ -86,6 +86,7 @@ class Problem:
         if self.fixed is not None:
             checks.warn_of_near_replicates(self.space, self.fixed.set_axis(self.fixed.index + 1), "the fixed runs")
         checks.check_estimable(self.models)
+        checks.warn_of_origins(self.models)
         checks.check_enough_units(self.models)
         checks.check_enough_runs(self.models, self.replicates)
         if not self.replicates:
@@ -226,9 +227,16 @@ class Problem:
         units = self.places.units_in(table, points)
         count = sum(each.count for each in (units.blocks, *units.strata, *units.classes)) + len(self.primary_columns)
         check_matrix_fits("Scoring", len(points), count, "Check the table and its blocks.")
+        self.places.warn_of_other_units(table, units)
         checks.warn_of_wrong_units(self.space, points)
         checks.warn_of_near_replicates(self.space, natural.set_axis(table.cells.index), table.source)
         return Runs(points, units)
+
+    def code_to_judge(self, table: Any) -> Runs:
+        """The same for a design that is to be rated, which gains unfairly from any run that the problem forbids."""
+        runs = self.code(table := self.read(table))
+        checks.warn_of_forbidden_runs(self.layout, runs.points, table)
+        return runs
 
     def decode(self, points: Points) -> pd.DataFrame:
         """Coded points as a table in natural units."""
@@ -245,6 +253,8 @@ def _checked_arguments(given: Problem) -> dict[str, Any]:
     checked = {
         "factors": factors,
         "runs": runs,
+        "primary": as_preset(given.primary, factors),
+        "potential": as_preset(given.potential, factors),
         "blocks": (blocks := block_sizes(given.blocks, runs)),
         "strata": (strata := checked_strata(given.strata)) or None,
         "covariates": (covariates := None if given.covariates is None else read_covariates(given.covariates, runs)),

@@ -15,6 +15,7 @@ from jaxdoe.tables.cells import unit_key
 from jaxdoe.tables.reading import loose
 
 MAX_UNITS = 500
+MAX_STRATA = 20
 LARGEST_RATIO = 1e8  # beyond it, the runs' own variance is lost to rounding
 
 
@@ -107,6 +108,7 @@ def checked_strata(given: Any) -> dict[str, Stratum]:
             "strata maps each name to a jd.Stratum, as in {'plot': jd.Stratum(12, factors=['temp'])}; "
             f"you gave {shortened(given)}."
         )
+    whole_number("The number of strata", len(given), 0, MAX_STRATA)
     for name in given:
         if not isinstance(name, str) or loose(name) in ("", RUN):
             raise DesignError(f"{shortened(name)} cannot name a stratum. Use any text but 'run'.")

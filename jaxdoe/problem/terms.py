@@ -2,9 +2,10 @@
 
 import itertools
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +14,7 @@ from jaxdoe.core.model import Polynomial
 from jaxdoe.errors import DesignError, shortened, unknown
 from jaxdoe.problem.factors import Categorical, Component, Factor
 from jaxdoe.problem.formula import MAX_TERMS, Term, parse_formula
+from jaxdoe.tables.reading import loose
 
 PRESET_DEGREES = {"linear": 1, "interactions": 2, "quadratic": 2, "special cubic": 3, "cubic": 3}
 PRESETS_WITH_POWERS = ("quadratic", "cubic")
@@ -70,23 +72,42 @@ def _columns(model: str, terms: set[Term], taken: set[Term], factors: Mapping[st
     for parts in _term_parts(ordered, taken, factors, components):
         columns.update({_column(choice): None for choice in itertools.islice(itertools.product(*parts), MAX_TERMS + 1)})
         _check_count(model, len(columns))
-    if model == "cubic":
+    if "cubic" in (model, _leading_preset(model, factors)):
         columns.update(dict.fromkeys(_cubic_blending(components)))
     return list(columns)
 
 
 def _terms(model: str, factors: Mapping[str, Factor], n_levels: Mapping[str, int]) -> set[Term]:
+    components = [name for name in factors if isinstance(factors[name], Component)]
     if model in PRESET_DEGREES:
         terms = list(_preset_terms(model, factors, n_levels))
+    elif preset := _leading_preset(model, factors):
+        # As in any formula, a square that the levels cannot show is refused, and not left out.
+        first = _preset_terms(preset, factors, {name: max(count, 3) for name, count in n_levels.items()})
+        terms = parse_formula(model.strip()[len(preset) :], factors, components, first)
     elif model.replace(" ", "").isalpha() and not any(name in model.split() or name == model for name in factors):
         raise unknown("model or factor", model, [*PRESET_DEGREES, *factors])
     else:
-        terms = parse_formula(model, factors, [name for name in factors if isinstance(factors[name], Component)])
+        terms = parse_formula(model, factors, components)
     for name in {name for term in terms for name, power in Counter(term).items() if power > 1}:
         if isinstance(factors[name], Categorical):
             raise DesignError(f"{name!r} is categorical, so it has no powers. Remove them from {shortened(model)}.")
     position = {name: index for index, name in enumerate(factors)}
     return {tuple(sorted(term, key=position.__getitem__)) for term in terms}
+
+
+def as_preset(model: Any, factors: Mapping[str, Factor]) -> Any:
+    """A preset's name in any case and spacing becomes that preset. Any other model stays as it is."""
+    if isinstance(model, str) and model.strip() not in factors and loose(model) in PRESET_DEGREES:
+        return loose(model)
+    return model
+
+
+def _leading_preset(model: str, factors: Mapping[str, Factor]) -> str | None:
+    """Of a formula such as "quadratic - a:b". A factor's name comes before a preset's."""
+    if any(model.strip().startswith(name) and loose(name).startswith(tuple(PRESET_DEGREES)) for name in factors):
+        return None
+    return next((each for each in PRESET_DEGREES if re.match(rf"{each}\s*[-+]", model.strip().lower())), None)
 
 
 def _preset_terms(preset: str, factors: Mapping[str, Factor], n_levels: Mapping[str, int]) -> Iterator[Term]:

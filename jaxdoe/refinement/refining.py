@@ -61,7 +61,7 @@ def refine(  # type: ignore[misc]
     designs = list(design) if isinstance(design, Iterable) and not isinstance(design, str) else [design]
     if not all(isinstance(each, Design) for each in designs):
         raise DesignError("refine takes designs. Make one from a table with jd.Design.from_table(problem, table, 'D').")
-    restarts, steps = whole_number("restarts", restarts, 0, 10_000), whole_number("steps", steps, 1)
+    restarts, steps = whole_number("restarts", restarts, 0, 10_000), whole_number("steps", steps, 1, 10**6)
     seed = whole_number("seed", seed, 0)
     if criterion is not None:
         designs = [_rescored(each, each.table, as_compound(criterion)) for each in designs]
@@ -120,7 +120,11 @@ def _refine_batch(designs: list[Design], restarts: int, steps: int, step: Any, s
         rounded = [_rounded(each, own[0], problem, projection, multiples, rng) for each in points]
         results.append(_best(design, own[0], rounded))
         if step is not None and results[-1] is design:
-            warnings.warn("No design in multiples of the step is better, so the input comes back.", stacklevel=3)
+            warnings.warn(
+                "Rounded to the step, no refined design was better, so the input comes back. A search on a grid with "
+                "that step may still find one.",
+                stacklevel=3,
+            )
     return results
 
 

@@ -62,7 +62,7 @@ def bound(problem: Problem, criterion: Any, iterations: int | None = None) -> fl
             "Use fewer levels, or compare with a longer search."
         )
     check_matrix_fits("The bound", len(problem.space.candidates), problem.model.n_primary, "Use fewer levels.")
-    iterations = None if iterations is None else whole_number("iterations", iterations, 0)
+    iterations = None if iterations is None else whole_number("iterations", iterations, 0, 10**6)
     return compound.value({each.label: _bound_of(problem, each, iterations) for each in compound.active})
 
 

@@ -3,13 +3,17 @@
 import html
 import math
 import textwrap
+from contextlib import suppress
 
 import pandas as pd
 
 from jaxdoe.criteria.compound import is_count
 from jaxdoe.criteria.paper import LoF_DP, LoF_LP
-from jaxdoe.errors import listing
-from jaxdoe.results.display import left_out_terms, number, printable, table_html, table_text
+from jaxdoe.criteria.scoring import matrices_of
+from jaxdoe.errors import DesignError, listing
+from jaxdoe.problem.runs import Runs, code_table
+from jaxdoe.results.aliasing import complete_aliasing
+from jaxdoe.results.display import NO_MATHEMATICS, left_out_terms, number, printable, table_html, table_text
 from jaxdoe.results.scored import ScoredRuns
 
 SINGULAR = "These runs cannot estimate every primary term."
@@ -49,6 +53,17 @@ def _unit_remarks(design: ScoredRuns) -> list[str]:
     return lines + [SINGULAR] * math.isinf(criteria.get("D", 0))
 
 
+def _aliasing_remarks(design: ScoredRuns) -> list[str]:
+    problem = design.problem
+    if not problem.potential_columns or math.isinf(design.criteria.get("D", 0)):
+        return []
+    with suppress(DesignError):  # a saved design keeps only the name of a model that was a function
+        points = code_table(design.table, problem.factors)
+        runs = Runs(points, problem.places.units_in(problem.read(design.table), points))
+        return complete_aliasing(problem, matrices_of(problem, runs))
+    return []
+
+
 def remarks(design: ScoredRuns) -> list[str]:
     """The split of the degrees of freedom, how the search went, and anything that calls for care."""
     criteria, search = design.criteria, design.search
@@ -60,12 +75,15 @@ def remarks(design: ScoredRuns) -> list[str]:
                 " At this tau2, the criterion gains more from another replicate than from another treatment. "
                 "For a test, give weight to LoF_D as well, raise tau2, or add runs."
             )
+    lines += _aliasing_remarks(design)
     lines += filter(None, [left_out_terms(design.problem)])
     if design.refined_from is not None:
         lines.append(f"Refined off the grid from {number(design.refined_from)}.")
     if search is None:
         return lines
-    if search.proven_optimal:
+    if search.proven_optimal and design.value == 0:
+        lines.append("Proven optimal: a criterion cannot fall below 0.")
+    elif search.proven_optimal:
         lines.append("Proven optimal: the terms are orthogonal, and each has all the information that it can have.")
     if search.start == "random":
         origin = f"{search.starts_at_best} of {search.starts} starts reached the best value"
@@ -101,6 +119,6 @@ def as_html(design: ScoredRuns) -> str:
     lines = "<br>".join(html.escape(line) for line in remarks(design))
     tables = "".join(f"<div>{table_html(table)}</div>" for table in (design.table, criteria_table(design)))
     return (
-        f"<div><p><strong>{html.escape(headline(design))}</strong></p><p>{lines}</p>"
+        f'<div class="{NO_MATHEMATICS}"><p><strong>{html.escape(headline(design))}</strong></p><p>{lines}</p>'
         f'<div style="display:flex;flex-wrap:wrap;gap:3em;align-items:flex-start">{tables}</div></div>'
     )

@@ -63,7 +63,7 @@ class Design(ScoredRuns):
     def from_table(cls, problem: Problem, table: Any, criterion: Any) -> "Design":
         """Any runs as a design, to print, save, plot or refine. Runs that match pinned ones stay pinned."""
         read = checked_problem(problem).read(table)
-        runs, pinned, compound = problem.code(read), problem.pinned, as_compound(criterion)
+        runs, pinned, compound = problem.code_to_judge(read), problem.pinned, as_compound(criterion)
         units = problem.places.natural(read)
         natural = pd.concat([units, natural_table(read, problem.factors)], axis=1)
         both = pd.concat([units, problem.places.table.loc[problem.layout.order[: len(pinned.points)], units.columns]])

@@ -13,6 +13,8 @@ import pandas as pd
 from jaxdoe.errors import listing
 from jaxdoe.problem.problem import Problem
 
+NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"  # or a notebook would typeset the text between two dollar signs
+
 
 def number(value: Any) -> str:
     return f"{value:.6g}"
@@ -82,7 +84,7 @@ def table_text(table: pd.DataFrame) -> str:
 
 
 def table_html(table: pd.DataFrame) -> str:
-    return table.to_html(index=False, float_format=number, na_rep="", border=0, escape=True)
+    return table.to_html(index=False, float_format=number, na_rep="", border=0, escape=True, classes=NO_MATHEMATICS)
 
 
 class Section(NamedTuple):
@@ -104,7 +106,7 @@ class Section(NamedTuple):
     def as_html(self, figure: str = "") -> str:
         table = "" if self.table is None else f"<div>{table_html(self._flat())}</div>"
         text = "".join(f"<p>{html.escape(each)}</p>" for each in self.text.split("\n") if each)
-        return f"<section><h2>{html.escape(self.title)}</h2>{text}{figure}{table}</section>"
+        return f'<section class="{NO_MATHEMATICS}"><h2>{html.escape(self.title)}</h2>{text}{figure}{table}</section>'
 
 
 class Sections:

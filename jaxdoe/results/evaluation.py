@@ -27,7 +27,7 @@ def evaluate(problem: Problem, table: Any, criterion: Any = None) -> dict[str, f
     >>> round(values["D"], 6), values["pure_error_df"]
     (0.25, 2)
     """
-    return checked_values(problem, checked_problem(problem).code(table), criterion)
+    return checked_values(problem, checked_problem(problem).code_to_judge(table), criterion)
 
 
 def checked_values(problem: Problem, runs: Runs, criterion: Any) -> dict[str, float]:

@@ -6,7 +6,9 @@ JAX's own cache is a global setting, and must trace a program to find its key, w
 import hashlib
 import os
 import platform
+import sys
 import uuid
+import warnings
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
@@ -30,9 +32,23 @@ def folder() -> Path | None:
     with suppress(OSError, RuntimeError):
         path = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("jaxdoe")
         path.mkdir(parents=True, exist_ok=True, mode=0o700)
-        if not hasattr(os, "getuid") or (path.stat().st_uid == os.getuid() and not path.stat().st_mode & 0o022):
+        if _is_private(path, is_default=not chosen):
             return path
+        warnings.warn(
+            f"Others may be able to write to {str(path)!r}, so compiled programs are not kept there. Make it yours "
+            "alone, as with chmod 700, or set JAXDOE_CACHE to another folder or to off.",
+            stacklevel=1,
+        )
     return None
+
+
+def _is_private(path: Path, is_default: bool) -> bool:
+    """Python cannot read a folder's permissions on Windows, so there only the one in the user's profile will do."""
+    if sys.platform == "win32":
+        return is_default
+    status = path.stat()
+    is_own = not hasattr(os, "getuid") or status.st_uid == os.getuid()
+    return is_own and not status.st_mode & 0o022
 
 
 def key_of(*parts: Any) -> str:

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxdoe.analysis.extrapolation import is_extrapolated, variance_ratios
 from jaxdoe.analysis.fitted import Fitted
 from jaxdoe.errors import DesignError, finite_number, is_number, listing, positive_number, shortened
 from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.projection import Projection
 from jaxdoe.problem.runs import Points
 from jaxdoe.results.display import number
 from jaxdoe.surface.climbing import Merit
-from jaxdoe.surface.summit import summits
+from jaxdoe.surface.summit import sample_of, summits
 
 HIT = 1e-6  # of the responses' standard deviation
 
@@ -44,6 +46,24 @@ def best_point(fitted: Fitted, goal: str | float) -> Points:
     ends = summits(fitted.problem, merit)
     hits = ends[merit(ends) > -HIT] if isinstance(goal, float) else ends[:0]
     return hits[[fitted.fit.prediction_variances(hits).argmin()]] if len(hits) else ends[:1]
+
+
+def best_among_the_runs(fitted: Fitted, goal: str | float) -> Points | None:
+    """The best feasible point that is predicted no worse than some run is. None if none is found."""
+    space, merit, rng = fitted.problem.space, merit_of(fitted, goal), np.random.default_rng(0)
+    runs, movable = fitted.fit.runs.points, Projection.of(space).movable
+
+    def supported(points: Points) -> Points:
+        is_near = (variance_ratios(fitted.fit, points) < 1 + 1e-9) & ~is_extrapolated(fitted.fit, points)
+        return points[is_near & space.is_within_bounds(points, 1e-9) & space.constraints(points)]
+
+    sample = np.vstack([sample_of(space), runs]) if movable.all() else sample_of(space)
+    if not len(found := supported(sample)):
+        return None
+    for reach in np.geomspace(1, 0.01, 16):  # ever shorter steps from the best so far, towards each of the sample
+        best = found[[merit(found).argmax()]]
+        found = np.vstack([best, supported(best + movable * reach * rng.random((len(sample), 1)) * (sample - best))])
+    return found[[merit(found).argmax()]]
 
 
 def missed_target(fitted: Fitted, goal: str | float, point: Points) -> str:
@@ -159,6 +179,8 @@ def optimum(goals: Mapping[Any, Any]) -> pd.DataFrame:
         for name, value in {"lower": intervals["lower"], "upper": intervals["upper"], "desirability": score}.items():
             add(f"{each.response} {name}", value)
     add("desirability", np.prod(scores**weights))
+    for caution in dict.fromkeys(text for each in fits for text in each.cautions_at(point)):
+        warnings.warn(caution, stacklevel=2)
     for each, desire in zip(fits, desires, strict=True):
         target = desire.goal
         if isinstance(target, float) and (missed := missed_target(each, target, best_point(each, target))):

@@ -1,5 +1,6 @@
 """How far the noise and the contamination could move the best settings."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,13 +13,14 @@ from jaxdoe.errors import DesignError, check_matrix_fits
 from jaxdoe.problem.factors import Categorical
 from jaxdoe.problem.projection import Projection
 from jaxdoe.problem.runs import Points
-from jaxdoe.results.display import Section, Sections, rough
+from jaxdoe.results.display import Section, Sections, rough, significant
 from jaxdoe.runtime.compiling import run
 from jaxdoe.surface.climbing import climb_each
 from jaxdoe.surface.goals import best_point, merit_of
 from jaxdoe.surface.summit import is_enumerated, jumps_of, sample_of
 
 STARTS = 3  # for each draw: the fitted settings, and the best of a sample
+NO_LOSS = 1e-6  # of the responses' range
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +39,7 @@ class Spread(Sections):
     draws: pd.DataFrame
     losses: Float[np.ndarray, " draws"]
     alpha: float
+    _response_range: float = math.inf
 
     @property
     def expected_loss(self) -> float:
@@ -55,9 +58,16 @@ class Spread(Sections):
         return int(np.clip(2 + np.ceil(np.log10(ratios.max())), 3, 9)) if len(ratios) else 6
 
     def verdict(self) -> str:
+        if self.largest_loss > self._response_range:
+            return (
+                "These runs do not show where the true best lies: the noise, or any potential terms, could move the "
+                "response by more than its whole observed range."
+            )
+        if self.largest_loss < NO_LOSS * self._response_range < math.inf:
+            return f"With probability {1 - self.alpha:g} or more, the fitted settings are the true best."
         return (
-            f"The fitted settings are expected to fall {self.expected_loss:.2g} short of the true best, and with "
-            f"probability {1 - self.alpha:g} by no more than {self.largest_loss:.2g}."
+            f"The fitted settings are expected to fall {significant(self.expected_loss, 2)} short of the true best, "
+            f"and with probability {1 - self.alpha:g} by no more than {significant(self.largest_loss, 2)}."
         )
 
     def sections(self) -> list[Section]:
@@ -75,9 +85,10 @@ class Spread(Sections):
 
 def spread_of(fitted: Fitted, goal: str | float, count: int, seed: int) -> Spread:
     problem, space, merit = fitted.problem, fitted.problem.space, merit_of(fitted, goal)
-    draws, chosen = posterior_draws(fitted, count, np.random.default_rng(seed)), best_point(fitted, goal)
+    chosen, columns = best_point(fitted, goal), 1 + problem.model.n_primary + problem.model.n_potential
     sample = np.vstack([chosen, sample_of(space)])
-    check_matrix_fits("The spread", count, max(len(sample) // 8, STARTS * draws.shape[1]), "Ask for fewer draws.")
+    check_matrix_fits("The spread", count, max(len(sample) // 8, STARTS * columns), "Ask for fewer draws.")
+    draws = posterior_draws(fitted, count, np.random.default_rng(seed))
     rows = np.hstack([fitted.fit.rows(sample), problem.model.potential(sample)])
 
     def best_rows(some: Float[np.ndarray, "draws columns"]) -> Any:
@@ -112,6 +123,7 @@ def spread_of(fitted: Fitted, goal: str | float, count: int, seed: int) -> Sprea
         draws=settings,
         losses=np.maximum(merits.max(axis=1) - at_chosen, 0) * fitted.responses.std(),
         alpha=alpha,
+        _response_range=float(np.ptp(fitted.responses)),
     )
 
 

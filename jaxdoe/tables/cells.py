@@ -15,6 +15,7 @@ from jaxdoe.tables.sheets import Percent, Uncalculated
 
 NO_VALUE = ("na", "n/a", "nan", "#n/a", "#nv", "<na>", "null", "*", ".", "-", "--", "\N{EN DASH}", "\N{EM DASH}")
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a thousand or just over one
+_SPREADSHEET_ERROR = re.compile(r"#[^\W\d][\w/]*[!?]|err:\d+")  # such as #DIV/0!, in any language
 _NUMBER = {  # with thousands marks or with an exponent, but not with both: 1.000e3 is a thousand
     mark: re.compile(
         rf"[-+]?([1-9]\d{{0,2}}([{group}' ]\d{{3}})+([{mark}]\d*)?|(\d+([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?)"
@@ -53,7 +54,10 @@ def numbers(
             raise table.error(row, column, "the cell is empty. Fill it in, or delete the row")
         elif isinstance(cell, Percent):
             values[key] = percentages[key] = cell.fraction
-        elif levels is not None and (text := _plain(cell)).endswith("%"):
+        elif _SPREADSHEET_ERROR.fullmatch(loose(cell)):
+            reason = f"{cell} is a spreadsheet's sign that a formula failed. Mend the formula, or empty the cell"
+            raise table.error(row, column, reason)
+        elif (text := _plain(cell)).endswith("%"):
             values[key] = percentages[key] = _parse(table, row, column, text[:-1].strip(), *proven) / 100
         else:
             values[key] = _parse(table, row, column, _plain(cell), *proven)

@@ -7,7 +7,7 @@ import re
 import unicodedata
 import warnings
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ class Table(NamedTuple):
     cells: pd.DataFrame
     source: str
     delimiter: str | None = None  # of a text file
+    has_hidden_sheets: bool = False
 
     def error(self, row: Any, column: str, reason: str) -> DesignError:
         return DesignError(f"In {self.source}, row {row}, column {column!r}: {reason}.")
@@ -47,12 +48,13 @@ def read_table(source: Any, required: Sequence[str], optional: Sequence[str] = (
     else:
         sheets, hidden = [_frame_sheet(source, required, what)], []
     sheet, start = _best_sheet(sheets, required, what)
-    rows = itertools.islice(sheet.rows(), start, None)
+    rows: Iterator[Row] = itertools.islice(sheet.rows(), start, None)
     skipped = f" Hidden sheets are not read: unhide {listing(hidden)} to use it." * bool(hidden)
     if (first := next(rows, None)) is None:
         needs = f"the columns {listing(required)}" if required else "a row of names, and a row for each run"
         raise DesignError(f"{what[0].upper()}{what[1:]} is empty. It needs {needs}.{skipped}")
-    header = _named_columns(first[1], names, what)
+    header_row, rows = _whole_header(first[1], rows, required)
+    header = _named_columns(_without_letters(header_row, names), names, what)
     for name in required:
         if name not in header:
             hint = unknown("column", name, [each for each in header if each]).args[0].split(".", 1)[1]
@@ -68,10 +70,13 @@ def read_table(source: Any, required: Sequence[str], optional: Sequence[str] = (
                 f"In {what}, row {overflow} has more cells than the header has columns. "
                 "If its numbers have decimal commas, save the file with semicolons between the cells."
             )
+    body = _without_units(body, [header.index(name) for name in required], what)
+    _warn_of_unnamed_numbers(header, body, required, what)
     if not body:
         raise DesignError(f"There are no runs in {what}, only a header.{skipped}")
     columns = {header[at]: [row[at] if at < len(row) else None for _, row in body] for at in named}
-    return Table(pd.DataFrame(columns, index=[number for number, _ in body], dtype=object), what, sheet.delimiter)
+    found = pd.DataFrame(columns, index=[number for number, _ in body], dtype=object)
+    return Table(found, what, sheet.delimiter, bool(hidden))
 
 
 def _frame_sheet(source: Any, required: Sequence[str], what: str) -> Sheet:
@@ -138,11 +143,74 @@ def _find_header(rows: list[Row], required: Sequence[str]) -> tuple[int, int]:
     wanted = {_loose_name(name) for name in required}
     found = [0]
     for _, row in rows:
-        cells = {_loose_name(cell) for cell in row if cell is not None}
-        found.append(len(wanted & {*cells, *map(OTHER_HEADERS.get, cells)}))
+        found.append(len(wanted & _names_in(row, required)))
         if found[-1] == len(wanted):
-            break
+            return len(found) - 2, len(wanted)
+    for index, ((_, upper), (_, lower)) in enumerate(itertools.pairwise(rows)):
+        if wanted <= _names_in(_joined(upper, lower), required):
+            return index, len(wanted)
     return max(found.index(max(found)) - 1, 0), max(found)
+
+
+def _names_in(row: list[Any], names: Sequence[str]) -> set[str | None]:
+    cells = {_loose_name(cell) for cell in _without_letters(row, names) if cell is not None}
+    return {*cells, *map(OTHER_HEADERS.get, cells)}
+
+
+def _without_letters(row: list[Any], names: Sequence[str]) -> list[Any]:
+    """Design-Expert writes the factor Soak as A:Soak."""
+    missing = {_loose_name(name) for name in names} - {_loose_name(cell) for cell in row if cell is not None}
+    stripped = (re.sub(r"^[A-Za-z]'?:", "", cell) if isinstance(cell, str) else cell for cell in row)
+    return [new if new != old and _loose_name(new) in missing else old for old, new in zip(row, stripped, strict=True)]
+
+
+def _joined(upper: list[Any], lower: list[Any]) -> list[Any]:
+    """A header of two rows. A cell that is merged down both is empty in the lower."""
+    return [above if below is None else below for above, below in itertools.zip_longest(upper, lower)]
+
+
+def _whole_header(row: list[Any], rows: Iterator[Row], required: Sequence[str]) -> tuple[list[Any], Iterator[Row]]:
+    """With the row below it, if only the two together hold the names. Also the rows that are left."""
+    wanted = {_loose_name(name) for name in required}
+    if wanted <= _names_in(row, required) or (below := next(rows, None)) is None:
+        return row, rows
+    if wanted <= _names_in(joined := _joined(row, below[1]), required):
+        return joined, rows
+    return row, itertools.chain([below], rows)
+
+
+def _cell(row: list[Any], position: int) -> Any:
+    return row[position] if position < len(row) else None
+
+
+def _looks_numeric(cell: Any) -> bool:
+    return cell is not None and bool(re.fullmatch(r"[-+]?[\d.,' ]*\d[\d.,]*(e[-+]?\d+)?%?", str(cell), re.IGNORECASE))
+
+
+def _without_units(body: list[Row], required: list[int], what: str) -> list[Row]:
+    """A row of units below the header has no number, and text only over columns of numbers."""
+    if len(body) < 2 or any(map(_looks_numeric, body[0][1])):
+        return body
+    (number, row), following = body[0], body[1][1]
+    has_numbers = [_looks_numeric(_cell(following, at)) for at in required]
+    has_text = [_cell(row, at) is not None for at in required]
+    if sum(has_numbers) < 2 or any(text and not numbers for text, numbers in zip(has_text, has_numbers, strict=True)):
+        return body
+    warnings.warn(f"In {what}, row {number} has no numbers, and is read as part of the header.", stacklevel=1)
+    return body[1:]
+
+
+def _warn_of_unnamed_numbers(header: list[str | None], body: list[Row], required: Sequence[str], what: str) -> None:
+    """As when one header is merged over two columns of repeats."""
+    for name in required:
+        beside = header.index(name) + 1
+        is_unnamed = (_cell(header, beside) or "Unnamed:").startswith("Unnamed:")  # as pandas calls such a column
+        if is_unnamed and 2 * sum(_looks_numeric(_cell(row, beside)) for _, row in body) > len(body):
+            warnings.warn(
+                f"In {what}, the column after {name!r} holds numbers but has no name of its own, so it is not read. "
+                "If it holds repeats, give each run that was made again its own row, or else average them.",
+                stacklevel=1,
+            )
 
 
 def _title_rows(rows: list[Row]) -> int:

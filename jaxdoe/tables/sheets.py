@@ -17,6 +17,7 @@ from jaxdoe.errors import DesignError, shortened
 DELIMITERS = ",;\t|"
 MOST_BYTES = 50_000_000
 MOST_UNPACKED_BYTES = 200_000_000  # of a workbook, whose XML takes several times the room of CSV
+STRICT = b"http://purl.oclc.org/ooxml/"  # begins each namespace of Strict Open XML
 RAISED = re.compile(  # in a workbook's XML, from a digit to the start of such text
     rb"\d</t>\s*</r>\s*<r>\s*<rPr>(\s*<\w[^<>]*>){0,20}?\s*<vertAlign val=.su[^<>]*>"
     rb"(\s*<\w[^<>]*>){0,20}?\s*</rPr>\s*<t[^<>]*>"
@@ -151,7 +152,7 @@ def _workbook_sheets(data: bytes, path: Path) -> tuple[list[Sheet], list[str]]:
     try:
         if sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_UNPACKED_BYTES:
             raise _too_large(path, MOST_UNPACKED_BYTES)
-        data = _with_carets(data)
+        data = _with_carets(_transitional(data))
         books = [openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=each) for each in (True, False)]
     except DesignError:
         raise
@@ -160,6 +161,20 @@ def _workbook_sheets(data: bytes, path: Path) -> tuple[list[Sheet], list[str]]:
     pairs = zip(books[0].worksheets, books[1].worksheets, strict=True)
     hidden = [each.title for each in books[0].worksheets if each.sheet_state != "visible"]
     return [sheet_of(*pair) for pair in pairs if pair[0].title not in hidden], hidden
+
+
+def _transitional(workbook: bytes) -> bytes:
+    """Strict Open XML has other names for the same things, and openpyxl would find no sheet in it."""
+    archive, copy = zipfile.ZipFile(io.BytesIO(workbook)), io.BytesIO()
+    if "xl/workbook.xml" not in archive.namelist() or STRICT not in archive.read("xl/workbook.xml"):
+        return workbook
+    with zipfile.ZipFile(copy, "w") as renamed:
+        for name in archive.namelist():
+            content = re.sub(
+                re.escape(STRICT) + rb"(\w+)/", rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(name)
+            )
+            renamed.writestr(name, content)
+    return copy.getvalue()
 
 
 def _with_carets(workbook: bytes) -> bytes:

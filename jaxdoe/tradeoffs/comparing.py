@@ -1,5 +1,6 @@
 """Any designs side by side, and the classical designs to set beside them."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from jaxtyping import Float
 
 from jaxdoe.criteria.compound import as_compound, counts_in
 from jaxdoe.errors import DesignError, positive_number, whole_number
-from jaxdoe.problem.problem import Problem, checked_problem
+from jaxdoe.problem.problem import MAX_RUNS, Problem, checked_problem
 from jaxdoe.results.evaluation import evaluate
 from jaxdoe.tradeoffs.tabled import efficiency, efficiency_column
 
@@ -33,7 +34,7 @@ def compare(problem: Problem, designs: Mapping[Any, Any], criterion: Any = None)
     for label, design in designs.items():
         try:
             table = checked_problem(problem).read(design)
-            values = evaluate(problem, table, compound)
+            values = evaluate(problem, table._replace(source=f"the design {label!r}"), compound)
         except DesignError as error:
             raise DesignError(f"Design {label!r}: {error}") from None
         rows[label] = {"runs": len(table.cells), **counts_in(values), **values}
@@ -85,10 +86,19 @@ def _laid_out(problem: Problem, points: Float[np.ndarray, "points k"], center_po
     tables = []
     for block, size in enumerate(problem.block_sizes):
         centers = (
-            max(size - len(points), 1) if center_points is None else whole_number("center_points", center_points, 0)
+            max(size - len(points), 1)
+            if center_points is None
+            else whole_number("center_points", center_points, 0, MAX_RUNS)
         )
         runs = np.vstack([points, np.zeros((centers, points.shape[1]))])
         tables.append(problem.decode(runs))
         if problem.is_blocked:
             tables[-1].insert(0, "block", block + 1)
-    return pd.concat(tables, ignore_index=True)
+    table = pd.concat(tables, ignore_index=True)
+    if len(table) > problem.runs:
+        warnings.warn(
+            f"This design has {len(table)} runs, and the problem {problem.runs}, since it is never cut to a fraction "
+            "or shared among the blocks. More runs give it a head start in a comparison.",
+            stacklevel=3,
+        )
+    return table

@@ -89,7 +89,8 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
     >>> front.pick("D").table["x1"].abs().tolist()
     [1.0, 1.0, 1.0, 1.0, 1.0]
     """
-    began, checked, searches = time.perf_counter(), Options.of(options), whole_number("searches", searches, 1)
+    began, checked = time.perf_counter(), Options.of(options)
+    searches = whole_number("searches", searches, 1, 10**6)
     listed = list(criteria) if isinstance(criteria, Iterable) and not isinstance(criteria, str) else [criteria]
     components = distinctly_labelled(map(as_criterion, listed))
     if len(components) < 2:

@@ -119,3 +119,13 @@ def test_the_cache_is_private_optional_and_can_be_turned_off(folder, monkeypatch
     assert files_after_a_run() == [0o700, 0o600]
     (folder / "jaxdoe").chmod(0o777)
     assert cache.folder() is None
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="of Linux's permissions")
+@pytest.mark.parametrize("knows_the_user", [True, False])
+def test_a_folder_that_others_can_write_to_is_refused_aloud(folder, monkeypatch, knows_the_user):
+    if not knows_the_user:
+        monkeypatch.delattr(os, "getuid")
+    folder.chmod(0o770)
+    with pytest.warns(UserWarning, match="chmod 700"):
+        assert cache.folder() is None

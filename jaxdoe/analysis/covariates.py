@@ -1,0 +1,98 @@
+"""The effects of the covariates. The main fit allows for them among the units, and this one has them as columns."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxdoe.analysis.fit import Fit, Gls, by_term
+from jaxdoe.analysis.kenward_roger import KenwardRoger
+from jaxdoe.analysis.variances import ErrorEstimate, ErrorSpace
+from jaxdoe.errors import listing, shortened
+from jaxdoe.problem.covariates import covariate_column, is_measure, with_covariate
+from jaxdoe.problem.units import Units
+from jaxdoe.tables.cells import unit_key
+from jaxdoe.tables.reading import Table
+
+
+class CovariateFit:
+    """A number's coefficient is per natural unit, and a label's is its difference from the first label."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        known: pd.DataFrame,
+        responses: Float[np.ndarray, " n"],
+        errors: ErrorSpace,
+        error: ErrorEstimate,
+    ) -> None:
+        """`known` has the fitted covariates of the runs."""
+        self.known, self.error, units = known, error, fit.runs.units
+        self.names = [name for name in known if self._has_own_effects(name, units)]
+        self.tangled = [name for name in known if name not in self.names]  # with the blocks or with another covariate
+        columns = np.hstack([fit.matrices.primary, *(self._columns(name, known[name]) for name in self.names)])
+        own = Gls(_with_only(units, known[self.tangled]), columns)
+        self.inference, self.estimates = KenwardRoger(own, errors), own.coefficients(responses)
+        owners = [name for name in self.names for _ in self._column_names(name)]
+        self._owners, self._contrasts = np.array(owners), np.eye(len(self.estimates))[len(fit.names) :]
+
+    def _has_own_effects(self, name: str, units: Units) -> bool:
+        without = _with_only(units, self.known.drop(columns=name))
+        return 0 < units.fixed.shape[1] - without.fixed.shape[1] == len(self._column_names(name))
+
+    def _labels(self, name: str) -> dict[float | str, Any]:
+        return {unit_key(label): label for label in self.known[name]}
+
+    def _column_names(self, name: str) -> list[str]:
+        if is_measure(self.known[name]):
+            return [name]
+        return [f"{name}[{label}]" for label in self._labels(name).values()][1:]
+
+    def _columns(self, name: str, values: Any) -> Float[np.ndarray, "rows columns"]:
+        """They are 0 in the average unit."""
+        if is_measure(self.known[name]):
+            return np.asarray(values, float)[:, None] - self.known[name].mean()
+        labels = list(self._labels(name))
+        return np.eye(len(labels))[[labels.index(unit_key(each)) for each in values], 1:] - 1 / len(labels)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        names = [each for name in self.names for each in self._column_names(name)]
+        return by_term(names, self.intervals(self._contrasts))
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        contrasts = {name: self._contrasts[self._owners == name] for name in self.names}
+        tests = {name: self.inference.test(own, self.estimates, self.error.variance) for name, own in contrasts.items()}
+        return pd.DataFrame.from_dict(tests, orient="index", columns=["df", "error df", "F", "p"]).rename_axis("term")
+
+    def intervals(self, rows: Float[np.ndarray, "rows coefficients"]) -> dict[str, Any]:
+        return self.inference.intervals(rows, self.estimates, self.error.variance, self.error.alpha)
+
+    def given_in(self, table: Table) -> pd.DataFrame:
+        """The covariates that a table of settings has."""
+        numeric = [name for name in self.names if name in table.cells and is_measure(self.known[name])]
+        given = {name: covariate_column(table, name, numeric) for name in self.names if name in table.cells}
+        for name in (name for name in given if name not in numeric):
+            labels = self._labels(name)
+            for row, label in zip(table.cells.index, given[name], strict=True):
+                if unit_key(label) not in labels:
+                    raise table.error(row, name, f"{shortened(label)} is not one of: {listing(labels.values())}")
+        return pd.DataFrame(given, pd.RangeIndex(len(table.cells)))
+
+    def rows(self, model_rows: Float[np.ndarray, "rows 1+p"], given: pd.DataFrame) -> Float[np.ndarray, "rows columns"]:
+        """A covariate that is not given is at its average."""
+        rows = [model_rows]
+        for name in self.names:
+            at_average = np.zeros((len(model_rows), len(self._column_names(name))))
+            rows.append(self._columns(name, given[name]) if name in given else at_average)
+        return np.hstack(rows)
+
+
+def _with_only(units: Units, covariates: pd.DataFrame) -> Units:
+    units = replace(units, classes=(), measures=())
+    for _, column in covariates.items():
+        units = with_covariate(units, column)
+    return units

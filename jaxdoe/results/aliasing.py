@@ -1,0 +1,48 @@
+"""The potential terms that a design cannot tell apart, however large they are."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxdoe.core.matrices import DesignMatrices
+from jaxdoe.errors import listing
+from jaxdoe.problem.evidence import SPANNED, unexplained
+from jaxdoe.problem.problem import Problem
+
+MOST_GROUPS = 6  # that are named
+
+
+def complete_aliasing(problem: Problem, design: DesignMatrices) -> list[str]:
+    """In sentences. Two terms are aliased if the primary model leaves the same of both, but for a factor."""
+    if not problem.potential_columns:
+        return []
+    names, fitted = np.array(problem.potential_terms), np.hstack([design.blocks, design.primary])
+    left = unexplained(np.asarray(design.potential), fitted)
+    lengths = np.linalg.norm(left, axis=0)
+    shows = lengths > SPANNED
+    groups = [names[shows][each].tolist() for each in _parallel_columns(left[:, shows] / lengths[shows])]
+
+    sentences = []
+    if groups:
+        named = "; ".join(listing(group, 8) for group in groups[:MOST_GROUPS])
+        if len(groups) > MOST_GROUPS:
+            named += f"; and {len(groups) - MOST_GROUPS} more such groups"
+        sentences.append(f"These runs cannot tell apart the terms within each of these aliased groups: {named}.")
+    if not shows.all():
+        sentences.append(
+            f"These potential terms are aliased with the fitted ones, so no test can show them: "
+            f"{listing(names[~shows].tolist(), 8)}."
+        )
+    return sentences
+
+
+def _parallel_columns(unit: Float[np.ndarray, "n q"]) -> list[list[int]]:
+    """The groups of two or more. Such columns cast equal shadows on any direction, so not every pair is compared."""
+    shadows = np.abs(np.random.default_rng(0).normal(size=len(unit)) @ unit)
+    order, groups = np.argsort(shadows), []
+    for near in np.split(order, 1 + np.flatnonzero(np.diff(shadows[order]) > SPANNED)):
+        while len(near) > 1:
+            is_parallel = np.abs(unit[:, near[0]] @ unit[:, near]) > 1 - 1e-10
+            if is_parallel.sum() > 1:
+                groups.append(sorted(near[is_parallel].tolist()))
+            near = near[~is_parallel]
+    return sorted(groups)
