@@ -45,6 +45,7 @@ cuda-compiler: .venv/installed-test
 		jax-cuda12-pjrt==$$version jax-cuda12-plugin==$$version nvidia-cuda-nvcc-cu12; }
 
 test-cuda: cuda-compiler
+	$(BIN)/pytest -n 2 tests/cuda/lower_for_cuda.py
 	PYTHONPATH=build/cuda $(BIN)/pytest -n 2 tests/cuda/compile_for_cards.py
 
 $(BIN)/pip:

@@ -64,7 +64,10 @@ class Spread(Sections):
                 "response by more than its whole observed range."
             )
         if self.largest_loss < NO_LOSS * self._response_range < math.inf:
-            return f"With probability {1 - self.alpha:g} or more, the fitted settings are the true best."
+            return (
+                "If no term is missing from the models, the fitted settings are the best in the region with "
+                f"probability {1 - self.alpha:g} or more."
+            )
         return (
             f"The fitted settings are expected to fall {significant(self.expected_loss, 2)} short of the true best, "
             f"and with probability {1 - self.alpha:g} by no more than {significant(self.largest_loss, 2)}."

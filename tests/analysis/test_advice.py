@@ -1,4 +1,4 @@
-"""The verdict advises only as far as the runs support it."""
+"""What is printed of a design or an analysis goes only as far as the runs support it."""
 
 import itertools
 import re

@@ -1,4 +1,4 @@
-"""A GPU's plan and programs, as far as a CPU can show them. `make test-cuda` compiles them for real cards."""
+"""A GPU's plan, as far as a CPU can show it. `make test-cuda` compiles its programs for real cards."""
 
 import itertools
 import json
@@ -11,32 +11,10 @@ import pytest
 
 import jaxdoe as jd
 from jaxdoe.core import factoring
-from jaxdoe.driver import effort, engines, plan, stages
-from jaxdoe.driver.jobs import JobId
+from jaxdoe.driver import effort, plan
 from jaxdoe.driver.options import Options
 from jaxdoe.runtime import devices, settings
 from tests.helpers import COMPOUND, run_python, small_problem, task_of
-
-
-@pytest.mark.usefixtures("always_compiled")
-@pytest.mark.parametrize("precision", ["float32", "float64"])
-@pytest.mark.parametrize("method", ["point", "coordinate"])
-def test_every_search_program_lowers_for_cuda(method, precision):
-    # Each kind of move gets one of the two forms of the full fit.
-    primary, runs = ("quadratic", 24) if method == "point" else ("linear", 12)
-    problem = jd.Problem(jd.cube(4), runs, primary, "cubic", blocks=3, constraints="x1 + x2 < 2")
-    names = ["DP", "LoF_LP", "LoF_DP", "MSE_D", "MSE_L", "G", "GD", lambda design: (design.primary**2).sum()]
-    task, name = task_of(problem, dict.fromkeys(names, 1), method=method, precision=precision), JobId(0, True, 0)
-    arguments = engines.arguments_of(task, [stages.work_of(task, name, task.random_job(name))])
-    with settings.own_settings():
-        program = jax.jit(partial(engines.on_devices, task.devices))
-        text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)
-    assert "callback" not in text
-    assert "cusolver_getrf" in text  # and no loop over pivots
-    assert "cusolver_geqrf" not in text  # which would make a call for each design
 
 
 def test_the_librarys_factorings_agree_with_those_of_a_cpu():

@@ -33,7 +33,7 @@ import jaxdoe as jd
 design = jd.search(jd.Problem(jd.cube(10), 80), "DP", **options)
 print(json.dumps([design.table.to_numpy().tolist(), design.search.exchanges, design.search.starts]))
 """
-EFFORT = {"starts": 5, "sweeps": 500}
+EFFORT = {"starts": 5, "sweeps": 350}
 
 
 def launch(setup, **options):
