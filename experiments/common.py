@@ -16,12 +16,12 @@ import pandas as pd
 
 import jaxdoe as jd
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver import engines, plan, stages
 from jaxdoe.driver.grid_task import GridTask
 from jaxdoe.driver.jobs import JobId
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
-from jaxdoe.driver.tactics import sweeps_of
+from jaxdoe.driver.stages import GridStages
+from jaxdoe.driver.structured_starts import Proposer
 from jaxdoe.runtime.devices import numpy_for_searching
 
 os.environ.setdefault("JAXDOE_CACHE", "off")  # so that a time for compiling is one
@@ -75,10 +75,10 @@ def task_of(problem: jd.Problem, criterion: Any, **options: Any) -> GridTask:
 
 def stepper(task: GridTask) -> Callable[[], Any]:
     """A call that makes one stretch of one chunk of starts, and nothing else. It is compiled already."""
-    name = JobId(0, True, 0)
-    work = stages.work_of(task, name, task.random_job(name))
-    work = work._replace(walk=engines.explore(task, [work])[0])
-    return lambda: engines.explore(task, [work])
+    name, stages = JobId(0, True, 0), GridStages(task, lambda: True)
+    job = task.random_job(name)
+    job = job._replace(chains=stages.stretch(name, job))
+    return lambda: stages.stretch(name, job)
 
 
 def seconds_per_sweep(cases: list[tuple[jd.Problem, Any]]) -> np.ndarray:
@@ -87,7 +87,7 @@ def seconds_per_sweep(cases: list[tuple[jd.Problem, Any]]) -> np.ndarray:
     with numpy_for_searching():
         calls = [stepper(task) for task in tasks]
         seconds = np.median([[timed(call)[0] for call in calls] for _ in range(15)], axis=0)
-    return seconds / [task.plan.chains * task.plan.rounds * sweeps_of(task.plan.tactics[0]) for task in tasks]
+    return seconds / [task.plan.chains * task.stretch_sweeps(JobId(0, True, 0)) for task in tasks]
 
 
 def search_alone(problem: dict[str, Any], criterion: Any, cores: int | None = None, **options: Any) -> dict[str, Any]:
@@ -108,7 +108,8 @@ def _search_and_print() -> None:
             "plot": jd.Stratum(arguments.pop("plots"), factors=list(factors)[: arguments.pop("hard")])
         }
     repeats = options.pop("repeats", 1)
-    with mock.patch.object(plan, "ROUNDS", () if options.pop("only_random", False) else plan.ROUNDS):
+    proposed = (lambda *_: []) if options.pop("only_random", False) else Proposer.of_round
+    with mock.patch.object(Proposer, "of_round", proposed):
         designs = [jd.search(jd.Problem(factors, **arguments), criterion, **options) for _ in range(repeats)]
     result = min(designs, key=lambda design: design.search.seconds).to_dict()
     numbers = {"value": result["value"], "gigabytes": peak_gigabytes()}

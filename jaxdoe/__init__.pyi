@@ -7,6 +7,7 @@ from .analysis.selection import select as select
 from .diagnosis.diagnose import diagnose as diagnose
 from .diagnosis.diagnosis import Diagnosis as Diagnosis
 from .driver.assign import assign as assign
+from .driver.exchanges import exchanges as exchanges
 from .driver.search import search as search
 from .driver.search import search_many as search_many
 from .errors import DesignError as DesignError

@@ -114,6 +114,7 @@ def search(
     options: dict[str, Any],
     spec: SpecPath,
     output: Outputs = None,
+    start: Annotated[Path | None, Option(help="A run sheet or a saved design to start from as well.")] = None,
     distributed: Annotated[bool, Option("--distributed", help="Share the starts among a cluster's hosts.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -125,8 +126,8 @@ def search(
     is_first_host = not distributed or join_cluster() == 0
     read = _read(spec)
     for path in output or []:
-        check_writable(path, SUFFIXES, [spec, *read.table_paths, *filter(None, [options["checkpoint"]])])
-    design = jd.search(read.problem, _criterion(read, spec), **options)
+        check_writable(path, SUFFIXES, [spec, *read.table_paths, *filter(None, [options["checkpoint"], start])])
+    design = jd.search(read.problem, _criterion(read, spec), start=start and _runs(start), **options)
     if is_first_host:
         try:
             _save_all([(design.save, path) for path in output or []])

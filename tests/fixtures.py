@@ -30,9 +30,9 @@ def close_figures():
 @pytest.fixture
 def always_compiled(monkeypatch):
     """A small problem takes the jitted loop, as a large one does."""
-    from jaxdoe.driver import method
+    from jaxdoe.driver import plan
 
-    monkeypatch.setitem(method.MOST_UNCOMPILED, "cpu", 0)
+    monkeypatch.setattr(plan, "COMPILED_FROM", 0)
 
 
 @pytest.fixture

@@ -12,18 +12,13 @@ from scipy import stats
 
 import jaxdoe as jd
 from jaxdoe import cli
-from jaxdoe.driver import effort, prior_task
+from jaxdoe.driver import plan, prior_task
 from jaxdoe.tradeoffs import enumeration
 from tests.helpers import EXPERIMENTS, ROOT, run_python
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LEAST_EFFORT = {
-    "NUMPY_SECONDS": 0.1,
-    "COMPILED_SECONDS": (0.1, 0.1),
-    "LEADING_SECONDS": 0.1,
-    "FEWEST_LEADING_SWEEPS": 2,
-}
+LEAST_EFFORT = {"MOST_WORK": 3e8}
 LEAST_BULK_WORK = 2e8
 FEWEST_PRIOR_SWEEPS = 4
 OTHER_TOOLS = (ROOT / "docs" / "other-tools.md").read_text("utf-8")
@@ -38,7 +33,7 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     shutil.copytree(EXPERIMENTS, tmp_path / "experiments")
     monkeypatch.chdir(tmp_path)
     for name, value in LEAST_EFFORT.items():
-        monkeypatch.setattr(effort, name, value)
+        monkeypatch.setattr(plan, name, value)
     monkeypatch.setattr(enumeration, "WORK", LEAST_BULK_WORK)
     monkeypatch.setattr(prior_task, "MOST_SWEEPS_OVER_DRAWS", FEWEST_PRIOR_SWEEPS)
     names = {}
@@ -67,10 +62,10 @@ def test_a_notebook_runs(path, tmp_path):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "clear the outputs before committing"
     less_effort = f"""
-from jaxdoe.driver import effort, prior_task
+from jaxdoe.driver import plan, prior_task
 from jaxdoe.runtime import compiling
 from jaxdoe.tradeoffs import enumeration
-vars(effort).update({LEAST_EFFORT})
+vars(plan).update({LEAST_EFFORT})
 enumeration.WORK = {LEAST_BULK_WORK}
 prior_task.MOST_SWEEPS_OVER_DRAWS = {FEWEST_PRIOR_SWEEPS}
 compiling.CPU_OPTIONS["xla_backend_optimization_level"] = 0

@@ -11,7 +11,7 @@ import jax
 
 import jaxdoe as jd
 from experiments.common import COMPOUND, EXAMPLE, markdown, split_plot, timed
-from jaxdoe.driver import effort
+from jaxdoe.driver import plan
 from jaxdoe.runtime import devices
 
 SIMULATED_CHAINS = 256  # a quarter of a GPU's, so that a CPU can finish
@@ -47,7 +47,7 @@ def simulate(name: str) -> dict[str, str]:
     on_cpu, hardware = jd.search(*CASES[name]), devices.Hardware("gpu", 6e9, 1)
     with (
         mock.patch.object(devices, "hardware_of", return_value=hardware),
-        mock.patch.dict(effort.MOST_CHAINS, gpu=SIMULATED_CHAINS),
+        mock.patch.dict(plan.MOST_CHAINS, gpu=SIMULATED_CHAINS),
     ):
         own = jd.search(*CASES[name])
     return {"problem": name, "efficiency against the CPU's plan": f"{on_cpu.value / own.value:.2%}"}

@@ -10,7 +10,7 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -25,13 +25,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxdoe as jd
 from experiments.common import COMPOUND, EXAMPLE, HERE, markdown, split_plot, task_of
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver import engines, stages
+from jaxdoe.driver import plan
 from jaxdoe.driver.grid_task import GridTask
 from jaxdoe.driver.jobs import JobId
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.prior_stages import PriorStages
 from jaxdoe.driver.prior_task import PriorTask
+from jaxdoe.driver.stages import GridStages
+from jaxdoe.exchange.chain import in_jax
 from jaxdoe.priors import rounds
 from jaxdoe.runtime import devices
 from jaxdoe.runtime.compiling import GPU_OPTIONS
@@ -117,7 +119,7 @@ def planned_for(name: str, problem: jd.Problem, criterion: Any, **options: Any) 
     """JAX takes three quarters of a card's memory, and a chunk half of that."""
     absent_device(name)
     hardware = devices.Hardware("gpu", CARDS[name].memory * 3 / 4 / 2, 1)
-    with mock.patch.object(devices, "hardware_of", return_value=hardware):
+    with mock.patch.object(devices, "hardware_of", return_value=hardware), mock.patch.object(plan, "COMPILED_FROM", 0):
         if problem.likelihood is not None:
             return PriorTask([Goal(problem, as_compound(criterion))], Options(**options), 1.0, None)
         return task_of(problem, criterion, **options)
@@ -126,12 +128,12 @@ def planned_for(name: str, problem: jd.Problem, criterion: Any, **options: Any) 
 def compiled_for(name: str, task: GridTask | PriorTask) -> Compiled:
     device, job = absent_device(name), JobId(0, True, 0)
     place = NamedSharding(Mesh(np.array([device]), ("chunks",)), PartitionSpec())
-    function: Callable[..., Any] = partial(engines.on_devices, (device,))
+    function: Callable[..., Any] = in_jax
     if isinstance(task, PriorTask):
         over_prior = PriorStages(task, lambda: True)
         function, arguments = rounds.stretch, over_prior.arguments({job: over_prior.new_job(job)})
     else:
-        arguments = engines.arguments_of(task, [stages.work_of(task, job, task.random_job(job))])
+        arguments = GridStages(task, lambda: True).arguments(job, task.random_job(job))
     shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=place), arguments)
     with own_settings():
         program = jax.jit(function).lower(*shapes).compile(GPU_OPTIONS)
@@ -166,25 +168,29 @@ def counts_in(program: str) -> Counts:
     return Counts(launches_of("ENTRY"), waiting.total(), frozenset(library))
 
 
-def stretches_in_a_row(task: GridTask | PriorTask) -> int:
+def launches_in_a_row(card: str, task: GridTask, compiled: Compiled) -> int:
     """Of a whole search on one device, if it does not stop early."""
-    plan = task.plan
-    jobs = [JobId(0, False, number) for number in range(plan.structured_chunks)]
-    jobs += [JobId(0, True, number) for number in range(math.ceil((plan.starts or 0) / plan.chains))]
-    return sum(map(plan.stretches_of, jobs))
+    own = task.plan
+    random = [JobId(0, True, number) for number in range(math.ceil((own.starts or 0) / own.chains))]
+    structured = [JobId(0, False, number) for number in range(own.structured_chunks)]
+    launches = sum(map(task.stretches_of, structured + random)) * compiled.counts.launches
+    if own.has_relative:
+        relative = task.relative()
+        launches += sum(map(relative.stretches_of, random)) * compiled_for(card, relative).counts.launches
+    return launches
 
 
 def row_for(card: str, name: str) -> dict[str, Any]:
     task = planned_for(card, *PROBLEMS[name])
-    plan, (counts, memory), stretches = task.plan, compiled_for(card, task), stretches_in_a_row(task)
+    assert isinstance(task, GridTask)
+    compiled = compiled_for(card, task)
     return {
         "problem": name,
         "card": card,
-        "chains": plan.chains,
-        "steps": f"{stretches * plan.rounds * sum(each.steps for each in plan.tactics):,}",
-        "launches in a row": f"{stretches * counts.launches:,}",
-        "loops that wait": counts.waiting_loops,
-        "memory, of the plan's": f"{memory / 1e9:.2f} of {plan.chunk_bytes / 1e9:.2f} GB",
+        "chains": task.plan.chains,
+        "launches in a row": f"{launches_in_a_row(card, task, compiled):,}",
+        "loops that wait": compiled.counts.waiting_loops,
+        "memory, of the plan's": f"{compiled.memory / 1e9:.2f} of {task.plan.chunk_bytes / 1e9:.2f} GB",
     }
 
 

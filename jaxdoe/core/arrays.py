@@ -1,4 +1,8 @@
-"""The few operations that NumPy and JAX spell differently. With these, one copy of the search runs on both."""
+"""The few operations that NumPy and JAX spell differently. With these, one copy of the search runs on both.
+
+The search is written for one chain. `vmap` adds the chains to a compiled one. In NumPy, a chain's arrays have a
+leading axis for them instead, written `...` in the shapes. So axes are always counted from the end.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,11 +23,12 @@ def namespace(array: AnyArray) -> Any:
     return np if isinstance(array, _NUMPY_TYPES) else jnp
 
 
-def loop(body: Callable[[State, Any], State], state: State, turns: tuple[AnyArray, ...]) -> State:
-    """Apply `body` at each entry of `turns`. The count is static, so a compiled loop never waits for the host."""
-    if namespace(turns[0]) is np or len(turns[0]) == 1:
-        for turn in zip(*turns, strict=True):
-            state = body(state, turn)
+def loop(body: Callable[[State, Any], State], state: State, turns: Any) -> State:
+    """Apply `body` at each entry of a tree of arrays. The count is static, so a GPU never waits for the host."""
+    leaves, structure = jax.tree.flatten(turns)
+    if namespace(leaves[0]) is np or len(leaves[0]) == 1:
+        for turn in zip(*leaves, strict=True):
+            state = body(state, jax.tree.unflatten(structure, turn))
         return state
     return jax.lax.scan(lambda state, turn: (body(state, turn), None), state, turns)[0]
 
@@ -35,11 +40,12 @@ def dot(first: Float[AnyArray, "*batch c"], second: Float[AnyArray, "*batch c"],
     return jnp.sum(first * second, axis=axis)
 
 
-def times(vectors: Float[AnyArray, "chains *batch a"], matrix: Float[AnyArray, "*chains a b"]) -> AnyArray:
-    """Each chain's vectors times its own matrix, or times one that all share, as one product."""
+def times(vectors: Float[AnyArray, "... a"], matrix: Float[AnyArray, "... a b"]) -> AnyArray:
+    """A chain's vectors times its own matrix, or times one that all chains share, as one product."""
     if matrix.ndim == 2:
-        return (vectors.reshape(-1, vectors.shape[-1]) @ matrix).reshape(*vectors.shape[:-1], matrix.shape[-1])
-    if vectors.ndim == 3:
+        flat = vectors.reshape(math.prod(vectors.shape[:-1]), vectors.shape[-1])
+        return (flat @ matrix).reshape(*vectors.shape[:-1], matrix.shape[-1])
+    if vectors.ndim <= 3:
         return vectors @ matrix
     flat = vectors.reshape(len(vectors), math.prod(vectors.shape[1:-1]), vectors.shape[-1])
     return (flat @ matrix).reshape(len(matrix), *vectors.shape[1:-1], matrix.shape[-1])
@@ -50,27 +56,28 @@ def take(values: AnyArray, indices: Int[AnyArray, "..."], axis: int = 0) -> AnyA
     return (values if namespace(indices) is np else jnp.asarray(values)).take(indices, axis=axis, mode="clip")
 
 
-def own(values: AnyArray, *indices: Int[AnyArray, "chains *batch"]) -> AnyArray:
-    """values[chain, *indices], where each chain has its own indices. An axis of length 1 serves every index."""
-    xp = namespace(indices[0])
-    chains = xp.arange(len(indices[0])).reshape(-1, *[1] * (indices[0].ndim - 1))
-    where = [each * 0 if size == 1 else each for each, size in zip((chains, *indices), values.shape, strict=False)]
+def at(values: AnyArray, *indices: Int[AnyArray, "... picks"], rest: int = 0) -> AnyArray:
+    """values[indices], where each chain has its own indices. An axis of length 1 serves every index.
+
+    `rest` counts the axes that follow the indexed ones.
+    """
+    xp, where = namespace(indices[0]), list(indices)
+    if values.ndim > len(indices) + rest:
+        where.insert(0, np.arange(len(indices[0]))[:, None])
+    where = [each * 0 if size == 1 else each for each, size in zip(where, values.shape, strict=False)]
     return values[*where] if xp is np else jnp.asarray(values).at[*where].get(mode="promise_in_bounds")
 
 
 def marked(
-    positions: Int[AnyArray, "chains 1 n"], size: int, counts: Bool[AnyArray, "chains places n"] | None = None
-) -> Bool[AnyArray, "chains places size"]:
+    positions: Int[AnyArray, "... n"], size: int, counts: Bool[AnyArray, "... places n"] | None = None
+) -> Bool[AnyArray, "... places size"]:
     """True at each of the positions that counts. Without `counts` they all do, and there is one place."""
-    xp = namespace(positions)
-    positions = positions if counts is None else xp.where(counts, positions, size)
-    marks, (chains, places, _) = (
-        xp.zeros((*positions.shape[:2], size + 1), bool),
-        np.indices(positions.shape, sparse=True),
-    )
-    if xp is not np:
-        return marks.at[chains, places, positions].set(True)[..., :size]
-    marks[chains, places, positions] = True
+    if namespace(positions) is not np:  # a scatter is slow in XLA
+        is_at = positions[:, None] == jnp.arange(size, dtype=positions.dtype)
+        return is_at.any(axis=0)[None] if counts is None else counts.astype("f4") @ is_at.astype("f4") > 0
+    positions = positions[:, None] if counts is None else np.where(counts, positions[:, None], size)
+    marks = np.zeros((*positions.shape[:2], size + 1), bool)
+    np.put_along_axis(marks, positions, True, axis=-1)
     return marks[..., :size]
 
 
@@ -94,15 +101,22 @@ def infinite_where(mask: Bool[AnyArray, "..."], values: Float[AnyArray, "..."]) 
     return values
 
 
-def least(values: Float[AnyArray, "chains options"], count: int = 1) -> Int[AnyArray, "chains count"]:
-    """The positions of each chain's least values, in no particular order."""
-    xp, size = namespace(values), values.shape[1]
+def least(table: Float[AnyArray, "... rows columns"], count: int) -> tuple[AnyArray, AnyArray]:
+    """The rows and the columns of some low entries, with the least among them. Given room, each row has one."""
+    xp, (rows, columns) = namespace(table), table.shape[-2:]
+    if 2 * count > rows or (xp is np and count == 1):
+        return xp.divmod(_least_of(table.reshape(*table.shape[:-2], -1), count), columns)
+    # XLA vectorises the rows' minima, and not one argmin over the table.
+    chosen = _least_of(table.min(axis=-1), count)
+    return chosen, _least_of(at(table, chosen, rest=1), 1)[..., 0]
+
+
+def _least_of(values: Float[AnyArray, "*batch size"], count: int) -> Int[AnyArray, "*batch count"]:
+    xp, size = namespace(values), values.shape[-1]
     if count >= size:
         return xp.broadcast_to(xp.arange(size, dtype=np.int32), values.shape)
+    if count == 1:
+        return values.argmin(axis=-1)[..., None].astype(np.int32)
     if xp is np:
-        return values.argmin(axis=1)[:, None] if count == 1 else values.argpartition(count, axis=1)[:, :count]
-    if count > 1:
-        return jax.lax.top_k(-values.astype(np.float32), count)[1]
-    # XLA vectorises two plain minima, and not argmin.
-    is_least = values == jnp.min(values, axis=1, keepdims=True)
-    return jnp.min(jnp.where(is_least, jnp.arange(size, dtype=np.int32), size - 1), axis=1, keepdims=True)
+        return values.argpartition(count, axis=-1)[..., :count]
+    return jax.lax.top_k(-values.astype(np.float32), count)[1]

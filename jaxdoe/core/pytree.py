@@ -9,9 +9,9 @@ import jax.numpy as jnp
 Tree = TypeVar("Tree")
 
 
-def static() -> Any:
-    """Mark a field as structure: a new value compiles a new program."""
-    return field(metadata={"static": True})
+def static(**options: Any) -> Any:
+    """Mark a field as structure: a new value compiles a new program. The options are those of `field`."""
+    return field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

@@ -91,12 +91,12 @@ class Tally:
         self.repeats = repeats
 
     @cached_property
-    def _solved(self) -> Float[AnyArray, "chains n u"]:
+    def _solved(self) -> Float[AnyArray, "... n u"]:
         return self.deviations @ self.inverse
 
     def after_exchange(
-        self, runs: Int[AnyArray, " panel"], is_grouped: Bool[AnyArray, "chains panel"]
-    ) -> tuple[Int[AnyArray, "chains panel"], Bool[AnyArray, "chains panel n"] | None]:
+        self, runs: Int[AnyArray, " panel"], is_grouped: Bool[AnyArray, "... panel"]
+    ) -> tuple[Int[AnyArray, "... panel"], Bool[AnyArray, "... panel n"] | None]:
         """The repeats if a run, alone or with its replicates, takes a new treatment.
 
         Also whether it would have one more with the treatment of each run. That is None if it always would.
@@ -104,29 +104,29 @@ class Tally:
         xp, counts = self.xp, self.replicates.of(runs).sum(axis=-1, dtype=np.int32)
         leaves_others = (counts > 1) & ~is_grouped
         if not self.columns.shape[1]:
-            return self.repeats[:, None] - leaves_others, None
+            return self.repeats[..., None] - leaves_others, None
         # A run that leaves its replicates takes share · ỹỹ' from Ỹ'Ỹ, which loses rank if the run was a bridge.
         share = leaves_others * counts / xp.maximum(counts - 1.0, 1)
-        solved, own = take(self._solved, runs, axis=1), take(self.columns, runs)
-        is_bridge = 1 - share * dot(solved, take(self.deviations, runs, axis=1)) < SMALL
+        solved, own = take(self._solved, runs, axis=-2), take(self.columns, runs)
+        is_bridge = 1 - share * dot(solved, take(self.deviations, runs, axis=-2)) < SMALL
         # Joining a treatment adds the row v, which is the run's own row of Y less that treatment's mean.
         solved_means = self.means @ self.inverse
         squares = dot(own @ self.inverse, own)[..., None] - 2 * own @ solved_means.mT
-        squares = squares + dot(solved_means, self.means)[:, None]
+        squares = squares + dot(solved_means, self.means)[..., None, :]
         over_bridge = xp.abs(dot(solved, own)[..., None] - solved @ self.means.mT) > SMALL
         joins = (squares < LARGE) & ~(is_bridge[..., None] & over_bridge)
-        return self.repeats[:, None] - (leaves_others & ~is_bridge), joins
+        return self.repeats[..., None] - (leaves_others & ~is_bridge), joins
 
-    def after_swap(self, runs: Int[AnyArray, " panel"]) -> Int[AnyArray, "chains panel n"]:
+    def after_swap(self, runs: Int[AnyArray, " panel"]) -> Int[AnyArray, "... panel n"]:
         """The repeats if a run and any other swap their places. Y changes at rank one, as in `exchange/kernels.py`."""
-        xp, repeats = self.xp, self.repeats[:, None, None]
+        xp, repeats = self.xp, self.repeats[..., None, None]
         if not self.columns.shape[1]:
             return repeats
         columns = xp.broadcast_to(self.columns, self.means.shape)
         squares = between_pairs(columns @ self.inverse, columns, runs)
         crosses = -between_pairs(self._solved, columns, runs)
         shares = 1 / self.replicates.counts
-        slack = 2 - take(shares, runs, axis=1)[..., None] - shares[:, None]
+        slack = 2 - take(shares, runs, axis=-1)[..., None] - shares[..., None, :]
         slack = slack - between_pairs(self._solved, self.deviations, runs)
         gains_rank = (squares > LARGE) & (slack > SMALL)
         loses_rank = (squares < LARGE) & (xp.abs(1 + crosses) < SMALL) & (slack < SMALL)
@@ -134,9 +134,9 @@ class Tally:
 
 
 def between_pairs(
-    first: Float[AnyArray, "chains n c"], second: Float[AnyArray, "chains n c"], runs: Int[AnyArray, " panel"]
-) -> Float[AnyArray, "chains panel n"]:
+    first: Float[AnyArray, "... n c"], second: Float[AnyArray, "... n c"], runs: Int[AnyArray, " panel"]
+) -> Float[AnyArray, "... panel n"]:
     """(first[i] - first[j]) · (second[i] - second[j]), for each i of the runs and every j."""
     own = dot(first, second)
-    mixed = take(first, runs, axis=1) @ second.mT + take(second, runs, axis=1) @ first.mT
-    return take(own, runs, axis=1)[..., None] + own[:, None] - mixed
+    mixed = take(first, runs, axis=-2) @ second.mT + take(second, runs, axis=-2) @ first.mT
+    return take(own, runs, axis=-1)[..., None] + own[..., None, :] - mixed

@@ -31,6 +31,7 @@ class TermWeights(NamedTuple):
     region: Float[AnyArray, "points 1+p"] | None = None  # where `largest_variance` looks
     primary_root: Float[AnyArray, "r 1+p"] | None = None  # R, where W = R'R is too near singular to keep its digits
     pairs: PairWeights | None = None  # for `aliasing`
+    sharpness: Float[AnyArray, ""] | None = None  # the power of a norm that stands for the largest variance
 
 
 @pytree
@@ -136,6 +137,12 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...], xp:
         columns = pairs.recoded(xp.hstack([xp.ones((n, 1), root.dtype), design.primary, design.potential]))
         return pairs.total(columns.T @ columns)
 
+    def largest_variance(each: TermWeights) -> Scalar:
+        variances = xp.sum((each.region @ root) ** 2, axis=1)
+        if each.sharpness is None:
+            return xp.max(variances)
+        return xp.exp(jax.nn.logsumexp(each.sharpness * xp.log(variances)) / each.sharpness)
+
     def summary(each: TermWeights) -> Summary:
         return Summary(
             n_runs=n,
@@ -149,9 +156,7 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...], xp:
             squared_bias=whole(alias, each),
             point_bias=xp.sum(explained.sum(axis=1) ** 2),
             expected_log_bias=expected_log_bias,
-            largest_variance=xp.array(xp.nan)
-            if each.region is None
-            else xp.max(xp.sum((each.region @ root) ** 2, axis=1)),
+            largest_variance=xp.array(xp.nan) if each.region is None else largest_variance(each),
             matrices=design,
             aliasing=None if each.pairs is None else aliasing(each.pairs),
             **by_stratum(each),

@@ -6,14 +6,16 @@ import threading
 from collections.abc import Iterator
 
 import jax
+import numpy as np
 
 from jaxdoe.driver.checkpoint import Checkpoint
 from jaxdoe.driver.clock import Clock
 from jaxdoe.driver.history import History
-from jaxdoe.driver.jobs import Job, JobId, Stage
-from jaxdoe.driver.stopping import verdict
-from jaxdoe.driver.task import Task
+from jaxdoe.driver.jobs import GIVEN_NUMBER, Job, JobId, Stage
+from jaxdoe.driver.task import FEWEST_AGREEING, SAME_VALUE, Task
 from jaxdoe.exchange.objective import UNUSABLE
+
+FEWEST_STARTS = 8  # before a search may stop early
 
 
 class Board:
@@ -30,9 +32,12 @@ class Board:
     def _in_order(self) -> Iterator[JobId]:
         """For each goal: structured starts, and then random ones. Hosts take them in turn."""
         plan, host, hosts = self.task.plan, jax.process_index(), jax.process_count()
+        given = [] if self.task.options.start is None else [GIVEN_NUMBER]
         yield from [name for name, job in self.jobs.items() if job.stage != Stage.DONE]
         for goal in range(len(self.task.goals)):
-            structured = (JobId(goal, False, number) for number in range(host, plan.structured_chunks, hosts))
+            structured = (
+                JobId(goal, False, number) for number in [*range(plan.structured_chunks), *given][host::hosts]
+            )
             random = (JobId(goal, True, number) for number in itertools.count(host, hosts))
             for name in itertools.chain(structured, itertools.takewhile(self._is_due, random)):
                 if name not in self.jobs and self._is_due(name):
@@ -48,12 +53,12 @@ class Board:
             return list(itertools.islice(self._due, count))
 
     def wanted_chains(self, name: JobId) -> int:
-        """None is wanted once the answer is clear."""
+        """How many of a job's chains count: none, if the search may stop before it."""
         if name.goal in self.settled and name > self.settled[name.goal][0]:
             return 0
-        if not name.is_random and name in self.jobs:
-            return len(self.jobs[name].origins)
-        return self.task.plan.wanted_of(name)
+        if name.is_random:
+            return self.task.plan.wanted_of(name.number)
+        return len(self.jobs[name].origins) if name in self.jobs else self.task.plan.chains
 
     def has_design(self, goal: int) -> bool:
         return goal in self._has_design
@@ -62,13 +67,38 @@ class Board:
         with self._lock:
             self.jobs[name] = job
             wanted = self.wanted_chains(name)
-            if job.walk.best_scores[:wanted].min(initial=math.inf) < UNUSABLE:
+            if job.chains.best_score[:wanted].min(initial=math.inf) < UNUSABLE:
                 self._has_design.add(name.goal)
                 if is_news and len(self.task.goals) == 1:
-                    self.history.note(job, int(job.walk.best_scores[:wanted].argmin()))
+                    self.history.note(job, int(job.chains.best_score[:wanted].argmin()))
             # Earlier jobs still finish, so the design does not depend on which thread is first.
-            if job.stage == Stage.DONE and wanted and (found := verdict(self.task, name, wanted, self.jobs)):
+            if job.stage == Stage.DONE and wanted and (found := self._verdict(name, wanted)):
                 self.settled[name.goal] = min(found, self.settled.get(name.goal, found))
+
+    def _verdict(self, name: JobId, wanted: int) -> tuple[JobId, str] | None:
+        """The last job that a goal needs and the reason, as far as is known now that this one is done."""
+        task, goal, job, found = self.task, self.task.goals[name.goal], self.jobs[name], []
+        assert job.values is not None
+        best = task.scores(goal, job.values[:wanted]).argmin()
+        is_ideal = task.is_zero(goal, job.values[best]) or task.is_ideal(name.goal, job.chains.best_design[best])
+        if task.options.anneal and is_ideal:
+            found.append((name, "proven optimal"))
+        if task.plan.stops_early and (agreed := self._agreed_by(name.goal)):
+            found.append((agreed, "starts agree"))
+        return min(found, default=None)
+
+    def _agreed_by(self, goal: int) -> JobId | None:
+        """The first chunk by which enough of the random starts share the best value."""
+        task, scores = self.task, np.zeros(0)
+        for name in (JobId(goal, True, number) for number in itertools.count()):
+            values = self.jobs[name].values if name in self.jobs else None
+            if values is None or len(scores) + len(values) >= (task.plan.starts or 0):
+                break
+            scores = np.append(scores, task.scores(task.goals[goal], values))
+            agreeing = np.sum(scores <= scores.min() + SAME_VALUE)
+            if len(scores) >= FEWEST_STARTS and np.isfinite(scores.min()) and agreeing >= FEWEST_AGREEING:
+                return name
+        return None
 
     @property
     def share_done(self) -> float:

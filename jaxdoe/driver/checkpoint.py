@@ -17,12 +17,12 @@ import numpy as np
 
 from jaxdoe.driver.jobs import RANDOM, Job, JobId, Stage, at_rest
 from jaxdoe.errors import DesignError, listing
-from jaxdoe.exchange.step import Walk
+from jaxdoe.exchange.chain import Chain
 from jaxdoe.runtime import devices
 from jaxdoe.tables.sheets import as_path
 from jaxdoe.tables.writing import check_writable, write_atomically
 
-FORMAT, VERSION = "jaxdoe checkpoint", 3
+FORMAT, VERSION = "jaxdoe checkpoint", 4
 SAVE_SECONDS = 1.0  # between two saves, unless saving is slow
 COUNTS = ("stretches", "explored", "sweeps", "exchanges")
 DONE_BEFORE_3 = 3  # the last phase of a job in formats 1 and 2
@@ -48,16 +48,16 @@ def to_bytes(checkpoint: Checkpoint) -> bytes:
                 "stage": job.stage,
                 "origins": job.origins,
                 "ancestors": job.ancestors,
-                "tabus": len(job.walk.tabus),
+                "tabus": len(job.chains.tabus),
             }
             | counts
         )
         if job.stage != Stage.DONE:
-            arrays |= {f"{index}.{position}": each for position, each in enumerate(jax.tree.leaves(job.walk))}
+            arrays |= {f"{index}.{position}": each for position, each in enumerate(jax.tree.leaves(job.chains))}
             arrays |= {} if job.held is None else {f"{index}.held": job.held}
     if done := [job for job in checkpoint.jobs.values() if job.stage == Stage.DONE]:
-        arrays["designs"] = np.concatenate([job.walk.best_designs for job in done])
-        arrays["scores"] = np.concatenate([job.walk.best_scores for job in done])
+        arrays["designs"] = np.concatenate([job.chains.best_design for job in done])
+        arrays["scores"] = np.concatenate([job.chains.best_score for job in done])
         arrays["values"] = np.concatenate([np.asarray(job.values) for job in done])
     header = {
         "format": FORMAT,
@@ -77,7 +77,9 @@ def from_bytes(content: bytes) -> Checkpoint:
         header = json.loads(archive["header"].tobytes())
         if header["format"] != FORMAT or header["version"] > VERSION:
             raise DesignError("it comes from a newer jaxdoe")
-        jobs = dict((_jobs if header["version"] == VERSION else _jobs_before_3)(header, dict(archive)))
+        jobs = dict((_jobs if header["version"] >= 3 else _jobs_before_3)(header, dict(archive)))
+    if header["version"] < VERSION:
+        jobs = {name: _converted(job) for name, job in jobs.items()}
     history = [(seconds, value) for seconds, value in header["history"]]
     return Checkpoint(header["identity"], header["seconds"], history, jobs, header["version"])
 
@@ -88,17 +90,17 @@ def _jobs(header: dict[str, Any], arrays: dict[str, Any]) -> Iterator[tuple[JobI
         stage, origins, values = Stage(entry["stage"]), tuple(entry["origins"]), None
         if stage == Stage.DONE:
             own, first = slice(first, first + len(origins)), first + len(origins)
-            walk, values = at_rest(arrays["designs"][own], arrays["scores"][own]), arrays["values"][own]
+            chains, values = at_rest(arrays["designs"][own], arrays["scores"][own]), arrays["values"][own]
         else:
-            others = len(Walk._fields) - 1
+            others = len(Chain._fields) - 1
             leaves = [arrays[f"{index}.{position}"] for position in range(others + entry["tabus"])]
-            walk = Walk._make([*leaves[:others], tuple(leaves[others:])])
+            chains = Chain._make([*leaves[:others], tuple(leaves[others:])])
         counts = {count: entry[count] for count in COUNTS}
         yield (
             JobId(*entry["name"]),
             Job(
                 stage,
-                walk,
+                chains,
                 origins,
                 tuple(entry["ancestors"]),
                 values=values,
@@ -117,9 +119,21 @@ def _jobs_before_3(header: dict[str, Any], arrays: dict[str, Any]) -> Iterator[t
         origins = (RANDOM,) * len(best) if name.is_random else tuple(header["kinds"][index])
         job = Job(Stage.EXPLORE, at_rest(best, scores), origins, sweeps=float(arrays["sweeps"][index]))
         if phase == DONE_BEFORE_3:
-            yield name, job._replace(stage=Stage.DONE, walk=at_rest(latest, scores), explored=1.0, values=next(values))
+            yield (
+                name,
+                job._replace(stage=Stage.DONE, chains=at_rest(latest, scores), explored=1.0, values=next(values)),
+            )
         else:
             yield name, job._replace(held=np.concatenate([best, latest]))
+
+
+def _converted(job: Job) -> Job:
+    """Before format 4, a candidate's index had no axis of its own. A job goes on from its best designs."""
+    saved = [job.chains.best_design, job.chains.design, *([] if job.held is None else [job.held])]
+    best, latest, *held = (each[..., None] if each.ndim == 2 else each for each in saved)
+    if job.chains.tabus and job.stage == Stage.EXPLORE:
+        held, job = [best, latest, *held], job._replace(stretches=0)
+    return job._replace(chains=at_rest(best, job.chains.best_score), held=np.concatenate(held) if held else None)
 
 
 class CheckpointFile:

@@ -21,7 +21,7 @@ class History:
 
     def note(self, job: Job, chain: int) -> None:
         """While a chain explores, its score is only an estimate, so a design that leads is scored again in float64."""
-        score, now = float(job.walk.best_scores[chain]), self.clock.seconds
+        score, now = float(job.chains.best_score[chain]), self.clock.seconds
         if job.stage == Stage.EXPLORE:
             if score >= self._best_estimate or now < self._rescoring_due:
                 return

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdoe.exchange.step import Walk
+from jaxdoe.exchange.chain import Chain
 
-RANDOM = "random"
+RANDOM, GIVEN = "random", "given design"  # kinds of start
+GIVEN_NUMBER = 2**20  # of the job that starts from the user's design, among the structured ones
 
 
 class Stage(IntEnum):
@@ -27,7 +28,7 @@ class JobId(NamedTuple):
 
 class Job(NamedTuple):
     stage: Stage
-    walk: Walk
+    chains: Chain
     origins: tuple[str, ...]  # the kind of each chain's start
     ancestors: tuple[int, ...] = ()  # the start that each chain goes back to, once some have been replaced
     stretches: int = 0  # made in this stage
@@ -35,17 +36,9 @@ class Job(NamedTuple):
     sweeps: float = 0.0  # of each chain
     exchanges: int = 0  # that each chain has scored
     values: Float[np.ndarray, "chains criteria"] | None = None  # of the best designs, once it is done
-    held: Int[np.ndarray, "designs n *setting"] | None = None  # from an older checkpoint. The job ends no worse
+    held: Int[np.ndarray, "designs n setting"] | None = None  # from an older checkpoint. The job ends no worse
 
 
-def with_latest(walk: Walk) -> Walk:
-    """A step ranks the design that it starts from, so the one that the last step made is still to be ranked."""
-    is_better = walk.scores[:, 0] < walk.best_scores
-    best_designs = walk.best_designs.copy()
-    best_designs[is_better] = walk.designs[is_better]
-    return walk._replace(best_designs=best_designs, best_scores=np.fmin(walk.scores[:, 0], walk.best_scores))
-
-
-def at_rest(designs: Int[np.ndarray, "chains n *setting"], scores: Float[np.ndarray, " chains"]) -> Walk:
-    """A walk that holds designs, and nothing that steps would need."""
-    return Walk(designs, scores[:, None], designs, scores, np.zeros((len(designs), 1)), ())
+def at_rest(designs: Int[np.ndarray, "chains n setting"], scores: Float[np.ndarray, " chains"]) -> Chain:
+    """Chains that hold designs, and nothing that steps would need."""
+    return Chain(designs, scores, designs, scores, np.zeros(len(designs)), ())

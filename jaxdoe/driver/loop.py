@@ -36,10 +36,12 @@ class Stages(Protocol):
 class Driver:
     def __init__(self, task: Task, stages: Callable[[Any, Callable[[], bool]], Stages], began: float) -> None:
         self.task, self.file = task, checkpoint.CheckpointFile(task.options.checkpoint)
-        checkpoint.check_hosts_agree(task.identity)
-        saved = self.file.resume(task.identity)
+        identity = task.identity if self.file.path or jax.process_count() > 1 else {}  # it digests every candidate
+        checkpoint.check_hosts_agree(identity)
+        saved = self.file.resume(identity)
         self.clock = Clock(began, task.options.seconds, saved.seconds, len(task.goals))
         self.board, self.stopping, self.interrupted = Board(task, saved, self.clock), threading.Event(), False
+        self.is_past_quick = threading.Event()
         self.stages = stages(task, lambda: not self.stopping.is_set() and self.clock.share_spent < 1)
 
     def run(self) -> None:
@@ -49,7 +51,7 @@ class Driver:
             threads = self._thread_count()
             with devices.workers(threads) as pool:
                 try:
-                    running = {pool.submit(self._work) for _ in range(threads)}
+                    running = {pool.submit(self._work, each) for each in range(threads)}
                     while running:
                         ended, running = wait(running, GLANCE_SECONDS, FIRST_EXCEPTION)
                         for worker in ended:
@@ -65,15 +67,30 @@ class Driver:
             self.board.post(name, job, is_news=False)
 
     def _thread_count(self) -> int:
-        plan = self.task.plan
-        return devices.thread_count(self.task.devices, plan.chunk_bytes) if plan.shares_cores else 1
+        """One for each GPU, or for each core."""
+        if self.task.devices[0].platform != "cpu" or len(self.task.devices) > 1:
+            return len(self.task.devices)
+        return devices.thread_count(self.task.plan.chunk_bytes) if self.task.plan.shares_cores else 1
 
-    def _work(self) -> None:
-        """Take a job for each device, see them through, and take more."""
+    def _work(self, thread: int) -> None:
+        """Quick starts run alone, since other threads would only slow them down, and they often settle the search."""
+        if thread and self.task.plan.is_quick(JobId(0, True, 0)):
+            self.is_past_quick.wait()
+        try:
+            with jax.default_device(self.task.devices[thread % len(self.task.devices)]):
+                self._see_jobs_through()
+        finally:
+            self.is_past_quick.set()
+
+    def _see_jobs_through(self) -> None:
         while not self.stopping.is_set() and (names := self.board.take(self.task.jobs_at_once)):
+            if names[0].is_random and not self.task.plan.is_quick(names[0]):
+                self.is_past_quick.set()
             for name in (each for each in names if each not in self.board.jobs):
                 job = self.stages.new_job(name)
-                if job is not None and (name.is_random or not self.stopping.is_set()):  # or its proposals were cut off
+                if job is not None and not (
+                    self.stopping.is_set() and self.board.has_design(name.goal)
+                ):  # or it was cut off
                     self.board.post(name, job)
             while jobs := {name: self.board.jobs[name] for name in names if self._goes_on(name)}:
                 for name, job in self.stages.advance(jobs, self.clock).items():

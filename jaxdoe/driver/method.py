@@ -1,28 +1,30 @@
-"""What follows from the problem alone: point or coordinate exchange, compiled or not, and the precision."""
+"""What follows from the problem alone: point or coordinate exchange, and the precision."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxdoe.driver.tactics import count_candidates
+from jaxdoe.driver.moves import is_sparse
 from jaxdoe.exchange.objective import Objective
 from jaxdoe.problem.problem import Problem
 from jaxdoe.region.region import MAX_CANDIDATES
 
 FEW_CANDIDATES = 1000  # up to which point exchange wins
+FEW_FOR_CARRIED = {"determinant": 400, "trace": 64}  # the same where coordinate exchange can carry its tables
 FEW_CANDIDATES_IN_STRATA = 200  # where a run can take only those with its hard settings
 WALLED_IN = 30  # times as many under constraints, which can wall a coordinate in
 MOST_ASKED_POINTS = 200_000  # of a constraint that is a Python function, to list the candidates
-
-# Runs times terms. NumPy finishes a smaller problem in about the time that compiling takes.
-MOST_UNCOMPILED = {"cpu": 1500, "gpu": 400}
-MOST_UNCOMPILED_IN_SERIES = 300  # where dozens of searches share one compilation
 
 FLOAT32_CONDITION = 1e3  # of the region's information matrix
 FLOAT32_INFLATION = 100  # of the variance of the terms that a stratum carries
 FLOAT32_TAU2 = (1e-3, 30.0)
 
 
-def choose_method(problem: Problem, objective: Objective) -> str:
+def choose_method(problem: Problem, objective: Objective, wanted: str, is_in_series: bool) -> str:
+    """A series of searches keeps to a list where it can, since a Pareto front is completed from one."""
     region = problem.design_region
+    if wanted != "auto":
+        return wanted
     if problem.candidates is not None or (problem.region is not None and problem.unit_columns.units.hard):
         return "point"
     if region.size > MAX_CANDIDATES or (region.constraints.functions and region.size > MOST_ASKED_POINTS):
@@ -38,18 +40,22 @@ def choose_method(problem: Problem, objective: Objective) -> str:
     if objective.spreading and not region.constraints and region.grid.is_plain:  # each option is written out
         return "coordinate"
     few = FEW_CANDIDATES_IN_STRATA if problem.unit_columns.units.hard else FEW_CANDIDATES
-    return "point" if count_candidates(problem) <= few * (WALLED_IN if region.constraints else 1) else "coordinate"
+    if not is_in_series and not region.constraints and objective.n_columns == objective.primary_end:
+        is_costly = objective.needs_pure_error or objective.readers("matrices", "largest_variance")
+        if not is_costly and problem.replicates and is_sparse(objective, region.grid):
+            few = FEW_FOR_CARRIED["trace" if objective.primary_weights else "determinant"]
+            few = min(few, FEW_CANDIDATES_IN_STRATA) if problem.unit_columns.units.hard else few
+    is_few = len(region.candidates) <= few * WALLED_IN if region.constraints else region.size <= few
+    return "point" if is_few else "coordinate"
 
 
-def is_compiled(problem: Problem, objective: Objective, method: str, platform: str, is_in_series: bool) -> bool:
-    """A constraint that is a Python function would have a compiled loop wait for the host at every step."""
-    if method == "coordinate" and problem.design_region.constraints.functions:
-        return False
-    most = min(MOST_UNCOMPILED[platform], MOST_UNCOMPILED_IN_SERIES) if is_in_series else MOST_UNCOMPILED[platform]
-    return problem.runs * objective.n_terms > most
+def choose_precision(problem: Problem, objectives: Sequence[Objective], wanted: str) -> str:
+    if wanted != "auto":
+        return wanted
+    return "float32" if all(_suits_float32(problem, each) for each in objectives) else "float64"
 
 
-def suits_float32(problem: Problem, objective: Objective) -> bool:
+def _suits_float32(problem: Problem, objective: Objective) -> bool:
     """Nothing is known of a criterion that reads the matrices. τ² must leave both the prior and the data in reach."""
     hard = [each for each in problem.unit_columns.units.random if each.factors]
     if (

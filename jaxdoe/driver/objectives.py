@@ -1,7 +1,7 @@
 """From a problem and a compound criterion to the arrays that the exchange minimises."""
 
 import math
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,24 +12,21 @@ from jaxdoe.core.aliasing import PairWeights
 from jaxdoe.core.summary import TermWeights
 from jaxdoe.core.unit_effects import UnitEffects
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.cap import GUARD
 from jaxdoe.criteria.compound import Compound
-from jaxdoe.criteria.paper import L
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.criteria.tracing import is_users, needs_of
+from jaxdoe.driver.options import Options
+from jaxdoe.exchange.current import Current
+from jaxdoe.exchange.custom import depends_on_gram
 from jaxdoe.exchange.fits import build_fits
 from jaxdoe.exchange.indexing import CandidateList
 from jaxdoe.exchange.objective import Objective, Part, Spreading, Trace
-from jaxdoe.exchange.own import depends_on_gram
 from jaxdoe.exchange.scores import inputs_of
-from jaxdoe.exchange.standing import Standing
 from jaxdoe.models.moments import with_intercept
-from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.problem import Problem
-from jaxdoe.region.sampling import spread_points
 
-CAP_OVER_TYPICAL = 100  # the default cap on L, as a multiple of L for runs spread evenly over the candidates
 JITTER = 0.1  # on coded runs, so that no two are alike and no eigenvalues tie
-GUARD = L(name="L, capped")
 
 
 class Goal(NamedTuple):
@@ -38,29 +35,6 @@ class Goal(NamedTuple):
     problem: Problem
     compound: Compound
     caps: Mapping[str, float] = {}  # by label: values that a design should not exceed
-
-
-def variance_cap(problem: Problem, criteria: Iterable[Criterion], given: float | None) -> float | None:
-    """The largest L that is allowed, or None where no cap is needed.
-
-    Lack of fit alone drives a design towards singular, and so may a user's function.
-    """
-    if not problem.primary_columns or (given is None and all(each.shuns_singular for each in criteria)):
-        return None
-    if given is not None:
-        return given
-    if (likelihood := problem.likelihood) is not None:
-        rows = likelihood.rows(spread_points(problem.design_region, 256), likelihood.draws(64))
-        covariances = np.linalg.pinv(rows.mT @ rows * problem.runs / rows.shape[1], 1e-300, hermitian=True)
-        variances = np.abs(np.diagonal(covariances, axis1=1, axis2=2)) @ GUARD.term_weights(problem).primary
-        return CAP_OVER_TYPICAL * float(np.exp(np.log(variances).mean()))
-    check_estimable(problem.models)
-    typical = problem.models.region_information.variances @ GUARD.term_weights(problem).primary / problem.runs
-    # A unit of m runs multiplies the variance of the terms that it carries by up to 1 + m η.
-    inflation = 1 + sum(
-        each.variance_ratio * problem.runs / each.count for each in problem.unit_columns.units.random if each.factors
-    )
-    return CAP_OVER_TYPICAL * float(typical) * inflation
 
 
 def default_draws(q: int) -> int:
@@ -73,9 +47,13 @@ def standard_draws(q: int, count: int, seed: int) -> Float[np.ndarray, "q draws"
     return left @ right * math.sqrt(max(q, count))
 
 
-def build_objective(
-    goal: Goal, scorer: Scorer, cap: float, draws: int | None, seed: int, capped: Set[str]
-) -> Objective:
+def build_objectives(goals: Sequence[Goal], scorer: Scorer, cap: float, options: Options) -> list[Objective]:
+    capped = {label for goal in goals for label in goal.caps}
+    objectives = [_objective(goal, scorer, cap, options.draws, options.seed, capped) for goal in goals]
+    return _with_gradients(objectives, goals[0].problem)
+
+
+def _objective(goal: Goal, scorer: Scorer, cap: float, draws: int | None, seed: int, capped: Set[str]) -> Objective:
     """`capped` has the labels on which any goal of the batch has a cap."""
     problem, model = goal.problem, goal.problem.model
     parts = tuple(_part(each, problem, each.label in {*capped, GUARD.label}) for each in scorer.criteria)
@@ -129,7 +107,7 @@ def _spreading(problem: Problem, effects: UnitEffects) -> Spreading | None:
     return Spreading(links, np.flatnonzero(is_received).astype(np.int32), is_received)
 
 
-def with_gradients(objectives: list[Objective], problem: Problem) -> list[Objective]:
+def _with_gradients(objectives: list[Objective], problem: Problem) -> list[Objective]:
     """Mark the criteria of the matrices whose gradient can rank the moves, as seen at one random design."""
     first = objectives[0]
     if not first.readers("matrices"):
@@ -137,10 +115,13 @@ def with_gradients(objectives: list[Objective], problem: Problem) -> list[Object
     rng = np.random.default_rng(0)
     points = problem.pool[rng.integers(len(problem.pool), size=problem.runs)]
     points = points + rng.normal(0, JITTER, points.shape)
-    region, designs = CandidateList(points, np.ones(len(points), bool)), np.arange(len(points), dtype=np.int32)[None]
+    region, designs = (
+        CandidateList(points, np.ones(len(points), bool)),
+        np.arange(len(points), dtype=np.int32)[None, :, None],
+    )
     with np.errstate(all="ignore"):
         fits = build_fits(first, region, designs)
-        totals = Standing(first, region, fits, designs).totals
+        totals = Current(first, region, fits, designs).totals
     parts = list(first.parts)
     for index in first.readers("matrices"):
         inputs = inputs_of(first, index, totals, fits.rows[:, None, None])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from jaxdoe.errors import positive_number, true_or_false, unknown, whole_number
+from jaxdoe.region.points import Points
 
 CHOICES = {"method": ("auto", "point", "coordinate"), "precision": ("auto", "float32", "float64")}
 MOST = {"starts": 1_000_000, "sweeps": 100_000_000, "draws": 100_000}
@@ -25,10 +26,11 @@ class Options:
     variance_cap: float | None = None
     progress: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
+    start: Points | None = None  # coded, in the order of a search. Only `search` takes it
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "Options":
-        known = [field.name for field in fields(cls)]
+        known = [field.name for field in fields(cls) if field.name != "start"]
         for name in set(given) - set(known):
             raise unknown("option", name, known)
         return cls(**given)

@@ -2,107 +2,91 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
-from jaxdoe.driver.cost import Costs, seconds_of
-from jaxdoe.driver.tactics import Tactic
+from jaxdoe.driver.work import Sizes
+from jaxdoe.exchange.carried import CarriedMove
+from jaxdoe.exchange.move import Move
+from jaxdoe.exchange.units import ResetMove, UnitSwapMove
 
-PANEL_WORK = {"numpy": 1.5, "compiled": 0.6}  # that of scoring a panel, over that of the rest of a step
-FEWEST_STEPS = 8  # of the leading kind in a round
-REBUILD_SHARE = 0.1  # of a round's time
-MOST_STEPS = 256  # in a round, so that rounding cannot build up
-SIDE_SHARE = {"copy": 0.15, "swap": 0.2, "reset": 0.2, "unit swap": 0.2}  # of the leading kind's time. Others have 1/2
-POLISH_BYTES = 100e6  # that a polish may spend on larger panels
+TABLE_WORK = {"numpy": 4e4, "cpu": 1.5e5, "gpu": 1e6}  # of scoring one step's moves
+REBUILD_SHARE = {"numpy": 1 / 4, "cpu": 1 / 30, "gpu": 1 / 30}  # of a round's work
+FEWEST_STEPS, MOST_STEPS = 12, 256  # of the leading kind in a round. With more, rounding would build up
+SIDE_SHARE = 0.15  # of the leading kind's work, for each other kind
+POLISH_NUMBERS = 5e6  # that a polish may hold for each design
 POLISH_SHORTLIST = 32
 MOST_WRITTEN_OUT = 1024  # moves of one step
 
 
-def for_exploring(
-    moves: Sequence[Tactic], costs: Costs, chains: int, compiles: bool, is_wide: bool = False
-) -> tuple[Tactic, ...]:
-    """A panel grows until scoring it outweighs the rest of a step.
+def sweeps_of(move: Move) -> float:
+    """In one round. A sweep looks at every place, and has steps enough to move a quarter of them."""
+    return move.steps * min(move.panel, 4) / move.places
 
-    With every run in view, a small design's chain tends to go round in circles, so a panel holds no more than half of
-    them unless `is_wide`. Such greedy chains do find some optima that the others pass by.
-    """
 
-    def seconds(tactic: Tactic) -> float:
-        return seconds_of(costs.step(tactic), chains, compiles)
+def always_moves(move: Move) -> bool:
+    """Whether a panel is large enough to hold a good move nearly every time."""
+    return 4 * move.panel >= move.places
 
-    def with_panel(tactic: Tactic) -> Tactic:
-        each = seconds(on_panel(tactic, 2)) - seconds(on_panel(tactic, 1))
-        rest = seconds(on_panel(tactic, 1)) - each
-        panel = round(PANEL_WORK["compiled" if compiles else "numpy"] * rest / max(each, 1e-12))
-        return on_panel(tactic, tactic.places if 2 * panel > tactic.places else max(panel, 1))
+
+def moves_hard_units(move: Move) -> bool:
+    """Those are few, so a round has one such step."""
+    return isinstance(move, ResetMove | UnitSwapMove)
+
+
+def paced(moves: Sequence[Move], sizes: Sizes, platform: str, anneal: bool) -> tuple[Move, ...]:
+    """For exploring. A step looks at as many places as its table may hold, or as cost what the rest of it does."""
+    if not anneal:
+        return for_plain_exchange(moves)
+    table_work, rebuild_share = TABLE_WORK[platform], REBUILD_SHARE[platform]
+    if platform == "numpy" and any(sizes.spans):  # a brief chain lines up its replicates sooner if it is less greedy
+        table_work /= 3
+
+    def with_panel(move: Move) -> Move:
+        panel = max(table_work, sizes.step_work(on_panel(move, 1)) / 2) / sizes.place_work(move)
+        is_whole = isinstance(move, CarriedMove) or 1.5 * panel > move.places
+        return on_panel(move, move.places if is_whole else max(round(panel), 1))
 
     leading, *others = map(with_panel, moves)
-    if not leading.moves_hard_units and not is_wide:
-        leading = on_panel(leading, min(leading.panel, _half_of(leading)))
-    rebuilds = seconds_of(costs.rebuild(), chains, compiles) / seconds(leading) / REBUILD_SHARE
-    steps = 1 if leading.moves_hard_units else min(max(round(rebuilds), FEWEST_STEPS), MOST_STEPS)
-    tactics = [leading._replace(steps=steps, tenures=_tenures(leading))]
-    for tactic in others:
-        affordable = SIDE_SHARE.get(tactic.move, 0.5) * steps * seconds(leading) / seconds(tactic)
-        tactics.append(tactic._replace(steps=1 if tactic.moves_hard_units else max(round(affordable), 1)))
-    return tuple(tactics)
+    step_work = sizes.step_work(leading)
+    steps = max(round(sizes.rebuild_work / rebuild_share / step_work), FEWEST_STEPS)
+    steps = min(max([steps, *(math.ceil(sizes.step_work(each) / step_work) for each in others)]), MOST_STEPS)
+    found = [replace(leading, steps=1 if moves_hard_units(leading) else steps)]
+    for move in others:
+        affordable = SIDE_SHARE * found[0].steps * step_work / sizes.step_work(move)
+        found.append(replace(move, steps=1 if moves_hard_units(move) else max(round(affordable), 1)))
+    return tuple(found)
 
 
-def for_gpu(tactics: Sequence[Tactic], costs: Costs, chain_bytes: float) -> tuple[Tactic, ...]:
-    """A CPU's tactics, on panels as large as a chain's memory allows."""
-    widened = []
-    for position, tactic in enumerate(tactics):
-        panel = _half_of(tactic) if position == 0 and not tactic.moves_hard_units else tactic.places
-        while panel > tactic.panel and costs.chain_bytes([on_panel(tactic, panel)]) > chain_bytes:
-            panel //= 2
-        widened.append(on_panel(tactic, max(panel, tactic.panel)))
-    return tuple(widened)
-
-
-def _half_of(tactic: Tactic) -> int:
-    return tactic.places // 2 + 1
-
-
-def _tenures(tactic: Tactic) -> tuple[int, int]:
-    if tactic.move == "coordinate":
-        return max(tactic.places // 8, 3), max(tactic.places // 2, 10)
-    if tactic.move == "point":
-        return 4, 16
-    return 2, max(tactic.places // 4, 3)
-
-
-def for_plain_exchange(moves: Sequence[Tactic], costs: Costs) -> tuple[Tactic, ...]:
+def for_plain_exchange(moves: Sequence[Move]) -> tuple[Move, ...]:
     """One run after another takes the best of all its options. A round is one pass."""
-    exact = [each._replace(shortlist=each.shortlist and min(each.options, MOST_WRITTEN_OUT)) for each in moves]
-    return _in_passes([each._replace(panel=each.places) if each.moves_hard_units else each for each in exact], 1)
+    exact = [replace(each, shortlist=each.shortlist and MOST_WRITTEN_OUT) for each in moves]
+    return _in_passes([on_panel(each, each.places if moves_hard_units(each) else 1) for each in exact], 1)
 
 
-def for_polishing(moves: Sequence[Tactic], costs: Costs, chains: int, plain: bool) -> tuple[Tactic, ...]:
-    """A round offers every move, on panels that are as large as memory allows."""
-    if plain:
-        return for_plain_exchange(moves, costs)
-    tactics = []
-    for tactic in (each._replace(shortlist=each.shortlist and POLISH_SHORTLIST) for each in moves):
-        panel = tactic.places
-        while panel > 1 and not _fits(on_panel(tactic, panel), costs, chains):
+def for_polishing(moves: Sequence[Move], sizes: Sizes) -> tuple[Move, ...]:
+    """A round offers every move, alone and with its replicates, on panels that are as large as memory allows."""
+
+    def fits(move: Move) -> bool:
+        is_listed_whole = move.ranking is not None or move.panel * move.options <= MOST_WRITTEN_OUT
+        added = sizes.chain_numbers([move]) - sizes.chain_numbers([on_panel(move, 1)])
+        return moves_hard_units(move) or (is_listed_whole and added < POLISH_NUMBERS)
+
+    found = []
+    for move in (replace(each, shortlist=each.shortlist and POLISH_SHORTLIST) for each in moves):
+        panel = move.places
+        while panel > 1 and not fits(on_panel(move, panel)):
             panel = math.ceil(panel / 2)
-        tactics.append(on_panel(tactic, panel))
-    return _in_passes(tactics, 2 if costs.objective.needs_pure_error else 1)
+        found.append(on_panel(move, panel))
+    return _in_passes(found, 2 if sizes.spans else 1)
 
 
-def _fits(tactic: Tactic, costs: Costs, chains: int) -> bool:
-    is_listed_whole = tactic.ranking is not None or tactic.exchanges <= MOST_WRITTEN_OUT
-    panel_bytes = costs.chain_bytes([tactic]) - costs.chain_bytes([on_panel(tactic, 1)])
-    return tactic.moves_hard_units or (is_listed_whole and chains * panel_bytes < POLISH_BYTES)
-
-
-def _in_passes(tactics: Sequence[Tactic], passes: int) -> tuple[Tactic, ...]:
+def _in_passes(moves: Sequence[Move], passes: int) -> tuple[Move, ...]:
     return tuple(
-        each._replace(steps=1 if each.moves_hard_units else passes * math.ceil(each.places / each.panel))
-        for each in tactics
+        replace(each, steps=1 if moves_hard_units(each) else passes * math.ceil(each.places / each.panel))
+        for each in moves
     )
 
 
-def on_panel(tactic: Tactic, panel: int) -> Tactic:
-    tactic = tactic._replace(panel=min(panel, tactic.places))
-    if tactic.ranking is None:
-        return tactic._replace(shortlist=min(tactic.exchanges, MOST_WRITTEN_OUT))
-    return tactic._replace(shortlist=tactic.shortlist and min(tactic.shortlist, tactic.exchanges))
+def on_panel(move: Move, panel: int) -> Move:
+    shortlist = MOST_WRITTEN_OUT if move.ranking is None else move.shortlist
+    return replace(move, panel=panel, shortlist=shortlist and min(shortlist, panel * move.options))

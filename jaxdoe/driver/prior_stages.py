@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxdoe.core.grid import SAME_SETTING
 from jaxdoe.driver.clock import Clock
-from jaxdoe.driver.jobs import RANDOM, Job, JobId, Stage, at_rest
+from jaxdoe.driver.jobs import GIVEN, RANDOM, Job, JobId, Stage, at_rest
 from jaxdoe.driver.prior_task import OPTIONS, PriorTask
 from jaxdoe.driver.setup import free_among
 from jaxdoe.priors import rounds
@@ -42,8 +42,13 @@ class PriorStages:
         return time.perf_counter() - before
 
     def new_job(self, name: JobId) -> Job:
-        designs = self._starts(name.number)
-        return Job(Stage.EXPLORE, at_rest(designs, np.full(len(designs), np.inf)), (RANDOM,) * len(designs))
+        start, chains = self.task.options.start, self.task.plan.chains
+        designs = self._starts(name.number) if name.is_random or start is None else np.array([start] * chains)
+        return Job(
+            Stage.EXPLORE,
+            at_rest(designs, np.full(len(designs), np.inf)),
+            (RANDOM if name.is_random else GIVEN,) * len(designs),
+        )
 
     def _draw_starts(self, number: int) -> Float[np.ndarray, "chains n factors"]:
         task, rng = self.task, np.random.default_rng([self.task.options.seed, 2, number])
@@ -87,8 +92,8 @@ class PriorStages:
         each = [
             (
                 self.task.objectives[name.goal],
-                job.walk.best_designs,
-                job.walk.best_scores,
+                job.chains.best_design,
+                job.chains.best_score,
                 self._script(name.number, job.stage, job.stretches),
             )
             for name, job in jobs.items()
@@ -102,7 +107,7 @@ class PriorStages:
         planned, advanced = math.ceil(self.task.plan.sweeps / ROUNDS), {}
         for (name, job), own_designs, own_scores in zip(jobs.items(), designs, scores, strict=False):
             job = job._replace(
-                walk=at_rest(own_designs, own_scores),
+                chains=at_rest(own_designs, own_scores),
                 stretches=job.stretches + 1,
                 sweeps=job.sweeps + ROUNDS,
                 exchanges=job.exchanges + ROUNDS * self.exchanges * OPTIONS,
@@ -118,8 +123,11 @@ class PriorStages:
 
     def cut_short(self, name: JobId, job: Job) -> Job:
         """Only the best chain is scored from scratch, and those that tie with it get its design."""
-        task, goal, scores = self.task, self.task.goals[name.goal], job.walk.best_scores
-        designs, wanted = job.walk.best_designs.copy(), scores[: task.plan.wanted_of(name)]
+        task, goal, scores = self.task, self.task.goals[name.goal], job.chains.best_score
+        designs, wanted = (
+            job.chains.best_design.copy(),
+            scores[: task.plan.wanted_of(name.number) if name.is_random else None],
+        )
         best = designs[wanted.argmin()]
         merged = self._merged(best) if task.moves.steps else best
         choices = np.array([merged] if np.abs(merged - best).max() < SAME_SETTING else [merged, best])
@@ -127,7 +135,7 @@ class PriorStages:
         counts = np.array([len(np.unique(each, axis=0)) for each in choices])
         chosen, ties = np.argmin(task.scores(goal, values) + 1e-6 * counts), scores <= wanted.min() + 1e-6
         designs[ties] = choices[chosen]
-        return job._replace(walk=at_rest(designs, scores), values=np.where(ties[:, None], values[chosen], np.inf))
+        return job._replace(chains=at_rest(designs, scores), values=np.where(ties[:, None], values[chosen], np.inf))
 
     def _merged(self, design: Points) -> Points:
         gaps: Float[np.ndarray, "n n"] = np.abs(design[:, None] - design).max(axis=2)

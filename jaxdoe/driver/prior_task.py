@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxdoe.criteria.cap import GUARD
 from jaxdoe.criteria.over_prior import OverPrior
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.criteria.tracing import needs_of
-from jaxdoe.driver.objectives import GUARD, Goal, default_draws, standard_draws
+from jaxdoe.driver.objectives import Goal, default_draws, standard_draws
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.plan import Plan
 from jaxdoe.driver.task import Task
@@ -107,13 +108,8 @@ class PriorTask(Task):
             precision="float64",
             chains=chains,
             starts=options.starts or (None if options.seconds else chains * (1 if hardware.platform == "gpu" else 2)),
-            fewest_starts=0,
-            stops_early=False,
             sweeps=options.sweeps or math.ceil(sweeps * max(effort, 0.3)),
-            structured_chunks=0,
-            structured_chains=0,
             chunk_bytes=chains * chain_bytes,
-            shares_cores=True,
         )
 
 

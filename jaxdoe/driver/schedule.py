@@ -1,69 +1,82 @@
-"""What each step of a stretch is told to do. All chance is drawn here, on the host, so no engine has any of its own."""
+"""What each step of a stretch leaves to chance. It is all drawn here, so NumPy and a compiled search draw alike."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxdoe.driver.jobs import Job, JobId
-from jaxdoe.driver.tactics import Tactic
-from jaxdoe.exchange.move import Turn
-from jaxdoe.exchange.step import GOLDEN_RATIO, Luck
-from jaxdoe.exchange.stretch import Script
+from jaxdoe.driver.pacing import always_moves
+from jaxdoe.exchange.carried import CarriedMove
+from jaxdoe.exchange.choice import GOLDEN_RATIO
+from jaxdoe.exchange.coordinate import CoordinateMove
+from jaxdoe.exchange.move import Draw, Move
+from jaxdoe.exchange.point import PointMove
 
-GROUPED_SHARE = 0.6  # of the steps, in which a run takes its replicates with it
+GROUPED_SHARES = (0.3, 0.85, 0.6)  # of a chain's steps, in which a run takes its replicates with it. Chains differ
 CLIMB_RATES = {"random": (0.22, 0.05), "structured": (0.14, 0.03)}  # of one run. A structure must not melt
 HOTTEST_PANEL = 12  # a larger one climbs no more often
-FORCED_RATE = 0.2  # where the leading kind always moves, this sets the temperature of the others
+FORCED_RATE = 0.4  # where the leading kind always moves, this sets the temperature of the others
 QUENCH_SHARE = 0.03  # of the exploring, at its end, in which a chain with a partial panel only descends
-STEERING_STEPS = 300  # over which the temperature follows the rate of climbs, once it has found its scale
 
 
-def exploring(name: JobId, job: Job, tactics: tuple[Tactic, ...], rounds: int, seed: int) -> tuple[Script, ...]:
+def tenures_of(move: Move) -> tuple[float, float]:
+    """The range of the chains' longest tenures, in steps. The best varies with the problem, so the chains differ."""
+    if isinstance(move, CarriedMove):
+        return max(move.places / 6, 6), max(0.6 * move.places, 24)
+    if isinstance(move, CoordinateMove):
+        return max(move.places / 8, 3), max(move.places / 2, 10)
+    if isinstance(move, PointMove):
+        least = min(1.3 * move.options**0.35, 14)
+        return least, 2.8 * least
+    return 2, max(move.places / 4, 3)
+
+
+def exploring(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: int) -> tuple[Draw, ...]:
     """For the next stretch of a job. The goal plays no part, so a goal in a batch fares as it would by itself."""
     rng = np.random.default_rng([seed, 3, name.is_random, name.number, job.stretches])
-    chains, dtype = len(job.origins), job.walk.scores.dtype
+    chains, dtype = len(job.origins), job.chains.score.dtype
+    starts = name.number * chains + np.arange(chains)
     first, last = CLIMB_RATES["random" if name.is_random else "structured"]
     rate_of_one = first * (last / first) ** job.explored
-    rate = FORCED_RATE if tactics[0].always_moves else 1 - (1 - rate_of_one) ** min(tactics[0].panel, HOTTEST_PANEL)
-    scripts = []
-    for position, tactic in enumerate(tactics):
-        numbers = _numbers(job, tactic, rounds)
-        each = (*numbers.shape, chains, 1)
-        if position == 0 and tactic.always_moves:
-            daring = np.full(each, np.inf)
+    rate = FORCED_RATE if always_moves(moves[0]) else 1 - (1 - rate_of_one) ** min(moves[0].panel, HOTTEST_PANEL)
+    draws = []
+    for move in moves:
+        numbers = _numbers(job, move, rounds)
+        if move is moves[0] and always_moves(move):
+            thresholds = np.full((*numbers.shape, chains), np.inf)
         else:
-            daring = rng.exponential(size=each)
-            if job.explored >= 1 - QUENCH_SHARE:
-                daring[...] = 0
-        # The best tenure varies with the problem, so the chains differ in it.
-        least, most = tactic.tenures
-        longest = least * (most / least) ** ((name.number * chains + np.arange(chains)[:, None] + 1) * GOLDEN_RATIO % 1)
-        luck = Luck(
-            tenure=np.round(longest * rng.uniform(1 / 4, 1, each)).astype(np.int32),
-            daring=daring.astype(dtype),
+            thresholds = rng.exponential(size=(*numbers.shape, chains)) * (job.explored < 1 - QUENCH_SHARE)
+        least, most = tenures_of(move)
+        longest = least * (most / least) ** ((starts + 1) * GOLDEN_RATIO % 1)
+        draw = Draw(
+            number=numbers,
+            is_grouped=rng.random(thresholds.shape) < np.take(GROUPED_SHARES, starts, mode="wrap"),
+            dice=_dice(rng, numbers),
             climb_rate=np.full(numbers.shape, rate, dtype),
-            steering=np.minimum(np.maximum(3 / (numbers + 1), 1 / STEERING_STEPS) / rate, 1).astype(dtype),
+            tenure=np.round(longest * rng.uniform(1 / 4, 1, thresholds.shape)).astype(np.int32),
+            threshold=thresholds.astype(dtype),
         )
-        scripts.append(Script(Turn(numbers, rng.random(numbers.shape) < GROUPED_SHARE, _dice(rng, numbers)), luck))
-    return tuple(scripts)
+        draws.append(draw)
+    return tuple(draws)
 
 
-def descending(name: JobId, job: Job, tactics: tuple[Tactic, ...], rounds: int, seed: int) -> tuple[Script, ...]:
-    """Nothing is barred, and nothing climbs. Runs move alone in one pass, and with their replicates in the next."""
+def descending(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: int) -> tuple[Draw, ...]:
+    """Nothing is tabu, and nothing climbs. Runs move alone in one pass, and with their replicates in the next."""
     rng = np.random.default_rng([seed, 5, name.is_random, name.number, job.stretches])
-    chains, dtype, scripts = len(job.walk.designs), job.walk.scores.dtype, []
-    for tactic in tactics:
-        numbers = _numbers(job, tactic, rounds)
-        never, each = np.zeros(numbers.shape, dtype), (*numbers.shape, chains, 1)
-        turns = Turn(numbers, numbers // math.ceil(tactic.places / tactic.panel) % 2 == 1, _dice(rng, numbers))
-        scripts.append(Script(turns, Luck(np.zeros(each, np.int32), np.zeros(each, dtype), never, never)))
-    return tuple(scripts)
+    draws = []
+    for move in moves:
+        numbers = _numbers(job, move, rounds)
+        never = np.zeros((*numbers.shape, len(job.chains.score)), job.chains.score.dtype)
+        is_grouped = never + numbers[..., None] // math.ceil(move.places / move.panel) % 2 == 1
+        draws.append(Draw(numbers, _dice(rng, numbers), never[..., 0] + 1, is_grouped, never.astype(np.int32), never))
+    return tuple(draws)
 
 
-def _numbers(job: Job, tactic: Tactic, rounds: int) -> Any:
-    count = rounds * tactic.steps
-    return ((job.stretches * count + np.arange(count)) % 2**30).astype(np.int32).reshape(rounds, tactic.steps)
+def _numbers(job: Job, move: Move, rounds: int) -> Any:
+    count = rounds * move.steps
+    return ((job.stretches * count + np.arange(count)) % 2**30).astype(np.int32).reshape(rounds, move.steps)
 
 
 def _dice(rng: np.random.Generator, numbers: Any) -> Any:

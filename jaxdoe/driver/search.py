@@ -14,14 +14,18 @@ from jaxtyping import Float, Int
 
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.driver.board import Board
-from jaxdoe.driver.jobs import RANDOM, Stage
+from jaxdoe.driver.checkpoint import CheckpointFile
+from jaxdoe.driver.given_start import start_points
+from jaxdoe.driver.grid_task import GridTask
+from jaxdoe.driver.jobs import GIVEN, RANDOM, Stage
 from jaxdoe.driver.loop import Driver, Stages
 from jaxdoe.driver.objectives import Goal
-from jaxdoe.driver.old_checkpoints import grid_task_for
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.prior_stages import PriorStages
 from jaxdoe.driver.prior_task import PriorTask
+from jaxdoe.driver.resuming import resumed_task
 from jaxdoe.driver.stages import GridStages
+from jaxdoe.driver.steps import check_steps, off_the_levels, on_allowed_levels
 from jaxdoe.driver.task import SAME_VALUE, Task
 from jaxdoe.errors import DesignError, RunCountError, listing, whole_number
 from jaxdoe.files.saved import problem_record
@@ -51,6 +55,7 @@ def search(
     variance_cap: float | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    start: Any = None,
 ) -> Design:
     """Find the design that minimises a criterion. Ctrl-C returns the best design so far.
 
@@ -70,6 +75,7 @@ def search(
         variance_cap: the largest L that is allowed. It keeps lack-of-fit criteria away from singular designs.
         progress: whether to show a bar. By default, in a terminal and in a notebook.
         checkpoint: a file in which the search saves itself, and from which the same call resumes.
+        start: a design or a table to start from, beside the other starts. The result is never worse than it.
 
     >>> import jaxdoe as jd
     >>> design = jd.search(jd.Problem({"dose": [0, 5, 10]}, runs=6, primary="quadratic"), "D")
@@ -80,6 +86,8 @@ def search(
         seed, starts, sweeps, seconds, method, anneal, draws, precision, variance_cap, progress, checkpoint
     )
     goal = Goal(checked_problem(problem), as_compound(criterion))
+    if start is not None:
+        options = replace(options, start=start_points(problem, start, goal.compound))
     return best_design(goal, options)
 
 
@@ -141,9 +149,10 @@ def best_designs(goals: Sequence[Goal], options: Options, given: Points | None =
 class Finalists(NamedTuple):
     """The design at which each start of one goal ended, and its values from scratch."""
 
-    designs: Int[np.ndarray, "starts n *setting"]
+    designs: Int[np.ndarray, "starts n setting"]
     values: Float[np.ndarray, "starts criteria"]
     kinds: list[str]  # of start
+    random_starts: int  # they come first
     random_sweeps: float  # of all random starts together
     exchanges: int
     is_finished: bool  # and not cut short by the time
@@ -157,15 +166,29 @@ class Outcome(NamedTuple):
     compile_seconds: float = 0.0
     interrupted: bool = False
     history: tuple[tuple[float, float], ...] = ()
+    deadline: float = math.inf  # for leaving the levels
 
-    def design(self, goal: Goal, settings: Int[np.ndarray, "n *setting"], searched: int) -> Design:
+    def design(self, goal: Goal, settings: Int[np.ndarray, "n setting"], searched: int) -> Design:
         """A design for a goal, with the report of the search whose number is `searched`."""
-        design = Design.from_runs(goal.problem, self.task.runs(settings, goal.problem), goal.compound)
-        if not math.isfinite(design.value):
-            raise self.failure(goal)
+        task, problem, start = self.task, goal.problem, self.task.options.start
+        design = Design.from_runs(problem, task.runs(settings, problem), goal.compound)
         # In the search's own order of the runs, so that it rounds as the starts' scores did.
-        score = self.task.scores(goal, self.task.values(goal.problem, settings[None]))[0]
-        return replace(design, search=self.report(searched, settings, goal, score))
+        score = task.scores(goal, task.values(problem, settings[None]))[0]
+        design = replace(design, search=self.report(searched, settings, goal, score))
+        designs = [design] if math.isfinite(design.value) else []
+        if start is not None:  # which may lie off the grid
+            runs = problem.runs_at(start, problem.pinning.order, problem.pinning.searched)
+            report = design.search and replace(design.search, start=GIVEN, starts_at_best=0, proven_optimal=False)
+            given = Design.from_runs(problem, runs, goal.compound, report)
+            is_capped = given.criteria.get("L", 0) > max(task.variance_cap, design.criteria.get("L", 0))
+            designs += [given] if given.value < design.value * (1 - SAME_VALUE) and not is_capped else []
+        if not designs:
+            raise self.failure(goal)
+        if task.given is not None:
+            return designs[-1]
+        return off_the_levels(
+            designs[-1], task.options.seed, lambda: not self.interrupted and time.perf_counter() < self.deadline
+        )
 
     def failure(self, goal: Goal) -> BaseException:
         if self.interrupted:
@@ -176,7 +199,7 @@ class Outcome(NamedTuple):
         )
 
     def report(
-        self, searched: int, settings: Int[np.ndarray, "n *setting"], goal: Goal, best_score: float | None = None
+        self, searched: int, settings: Int[np.ndarray, "n setting"], goal: Goal, best_score: float | None = None
     ) -> SearchReport | None:
         """Of the search whose number is `searched`, for a design that serves a goal."""
         task, finalists = self.task, self.finalists[searched]
@@ -184,7 +207,7 @@ class Outcome(NamedTuple):
             return None
         scores = task.scores(task.goals[searched], finalists.values)
         at_best = scores <= (scores.min() if best_score is None else best_score) + SAME_VALUE
-        starts, ideal = finalists.kinds.count(RANDOM), ideal_of(goal.problem, goal.compound)
+        starts, ideal = finalists.random_starts, ideal_of(goal.problem, goal.compound)
         kinds = (
             kind
             for each in filter(None, [finalists, *self.finalists])
@@ -209,8 +232,14 @@ class Outcome(NamedTuple):
             variance_cap=task.variance_cap if math.isfinite(task.variance_cap) else None,
             history=self.history,
             start=next(kinds, RANDOM),
+            runner_up=_runner_up(scores),
             proven_optimal=is_zero or (ideal is not None and ideal.is_met(task.runs(settings))),
         )
+
+
+def _runner_up(scores: Float[np.ndarray, " starts"]) -> float | None:
+    others = np.sort(scores[np.isfinite(scores)])[1:2]
+    return round(100 * math.exp(scores.min() - others[0]), 4) if len(others) else None
 
 
 def search_goals(goals: Sequence[Goal], options: Options, effort: float = 1.0, given: Points | None = None) -> Outcome:
@@ -218,18 +247,30 @@ def search_goals(goals: Sequence[Goal], options: Options, effort: float = 1.0, g
 
     With `given` runs, it only allots them to the units.
     """
+    began, allowed, problem = time.perf_counter(), options.seconds or math.inf, goals[0].problem
     with numpy_for_searching():
-        began = time.perf_counter()
-        if goals[0].problem.likelihood is None:
-            return _outcome_of(grid_task_for(goals, options, effort, given), GridStages, began)
-        return _outcome_of(PriorTask(goals, options, effort, given), PriorStages, began)
+        if given is None:
+            check_steps(problem)
+            on_levels = {each: on_allowed_levels(each) for each in {goal.problem for goal in goals}}
+            goals = [goal._replace(problem=on_levels[goal.problem]) for goal in goals]
+            if options.seconds and goals[0].problem is not problem:  # the descent takes the other half
+                options = replace(options, seconds=options.seconds / 2)
+        if problem.likelihood is not None:
+            outcome = _outcome_of(PriorTask(goals, options, effort, given), PriorStages, began)
+        elif found := CheckpointFile(options.checkpoint).peek():
+            outcome = _outcome_of(resumed_task(goals, options, effort, given, found), GridStages, began)
+        else:
+            outcome = _outcome_of(GridTask(goals, options, effort, None, given), GridStages, began)
+    return outcome._replace(deadline=began + allowed)
 
 
 def _outcome_of(task: Task, stages: Callable[..., Stages], began: float) -> Outcome:
     goals = task.goals
     if len(task.problem.pinning.settled) == task.problem.runs:
         only = task.pinned[None]
-        return Outcome(task, [Finalists(only, task.values(goal.problem, only), [RANDOM], 0, 0, True) for goal in goals])
+        return Outcome(
+            task, [Finalists(only, task.values(goal.problem, only), [RANDOM], 1, 0, 0, True) for goal in goals]
+        )
     driver = Driver(task, stages, began)
     driver.run()
     board, clock = driver.board, driver.clock
@@ -250,13 +291,14 @@ def _finalists(board: Board, stages: Stages, goal: int) -> Finalists | None:
         if job.values is None:  # it was cut short
             job = stages.cut_short(name, job)
         assert job.values is not None
-        designs.append(job.walk.best_designs[:wanted])
+        designs.append(job.chains.best_design[:wanted])
         values.append(job.values[:wanted])
         kinds += job.origins[:wanted]
         if name.is_random:
             sweeps += job.sweeps * wanted
         exchanges += job.exchanges * wanted
+    starts = sum(board.wanted_chains(name) for name in names if name.is_random)
     is_finished = all(board.jobs[name].stage == Stage.DONE for name in names)
-    is_finished &= goal in board.settled or kinds.count(RANDOM) == task.plan.starts
+    is_finished &= goal in board.settled or starts == task.plan.starts
     reason = board.settled[goal][1] if goal in board.settled else "effort spent"
-    return Finalists(np.concatenate(designs), np.vstack(values), kinds, sweeps, exchanges, is_finished, reason)
+    return Finalists(np.concatenate(designs), np.vstack(values), kinds, starts, sweeps, exchanges, is_finished, reason)

@@ -21,11 +21,11 @@ from jaxdoe.units.units import Grouping, leaders_of
 
 class Setup(NamedTuple):
     indexing: Indexing
-    pinned: Int[np.ndarray, "pinned *setting"]
-    pool: Int[np.ndarray, "pool *setting"]  # what a random start draws from; or the runs that are to be allotted
+    pinned: Int[np.ndarray, "pinned setting"]
+    pool: Int[np.ndarray, "pool setting"]  # what a random start draws from; or the runs that are to be allotted
     strata: tuple[HardStratum, ...]
     only_allots: bool = False
-    completions: tuple[Int[np.ndarray, "some *setting"], ...] = ()  # of each fixed run that has empty cells
+    completions: tuple[Int[np.ndarray, "some setting"], ...] = ()  # of each fixed run that has empty cells
 
     def random_designs(self, problem: Problem, count: int, rng: np.random.Generator) -> Designs:
         if self.only_allots:
@@ -44,13 +44,13 @@ class Setup(NamedTuple):
         """With one setting of each hard factor in each unit."""
         return conformed(problem, self.indexing, self.strata, self.pool, designs, rng) if self.strata else designs
 
-    def nearest(self, problem: Problem, targets: Points) -> Int[np.ndarray, "points *setting"]:
+    def nearest(self, problem: Problem, targets: Points) -> Int[np.ndarray, "points setting"]:
         """Feasible settings at or near these coded points."""
         if isinstance(self.indexing, CandidateList):
             return self.pool[nearest_rows(targets, self.points(self.pool))]
         return on_grid(targets, problem.design_region, self.pool)
 
-    def points(self, design: Int[np.ndarray, "n *setting"]) -> Points:
+    def points(self, design: Int[np.ndarray, "n setting"]) -> Points:
         return self.indexing.points(design)
 
 
@@ -64,9 +64,11 @@ def _indexed(points: Points, *others: Points) -> tuple[Points, list[Int[np.ndarr
     )
 
 
-def point_setup(problem: Problem) -> Setup:
+def point_setup(problem: Problem, candidates: Points | None = None) -> Setup:
+    """On these candidates, or on all."""
+    candidates = problem.design_region.candidates if candidates is None else candidates
     points, (listed, beside, pinned, *completions) = _indexed(
-        problem.design_region.candidates, _beside_pinned(problem), problem.pinned.points, *listed_completions(problem)
+        candidates, _beside_pinned(problem), problem.pinned.points, *listed_completions(problem)
     )
     allowed = np.isin(np.arange(len(points)), np.concatenate([listed, beside]))
     pool = np.unique(listed) if problem.replicates else np.setdiff1d(listed, pinned)
@@ -76,7 +78,8 @@ def point_setup(problem: Problem) -> Setup:
         pinned = _on_twins(pinned, points, twins)
         pool = np.setdiff1d(np.append(listed, twins), pinned)
     setters = [_list_setter(problem, each, points, allowed, listed) for each in problem.pinning.searched.hard]
-    return Setup(CandidateList(points, allowed), pinned, pool, _strata(problem, setters), False, tuple(completions))
+    indexing, completed = CandidateList(points, allowed), tuple(each[:, None] for each in completions)
+    return Setup(indexing, pinned[:, None], pool[:, None], _strata(problem, setters), False, completed)
 
 
 def listed_completions(problem: Problem) -> list[Points]:
@@ -102,7 +105,7 @@ def allotting_setup(problem: Problem, given: Points | None) -> Setup:
     free = own[free_among(problem, given)]
     everywhere = np.ones(len(points), bool)
     setters = [_list_setter(problem, each, points, everywhere, own) for each in problem.pinning.searched.hard]
-    return Setup(CandidateList(points, everywhere), pinned, free, _strata(problem, setters), True)
+    return Setup(CandidateList(points, everywhere), pinned[:, None], free[:, None], _strata(problem, setters), True)
 
 
 def _of_complete_units(problem: Problem, given: Points | None) -> Points:
@@ -208,10 +211,3 @@ def _strata(problem: Problem, setters: Sequence[GridSetter | ListSetter]) -> tup
         free = np.setdiff1d(stratum.labels, stratum.labels[: len(problem.pinned.points)])
         strata.append(HardStratum(runs, filled, free, leaders_of(stratum.labels), setter, stratum.factors))
     return tuple(strata)
-
-
-def easy_steps(problem: Problem) -> Int[np.ndarray, "steps factors"]:
-    """The steps of coordinate exchange that one run can take by itself."""
-    return problem.design_region.steps[
-        ~problem.design_region.steps[:, problem.unit_columns.units.hard_factors].any(axis=1)
-    ]

@@ -1,156 +1,225 @@
-"""Taking jobs one stretch further, and from one stage to the next."""
+"""Taking a job of a search on the grid one stretch further, and from one stage to the next."""
 
+import math
+import threading
 import time
 from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdoe.driver import culling, engines, schedule
+from jaxdoe.driver import schedule
 from jaxdoe.driver.clock import Clock
 from jaxdoe.driver.grid_task import GridTask
-from jaxdoe.driver.jobs import Job, JobId, Stage, at_rest, with_latest
-from jaxdoe.driver.stopping import is_unanimous
+from jaxdoe.driver.jobs import GIVEN_NUMBER, Job, JobId, Stage, at_rest
+from jaxdoe.driver.plan import QUICK_STARTS
 from jaxdoe.driver.structured_starts import Proposer
-from jaxdoe.driver.tactics import sweeps_of
-from jaxdoe.driver.task import SAME_VALUE
-from jaxdoe.exchange.step import Walk
-from jaxdoe.exchange.stretch import new_walk, scores_of
-from jaxdoe.runtime import devices
+from jaxdoe.driver.task import FEWEST_AGREEING, SAME_VALUE
+from jaxdoe.exchange.chain import ROUNDING, Chain, Engine, in_jax, in_numpy, new_chains
+from jaxdoe.exchange.move import Draw
+from jaxdoe.exchange.objective import UNUSABLE
+from jaxdoe.runtime import compiling, devices
+from jaxdoe.runtime.settings import local_devices
+from jaxdoe.starts import ternary
+from jaxdoe.starts.brief import Core
 from jaxdoe.starts.generators import ROUNDS
 
+CULLS = 12  # while a chunk explores
+CULLED_SHARE = 1 / 4
+UNANIMOUS = 3 / 4  # the share of a quick chunk's chains at its best score, at which it need explore no further
 MOST_RANKED = 64  # chains of a chunk. All of a GPU's would take the host longer than their search
+MOST_GROWN = 48  # starts of a chunk that are made from cores, for the same reason
 MOST_DESCENT = 200  # stretches, since rounding could make a descent cycle
+MOST_POLISH_IF_COMPILED = 4  # passes. They run in NumPy, and so are slow for a large problem
 
 
 class GridStages:
-    """What the driver asks of a search on the grid."""
-
     def __init__(self, task: GridTask, goes_on: Callable[[], bool]) -> None:
-        self.task, self.proposer = task, Proposer(task, goes_on)
+        self.task, self.proposer, self.goes_on = task, Proposer(task, goes_on), goes_on
+        self.relative = GridStages(task.relative(), goes_on) if task.plan.has_relative else None
+        self._compiling = threading.Lock()
+        self.best_cores = lru_cache(8)(self._best_cores)  # the goals of a batch share them
+        self._on_device = lru_cache(16)(
+            lambda goal, device: compiling.placed(task.exploring(self._compiled_job(goal)), device)
+        )
 
     def prepare(self, post: Callable[[JobId, Job], None]) -> float:
-        return prepare(self.task, self.proposer, post)
+        """Compile what the search needs, and return the seconds that it took. A proven optimum needs nothing."""
+        task, proposer = self.task, self.proposer
+        if task.plan.structured_chunks and proposer.settles_every_goal():
+            for name in (JobId(goal, False, 0) for goal in range(len(task.goals))):
+                if job := proposer.job(name):
+                    post(name, job)
+            return 0.0
+        if not task.plan.compiles or task.plan.quick_sweeps:
+            return 0.0
+        before, pool = time.perf_counter(), devices.workers(2)
+        compiled = [pool.submit(each.compile) for each in (self, self.relative) if each]
+        for number in range(len(ROUNDS) if task.plan.structured_chunks else 0):  # on a core that the compiler leaves
+            pool.submit(proposer.of_round, number)
+        pool.shutdown(wait=False)  # so that Ctrl-C need not wait for the compiler
+        for each in compiled:
+            each.result()
+        return time.perf_counter() - before
+
+    def _compiled_job(self, goal: int) -> JobId:
+        return JobId(goal, True, QUICK_STARTS)  # which comes after any quick ones
+
+    def compile(self) -> None:
+        name = self._compiled_job(0)
+        compiling.prepare(in_jax, (), self.arguments(name, self.task.random_job(name)), quick=True)
 
     def new_job(self, name: JobId) -> Job | None:
-        return self.task.random_job(name) if name.is_random else self.proposer.job(name)
+        """Three in four of a random job's starts come from a search under D, or from codes, where those suit."""
+        if not name.is_random:
+            return self.proposer.given_job(name) if name.number == GIVEN_NUMBER else self.proposer.job(name)
+        task, job, cores = self.task, self.task.random_job(name), list[Core]()
+        count = min(math.ceil(3 / 4 * task.plan.chains), MOST_GROWN)
+        if self.relative:
+            cores, exchanges = self.relative.best_cores(name.number)
+            job, cores = job._replace(exchanges=exchanges // task.plan.chains), cores[:count]
+        elif task.plan.structured_chunks and ternary.suits(task.brief):
+            rng = np.random.default_rng([task.options.seed, 6, name.number])
+            cores = [ternary.draw(task.brief, rng) for _ in range(count)]
+        return self.proposer.grown(job, cores, name.number)
+
+    def _best_cores(self, number: int) -> tuple[list[Core], int]:
+        """What a chunk of random starts finds, from the best down, and the exchanges that it scored."""
+        name, clock = JobId(0, True, number), Clock(0.0, None, 0.0, 1)
+        job = self.new_job(name)
+        assert job is not None
+        while job.explored < 1 and self.goes_on():
+            job = self._advanced(name, job, clock)
+        designs, order = job.chains.best_design, np.argsort(job.chains.best_score, stable=True)[:MOST_GROWN]
+        return [Core(job.origins[each], self.task.points(designs[each])) for each in order], job.exchanges * len(
+            designs
+        )
 
     def advance(self, jobs: Mapping[JobId, Job], clock: Clock) -> dict[JobId, Job]:
-        return advance(self.task, jobs, clock)
+        return {
+            name: self._explored(name, job, clock) if job.stage == Stage.EXPLORE else self._polished(name, job)
+            for name, job in jobs.items()
+        }
 
     def cut_short(self, name: JobId, job: Job) -> Job:
-        return scored(self.task, name, job if job.stage == Stage.POLISH else ranked(self.task, name, job))
+        return self._scored(name, job if job.stage == Stage.POLISH else self._ranked(name, job))
+
+    def arguments(self, name: JobId, job: Job) -> tuple[Engine, Chain, tuple[Draw, ...]]:
+        """Of a job's next stretch."""
+        engine, options = self.task.exploring(name), self.task.options
+        draw = schedule.exploring if options.anneal else schedule.descending
+        return engine, job.chains, draw(name, job, engine.moves, self.task.rounds_of(name), options.seed)
+
+    def stretch(self, name: JobId, job: Job) -> Chain:
+        engine, chains, draws = self.arguments(name, job)
+        if self.task.plan.platform_of(name) == "numpy":
+            return in_numpy(engine, chains, draws)
+        on_device: Any = self._on_device(name.goal, local_devices()[0])
+        chains = compiling.start(in_jax, (), (on_device, chains, draws), quick=True)
+        return jax.device_get(chains._replace(tabus=()))._replace(tabus=chains.tabus)  # which stay on the device
+
+    def _explored(self, name: JobId, job: Job, clock: Clock) -> Job:
+        if self.task.plan.quick_sweeps and self.task.plan.platform_of(name) != "numpy":
+            with self._compiling:
+                if not clock.compile_seconds:
+                    before = time.perf_counter()
+                    self.compile()
+                    clock.leave_out(time.perf_counter() - before)
+        job = self._advanced(name, job, clock)
+        return job if job.explored < 1 else self._ranked(name, job._replace(stretches=0))
+
+    def _advanced(self, name: JobId, job: Job, clock: Clock) -> Job:
+        """A job that has used a greater share of the time that it had left than of its steps hurries on."""
+        plan, options, began, before = self.task.plan, self.task.options, clock.seconds, job
+        job = job._replace(
+            chains=self.stretch(name, job),
+            stretches=job.stretches + 1,
+            sweeps=job.sweeps + self.task.stretch_sweeps(name),
+            exchanges=job.exchanges
+            + self.task.rounds_of(name)
+            * sum(each.steps * each.panel * each.options for each in self.task.exploring(name).moves),
+        )
+        took, planned = clock.seconds - began, self.task.stretches_of(name) if options.anneal else MOST_DESCENT
+        share_of_time = took / max(took + clock.left_to_explore(name.goal), took, 1e-9)
+        explored = max(job.stretches / planned, job.explored + (1 - job.explored) * share_of_time)
+        if options.anneal:
+            has_ended = plan.is_quick(name) and plan.stops_early and explored >= 1 / 2 and _is_unanimous(job.chains)
+        else:
+            has_ended = np.array_equal(job.chains.design, before.chains.design)
+        if explored >= 1 or has_ended:
+            return job._replace(explored=1.0)
+        is_due = int(explored * CULLS) > int(job.explored * CULLS)
+        if is_due and options.anneal and options.starts is None and not plan.is_quick(name):
+            job = _culled(job)
+        return job._replace(explored=explored)
+
+    def _ranked(self, name: JobId, job: Job) -> Job:
+        """Ready for the polish, with float64 scores for the finalists, and infinite ones for the other chains."""
+        chains, wanted = job.chains, self.task.plan.wanted_of(name.number) if name.is_random else None
+        # A chain learns only at its next round that it has reached full rank.
+        designs: np.ndarray = np.where((chains.best_score < UNUSABLE)[:, None, None], chains.best_design, chains.design)
+        best, scores = np.argsort(chains.best_score[:wanted], stable=True), np.full(len(designs), np.inf)
+        if job.ancestors:  # one chain stands for each start, so that copies do not count as starts that agree
+            best = best[np.sort(np.unique(np.array(job.ancestors)[best], return_index=True)[1])]
+        scores[best[:MOST_RANKED]] = self.task.search_scores(name.goal, designs[best[:MOST_RANKED]])
+        is_finalist = np.isin(np.arange(len(scores)), np.concatenate(self._leading_ties(scores)))
+        return job._replace(stage=Stage.POLISH, chains=at_rest(designs, np.where(is_finalist, scores, np.inf)))
+
+    def _polished(self, name: JobId, job: Job) -> Job:
+        """The best few designs descend in float64, until a pass over all the moves finds none that is better."""
+        task, engine, ties = self.task, self.task.polishing(name.goal), self._leading_ties(job.chains.best_score)
+        designs, scores = job.chains.best_design.copy(), job.chains.best_score.copy()
+        start = new_chains(engine, designs[[chains[task.preferred(designs[chains])] for chains in ties]], 0.0)
+        end = in_numpy(
+            engine, start, schedule.descending(name, job._replace(chains=start), engine.moves, 1, task.options.seed)
+        )
+        for chains, design, score in zip(ties, end.design, end.best_score, strict=True):
+            designs[chains], scores[chains] = design, score
+        job = job._replace(chains=at_rest(designs, scores), stretches=job.stretches + 1)
+        most = MOST_POLISH_IF_COMPILED if task.plan.compiles and task.options.anneal else MOST_DESCENT
+        if np.array_equal(end.design, start.design) or job.stretches >= most:
+            return self._scored(name, job)._replace(stage=Stage.DONE)
+        return job
+
+    def _scored(self, name: JobId, job: Job) -> Job:
+        """With the values of its best few designs from scratch. Chains that tie get one design."""
+        task, goal, designs = self.task, self.task.goals[name.goal], job.chains.best_design.copy()
+        values = np.full((len(designs), len(task.labels)), np.inf)
+        for chains in self._leading_ties(job.chains.best_score):
+            designs[chains] = designs[chains[task.preferred(designs[chains])]]
+            values[chains] = task.values(goal.problem, designs[chains[:1]])
+        if job.held is not None:
+            held_values = task.values(goal.problem, job.held)
+            best = task.scores(goal, held_values).argmin()
+            if task.scores(goal, held_values)[best] < task.scores(goal, values).min():
+                designs[0], values[0] = job.held[best], held_values[best]
+        return job._replace(chains=at_rest(designs, job.chains.best_score), values=values, held=None)
+
+    def _leading_ties(self, scores: Float[np.ndarray, " chains"]) -> list[Int[np.ndarray, " chains"]]:
+        """The chains at the best score, those at the second best, and so on for a few."""
+        order = np.argsort(scores, stable=True)[: max(np.isfinite(scores).sum(), 1)]
+        ties = np.split(order, 1 + np.flatnonzero(np.diff(scores[order]) > SAME_VALUE / 10))
+        return [np.sort(each) for each in ties[: 2 if self.task.plan.compiles else 4]]
 
 
-def prepare(task: GridTask, proposer: Proposer, post: Callable[[JobId, Job], None]) -> float:
-    """Compile what the search needs, and return the seconds that it took. A proven optimum needs nothing."""
-    if task.plan.structured_chunks and proposer.settles_every_goal():
-        for name in (JobId(goal, False, 0) for goal in range(len(task.goals))):
-            if job := proposer.job(name):
-                post(name, job)
-        return 0.0
-    if not task.plan.compiles:
-        return 0.0
-    before, name, pool = time.perf_counter(), JobId(0, True, 0), devices.workers(1 + len(ROUNDS))
-    compiling = pool.submit(engines.compile_for, task, work_of(task, name, task.random_job(name)))
-    for number in range(len(ROUNDS) if task.plan.structured_chunks else 0):  # while the compiler holds one core
-        pool.submit(proposer.of_round, number)
-    pool.shutdown(wait=False)  # so that Ctrl-C need not wait for the compiler
-    compiling.result()
-    return time.perf_counter() - before
+def _is_unanimous(chains: Chain) -> bool:
+    scores = chains.best_score
+    at_best = scores <= scores.min() + 3 * ROUNDING[scores.dtype.char]
+    return bool(at_best.sum() >= 2 * FEWEST_AGREEING and scores.min() < UNUSABLE and at_best.mean() >= UNANIMOUS)
 
 
-def advance(task: GridTask, jobs: Mapping[JobId, Job], clock: Clock) -> dict[JobId, Job]:
-    """Those that explore go together, one on each device. The host polishes the others afterwards."""
-    exploring = {name: job for name, job in jobs.items() if job.stage == Stage.EXPLORE}
-    if not exploring:
-        return {name: _polished(task, name, job) for name, job in jobs.items()}
-    before = clock.seconds
-    walks = engines.explore(task, [work_of(task, name, job) for name, job in exploring.items()])
-    took = clock.seconds - before
-    return {
-        name: _explored(task, name, job, walk, took / max(took + clock.left_to_explore(name.goal), took, 1e-9))
-        for (name, job), walk in zip(exploring.items(), walks, strict=True)
-    }
+def _culled(job: Job) -> Job:
+    """The weakest chains give up, and go on from the best designs of the strongest.
 
-
-def work_of(task: GridTask, name: JobId, job: Job) -> engines.Work:
-    plan, script = task.plan, schedule.exploring if task.options.anneal else schedule.descending
-    scripts = script(name, job, plan.tactics_of(name), plan.rounds, task.options.seed)
-    return engines.Work(*task.for_exploring(name), job.walk, scripts)
-
-
-def _explored(task: GridTask, name: JobId, job: Job, walk: Walk, share_of_time: float) -> Job:
-    """A job that has used a greater share of the time that it had left than of its steps hurries on."""
-    plan, is_idle = task.plan, np.array_equal(walk.designs, job.walk.designs)
-    job = job._replace(
-        walk=walk,
-        stretches=job.stretches + 1,
-        sweeps=job.sweeps + plan.rounds * sweeps_of(plan.tactics_of(name)[0]),
-        exchanges=job.exchanges + plan.rounds * sum(each.steps * each.exchanges for each in plan.tactics_of(name)),
-    )
-    planned = plan.stretches_of(name) if task.options.anneal else MOST_DESCENT
-    explored = max(job.stretches / planned, job.explored + (1 - job.explored) * share_of_time)
-    if task.options.anneal:
-        has_ended = plan.is_quick(name) and plan.stops_early and explored >= 1 / 2 and is_unanimous(walk)
-    else:
-        has_ended = is_idle
-    if explored >= 1 or has_ended:
-        return ranked(task, name, job._replace(stretches=0, explored=1.0))
-    if plan.selects and not plan.is_quick(name) and culling.is_due(job.explored, explored):
-        job = culling.culled(job)
-    return job._replace(explored=explored)
-
-
-def ranked(task: GridTask, name: JobId, job: Job) -> Job:
-    """Ready for the polish, with float64 scores for the finalists, and infinite ones for the other chains."""
-    walk, wanted = with_latest(job.walk), _wanted(task, name, job)
-    best, scores = np.argsort(walk.best_scores[:wanted], stable=True), np.full(len(walk.designs), np.inf)
-    if job.ancestors:  # one chain stands for each start, so that copies do not count as starts that agree
-        best = best[np.sort(np.unique(np.array(job.ancestors)[best], return_index=True)[1])]
-    best = best[:MOST_RANKED]
-    scores[best] = scores_of(task.rules, task.objectives[name.goal], walk.best_designs[best])
-    is_finalist = np.isin(np.arange(len(scores)), np.concatenate(_leading_ties(task, scores)))
-    return job._replace(stage=Stage.POLISH, walk=at_rest(walk.best_designs, np.where(is_finalist, scores, np.inf)))
-
-
-def _polished(task: GridTask, name: JobId, job: Job) -> Job:
-    """The best few designs descend, until a pass over all the moves finds none that is better."""
-    (objective, kinds), ties = task.for_polishing(name.goal), _leading_ties(task, job.walk.best_scores)
-    designs, scores = job.walk.best_designs.copy(), job.walk.best_scores.copy()
-    leaders = designs[[chains[task.preferred(designs[chains])] for chains in ties]]
-    start = new_walk(task.rules, kinds, leaders, 0.0, np.float64)
-    scripts = schedule.descending(name, job._replace(walk=start), task.plan.polish_tactics, 1, task.options.seed)
-    walk = with_latest(engines.in_numpy(task.rules, engines.Work(objective, kinds, start, scripts)))
-    for chains, design, score in zip(ties, walk.best_designs, walk.best_scores, strict=True):
-        designs[chains], scores[chains] = design, score
-    job = job._replace(walk=at_rest(designs, scores), stretches=job.stretches + 1)
-    if np.array_equal(walk.best_designs, start.designs) or job.stretches >= task.plan.most_polish:
-        return scored(task, name, job)._replace(stage=Stage.DONE)
-    return job
-
-
-def scored(task: GridTask, name: JobId, job: Job) -> Job:
-    """With the values of its best few designs from scratch. Chains that tie get one design."""
-    goal, designs = task.goals[name.goal], job.walk.best_designs.copy()
-    values = np.full((len(designs), len(task.labels)), np.inf)
-    for chains in _leading_ties(task, job.walk.best_scores):
-        designs[chains] = designs[chains[task.preferred(designs[chains])]]
-        values[chains] = task.values(goal.problem, designs[chains[:1]])
-    if job.held is not None:
-        held_values = task.values(goal.problem, job.held)
-        best = task.scores(goal, held_values).argmin()
-        if task.scores(goal, held_values)[best] < task.scores(goal, values).min():
-            designs[0], values[0] = job.held[best], held_values[best]
-    return job._replace(walk=at_rest(designs, job.walk.best_scores), values=values, held=None)
-
-
-def _leading_ties(task: GridTask, scores: Float[np.ndarray, " chains"]) -> list[Int[np.ndarray, " chains"]]:
-    """The chains at the best score, those at the second best, and so on."""
-    order = np.argsort(scores, stable=True)[: max(np.isfinite(scores).sum(), 1)]
-    ties = np.split(order, 1 + np.flatnonzero(np.diff(scores[order]) > SAME_VALUE / 10))
-    return [np.sort(each) for each in ties[: task.plan.finalists]]
-
-
-def _wanted(task: GridTask, name: JobId, job: Job) -> int:
-    return task.plan.wanted_of(name) if name.is_random else len(job.origins)
+    In a hard problem the chains settle in valleys of very different depth, and few have the time to leave theirs.
+    """
+    order, count = np.argsort(job.chains.best_score, stable=True), int(CULLED_SHARE * len(job.origins))
+    weakest, sources = order[len(order) - count :], np.arange(len(order))
+    sources[weakest] = order[:count]
+    chains = jax.tree.map(lambda each: np.asarray(each)[sources], job.chains)
+    chains.design[weakest] = chains.best_design[weakest]
+    origins, ancestors = np.array(job.origins)[sources], np.array(job.ancestors or range(len(order)))[sources]
+    return job._replace(chains=chains, origins=tuple(origins.tolist()), ancestors=tuple(ancestors.tolist()))

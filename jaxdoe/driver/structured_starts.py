@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
@@ -11,26 +11,27 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdoe.driver.grid_task import GridTask
-from jaxdoe.driver.jobs import Job, JobId, Stage, at_rest
+from jaxdoe.driver.jobs import GIVEN, Job, JobId, Stage, at_rest
 from jaxdoe.errors import DesignError
-from jaxdoe.exchange.step import SINGULAR
-from jaxdoe.exchange.stretch import scores_of
+from jaxdoe.exchange.chain import SINGULAR
 from jaxdoe.models.moments import with_intercept
 from jaxdoe.region.points import first_of_each
 from jaxdoe.starts.blocking import allotted, by_hard_settings
-from jaxdoe.starts.brief import Core, brief_of
+from jaxdoe.starts.brief import Core
 from jaxdoe.starts.generators import ROUNDS
 from jaxdoe.starts.resizing import Selection, filler_points
 from jaxdoe.units.completeness import incomplete_units
 
 COPY_SHARES = (0.3, 0.6)  # of the residual degrees of freedom, that a start may spend on replicates
+GROWN_COPY_SHARES = (0.8, 1.0, 0.7, 0.9)  # the same in turn, for cores that take the place of random starts
+MOST_UNCOMPILED = 16  # chains of a chunk
 WITHIN_REACH = 0.1  # of the best log value. The exchange seldom makes up more
 
 
 class Proposal(NamedTuple):
     kind: str
     core_runs: int
-    design: Int[np.ndarray, "n *setting"]
+    design: Int[np.ndarray, "n setting"]
 
 
 class Proposer:
@@ -38,8 +39,7 @@ class Proposer:
 
     def __init__(self, task: GridTask, goes_on: Callable[[], bool]) -> None:
         self.task = task
-        brief = brief_of(task.problem, task.objectives[0].needs_pure_error)
-        self.brief = brief._replace(effort=task.plan.structure_effort, goes_on=goes_on)
+        self.brief = task.brief._replace(effort=task.plan.structure_effort, goes_on=goes_on)
         self.locks, self.scoring = [threading.Lock() for _ in ROUNDS], threading.Lock()
         self.proposals: dict[int, list[Proposal]] = {}
         self.scores: dict[int, Float[np.ndarray, " proposals"]] = {}  # by goal
@@ -70,7 +70,9 @@ class Proposer:
 
     def job(self, name: JobId) -> Job | None:
         """The chunks take the proposals from the best down. A proven optimum is done at once."""
-        task, goal, chains = self.task, self.task.goals[name.goal], self.task.plan.structured_chains
+        task, goal, chains = self.task, self.task.goals[name.goal], self.task.plan.chains
+        is_compiled = task.plan.platform_of(name) != "numpy"
+        chains = chains if is_compiled else min(chains, MOST_UNCOMPILED)
         ideal: list[Proposal] = []
         for number in np.roll(np.arange(len(ROUNDS)), -name.number).tolist():  # so that threads make one each
             ideal = ideal or [each for each in self.of_round(number) if self._is_ideal(name.goal, each)]
@@ -81,19 +83,38 @@ class Proposer:
             chosen = task.preferred(designs)
             designs = designs[chosen, None]
             values = task.values(goal.problem, designs)
-            walk = at_rest(designs, task.scores(goal, values))
-            return Job(Stage.DONE, walk, (ideal[chosen].kind,), explored=1.0, values=values)
+            settled = at_rest(designs, task.scores(goal, values))
+            return Job(Stage.DONE, settled, (ideal[chosen].kind,), explored=1.0, values=values)
         with self.scoring:
             if name.goal not in self.scores:
-                self.scores[name.goal] = scores_of(task.rules, task.objectives[name.goal], designs)
+                self.scores[name.goal] = task.search_scores(name.goal, designs)
         scores = self.scores[name.goal]
         if not (due := [each for each in _in_turns(proposals, scores) if scores[each] < SINGULAR]):
             return None
         due = np.roll(due, -name.number * chains).tolist()
-        best = np.resize(due, chains if task.plan.compiles else min(len(due), chains))
-        walk = task.walk_from(name, designs[best])
-        walk = walk._replace(best_scores=scores[best].astype(walk.scores.dtype), temperature=walk.temperature / 4)
-        return Job(Stage.EXPLORE, walk, tuple(proposals[each].kind for each in best))
+        best = np.resize(due, chains if is_compiled else min(len(due), chains))
+        new = task.chains_from(name, designs[best])
+        new = new._replace(best_score=scores[best].astype(new.score.dtype), temperature=new.temperature / 4)
+        return Job(Stage.EXPLORE, new, tuple(proposals[each].kind for each in best))
+
+    def given_job(self, name: JobId) -> Job | None:
+        """From the user's design, or the nearest on the grid. None if that would repeat a run that it may not."""
+        task, points = self.task, self.task.options.start
+        assert points is not None
+        design = np.vstack([task.pinned, task.setup.nearest(task.problem, points[len(task.pinned) :])])
+        if not task.problem.replicates and len(first_of_each(task.points(design))) < len(first_of_each(points)):
+            return None
+        designs = task.setup.conformed(task.problem, design[None], self._rng(4)).repeat(task.plan.chains, axis=0)
+        new = task.chains_from(name, designs)
+        return Job(Stage.EXPLORE, new._replace(temperature=new.temperature / 4), (GIVEN,) * len(designs))
+
+    def grown(self, job: Job, cores: Sequence[Core], number: int) -> Job:
+        """A job of random starts, in which the first ones are made from these cores instead."""
+        designs, origins, rng = job.chains.design.copy(), list(job.origins), self._rng(3, number)
+        for chain, core in enumerate(cores):
+            for design in self._conformed(core, rng, (GROWN_COPY_SHARES[chain % len(GROWN_COPY_SHARES)],)):
+                designs[chain], origins[chain] = design, core.kind
+        return job._replace(chains=job.chains._replace(design=designs, best_design=designs), origins=tuple(origins))
 
     def _generated(self, number: int) -> Iterator[Proposal]:
         for position, generator in enumerate(ROUNDS[number]):
@@ -104,12 +125,14 @@ class Proposer:
                     return
 
     @cached_property
-    def _fillers(self) -> Int[np.ndarray, "fillers *setting"]:
+    def _fillers(self) -> Int[np.ndarray, "fillers setting"]:
         problem, setup, rng = self.task.problem, self.task.setup, self._rng(2)
         anywhere = setup.pool[rng.permutation(len(setup.pool))[: problem.runs]]
         return np.concatenate([setup.nearest(problem, filler_points(self.brief, problem.pool, rng)), anywhere])
 
-    def _conformed(self, core: Core, rng: np.random.Generator) -> Iterator[Int[np.ndarray, "n *setting"]]:
+    def _conformed(
+        self, core: Core, rng: np.random.Generator, shares: Sequence[float] = COPY_SHARES
+    ) -> Iterator[Int[np.ndarray, "n setting"]]:
         problem, setup = self.task.problem, self.task.setup
         replicates = problem.pinning.searched.complete
         if core.is_in_blocks and self.brief.incomplete_blocks:
@@ -117,11 +140,13 @@ class Proposer:
             if replicates is None or not incomplete_units(replicates, setup.points(design), problem.treatments):
                 yield design
         elif replicates is None:
-            for design in self._fitted(core, rng):
+            for design in self._fitted(core, rng, shares):
                 with suppress(DesignError):  # a random start will say so, if no design at all suits the units
                     yield setup.conformed(problem, design[None], rng)[0]
 
-    def _fitted(self, core: Core, rng: np.random.Generator) -> Iterator[Int[np.ndarray, "n *setting"]]:
+    def _fitted(
+        self, core: Core, rng: np.random.Generator, shares: Sequence[float]
+    ) -> Iterator[Int[np.ndarray, "n setting"]]:
         """The core as whole designs, which differ in how many replicates they have."""
         problem, setup, free = self.task.problem, self.task.setup, self.brief.runs
         units = problem.pinning.searched
@@ -140,7 +165,7 @@ class Proposer:
         copy_counts = [0]
         if self.brief.wants_replicates:
             room = free - int(whole.counts.sum())
-            copy_counts = [max(room, 0), *(round(share * residual_df) for share in COPY_SHARES)]
+            copy_counts = [max(room, 0), *(round(share * residual_df) for share in shares)]
         for copies in dict.fromkeys(min(each, free - 1) for each in copy_counts):
             chosen = kept.repeat(whole.resized(free, copies, problem.replicates))
             if units.hard:

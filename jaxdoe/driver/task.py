@@ -12,10 +12,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdoe.criteria.cap import GUARD, variance_cap
 from jaxdoe.criteria.compound import shared_criteria
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.driver.jobs import Job, JobId
-from jaxdoe.driver.objectives import GUARD, Goal, variance_cap
+from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.plan import Plan
 from jaxdoe.driver.ties import TieBreaker
@@ -28,6 +29,7 @@ from jaxdoe.region.points import Points
 from jaxdoe.units.runs import Runs
 
 SAME_VALUE = 1e-9  # relative
+FEWEST_AGREEING = 4  # starts, which must have reached the best value for a search to stop early
 
 Values: TypeAlias = Float[np.ndarray, "designs criteria"]
 
@@ -43,11 +45,14 @@ class Task(ABC):
         criteria, compounds = shared_criteria(goal.compound for goal in goals)
         self.goals = [goal._replace(compound=compound) for goal, compound in zip(goals, compounds, strict=True)]
         self.options, self.problem, self.given = options, goals[0].problem, given
-        problem, self.capped = self.problem, {label for goal in goals for label in goal.caps}
+        problem = self.problem
 
         cap = variance_cap(problem, criteria, options.variance_cap)
         self.variance_cap = cap or math.inf
-        self.searched = Scorer(problem, criteria if cap is None else (*criteria, GUARD))
+        # Following the cap slows every step. The usual one is far off for a criterion that mostly shuns singularity.
+        shunning = min(sum(each.weight_of(part) for part in criteria if part.shuns_singular) for each in compounds)
+        is_followed = cap is not None and (options.variance_cap is not None or shunning < 1 / 2)
+        self.searched = Scorer(problem, (*criteria, GUARD) if is_followed else criteria)
         self.scorer = Scorer.for_report(problem, criteria)
         self._scored: dict[tuple[Problem, bytes], list[float]] = {}
         needing = [each for compound in compounds for each in compound.active if each.needs_pure_error]
@@ -71,7 +76,7 @@ class Task(ABC):
     def ties(self) -> TieBreaker:
         return TieBreaker(self.problem)
 
-    def preferred(self, designs: Int[np.ndarray, "designs n *setting"]) -> int:
+    def preferred(self, designs: Int[np.ndarray, "designs n setting"]) -> int:
         """The position of the one to take, among designs that are equally good."""
         distinct = list({design.tobytes(): index for index, design in reversed(list(enumerate(designs)))}.values())
         if len(distinct) == 1:
@@ -79,21 +84,21 @@ class Task(ABC):
         distinct.sort()
         return distinct[self.ties.preferred(np.array([self.points(designs[each]) for each in distinct]))]
 
-    def best_of(self, scores: Float[np.ndarray, " designs"], designs: Int[np.ndarray, "designs n *setting"]) -> int:
+    def best_of(self, scores: Float[np.ndarray, " designs"], designs: Int[np.ndarray, "designs n setting"]) -> int:
         """Rounding does not choose among designs that tie."""
         tied = np.flatnonzero(scores <= scores.min() + SAME_VALUE)
         return int(tied[self.preferred(designs[tied])]) if len(tied) else 0
 
     @property
     def jobs_at_once(self) -> int:
-        return len(self.devices)
+        return 1
 
     def resumed(self, name: JobId, job: Job) -> Job:
         return job
 
     def exact_score(self, job: Job, chain: int) -> float:
         """Of a chain's best design, for the first goal."""
-        return float(job.walk.best_scores[chain])
+        return float(job.chains.best_score[chain])
 
     def is_ideal(self, goal: int, design: np.ndarray) -> bool:
         """Whether the design is proven optimal for the goal of this number."""
@@ -109,11 +114,11 @@ class Task(ABC):
     def labels(self) -> list[str]:
         return [criterion.label for criterion in self.scorer.criteria]
 
-    def values(self, problem: Problem, designs: Int[np.ndarray, "designs n *setting"]) -> Values:
+    def values(self, problem: Problem, designs: Int[np.ndarray, "designs n setting"]) -> Values:
         """From scratch and in float64, in the order of `labels`. The problem gives τ²."""
         return np.array([self._values_of(problem, design) for design in designs])
 
-    def _values_of(self, problem: Problem, design: Int[np.ndarray, "n *setting"]) -> list[float]:
+    def _values_of(self, problem: Problem, design: Int[np.ndarray, "n setting"]) -> list[float]:
         if (key := (problem, hashlib.sha256(design.tobytes()).digest())) not in self._scored:
             self._scored[key] = list(self.scorer.values(self.runs(design, problem), problem).values())
         return self._scored[key]
@@ -143,6 +148,7 @@ class Task(ABC):
             "kind of budget": "sweeps" if self.options.seconds is None else "seconds",
             "starts in a chunk": self.plan.chains,
             **({} if self.given is None else {"runs to allot": digest(self.given.tolist())}),
+            **({} if self.options.start is None else {"start": digest(self.options.start.tolist())}),
             "hosts": jax.process_count(),
         }
 

@@ -15,7 +15,7 @@ from jaxdoe.problem.problem import Problem
 from jaxdoe.region.points import treatment_labels
 from jaxdoe.units.units import combined
 
-Designs: TypeAlias = Int[np.ndarray, "designs n *setting"]
+Designs: TypeAlias = Int[np.ndarray, "designs n setting"]
 
 TRIES = 16  # for a run whose own settings do not suit its units
 COPY_CHANCES = (0, 0, 0.3, 0.6, 0.9, 1)  # of each attempt. Fewer different settings are less likely to clash

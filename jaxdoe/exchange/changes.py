@@ -1,4 +1,4 @@
-"""A batch of moves, as the changes w Δ' that they make to a design's rows.
+"""A table of moves, as the changes w Δ' that they make to a design's rows.
 
 The moves lie along two axes: the places that change, such as runs or units, and what each may change to. Every class
 here answers one question, `gram`: what are Δ'ΦΔ, Δ'Φs and s'Φs for all the moves? They differ in how they save work.
@@ -13,9 +13,11 @@ from jaxtyping import Float, Int
 
 from jaxdoe.core.arrays import AnyArray, dot, namespace, take, times
 from jaxdoe.core.replicates import between_pairs
-from jaxdoe.exchange.forms import Form, Matrix, Vectors, padded
+from jaxdoe.exchange.current import Current
+from jaxdoe.exchange.forms import Form, Matrix, Square, Vectors
 from jaxdoe.exchange.inverse import Rows
 from jaxdoe.exchange.kernels import Each, Symmetric, Symmetric2, SymmetricBlocks
+from jaxdoe.exchange.objective import Trace
 
 MOST_PRODUCTS = 2**21  # numbers in a table
 
@@ -24,10 +26,10 @@ class Panel(NamedTuple):
     """The runs that are offered other settings in one step, each alone or with its replicates."""
 
     indices: Int[AnyArray, " places"]
-    runs: Float[AnyArray, "*chains places n"]  # w
-    sizes: Float[AnyArray, "*chains places"]  # w'w
-    totals: Float[AnyArray, "chains places columns"]  # s
-    rows: Float[AnyArray, "chains places columns"]  # each run's own, with zeros for the units
+    runs: Float[AnyArray, "... places n"]  # w
+    sizes: Float[AnyArray, "... places"]  # w'w
+    totals: Float[AnyArray, "... places columns"]  # s
+    rows: Float[AnyArray, "... places columns"]  # each run's own, in the first run's units
 
 
 class Changes:
@@ -48,37 +50,40 @@ class Changes:
         raise NotImplementedError
 
     def gram(self, form: Form) -> Symmetric:
-        solved, own = form.on_runs(self)
+        solved, own = form.on_runs(self.runs, self.totals, self.inner)
         return self.symmetric(self.square(form), self.cross(solved), own)
 
+    def primary_grams(self, current: Current) -> tuple[Symmetric, dict[Trace, Symmetric]]:
+        """In the primary fit's H, and in the H W H of each trace."""
+        of_traces = {trace: self.gram(current.variance_form(trace)) for trace in current.objective.primary_weights}
+        return self.gram(current.fits.primary.form), of_traces
 
-class Table(NamedTuple):
+
+class CandidateRows(NamedTuple):
     """The rows y that runs may take, laid out for products."""
 
-    rows: Float[AnyArray, "*chains options columns"]
-    columns: Float[AnyArray, "*chains 1+columns options"]  # below ones, which add what depends on the run alone
+    rows: Float[AnyArray, "... options columns"]
+    columns: Float[AnyArray, "... 1+columns options"]  # below ones, which add what depends on the run alone
     products: Float[AnyArray, "pairs options"] | None  # of the leading columns. With these, y'Φy is one product
 
     @classmethod
-    def of(cls, rows: Float[AnyArray, "*chains options columns"], with_products: bool = False) -> "Table":
+    def of(cls, rows: Float[AnyArray, "... options columns"], with_products: bool = False) -> "CandidateRows":
         xp, products = namespace(rows), None
         if with_products:
             first, second = _pairs(min(rows.shape[1], math.isqrt(2 * MOST_PRODUCTS // len(rows))))
             products = np.ascontiguousarray((rows[:, first] * rows[:, second] * (1 + (first != second))).T)
         return cls(rows, xp.concatenate([xp.ones_like(rows[..., :1]).mT, rows.mT], axis=-2), products)
 
-    def squares(self, form: Form) -> Float[AnyArray, "chains options"]:
+    def squares(self, form: Form) -> Float[AnyArray, "... 1 options"]:
         """y'Φy."""
         if form.width > self.rows.shape[-2]:
-            rows = self.rows.reshape(-1, *self.rows.shape[-2:])
-            return dot(form.times(rows), rows[..., : form.width])
+            return dot(form.times(self.rows), self.rows[..., : form.width])[..., None, :]
         matrix, (first, second) = form.as_matrix(self.rows), _pairs(form.width)
         if self.products is not None and len(first) <= len(self.products):
-            return (
-                take(matrix.reshape(len(matrix), -1), first * form.width + second, axis=1) @ self.products[: len(first)]
-            )
+            entries = take(matrix.reshape(*matrix.shape[:-2], 1, -1), first * form.width + second, axis=-1)
+            return times(entries, self.products[: len(first)])
         columns = self.columns[..., 1 : 1 + form.width, :]
-        return dot(matrix @ columns, columns, axis=-2)
+        return dot(matrix @ columns, columns, axis=-2)[..., None, :]
 
 
 @cache
@@ -88,67 +93,76 @@ def _pairs(width: int) -> tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pai
 
 
 class ListedChanges(Changes):
-    """Each run may take any row y of a table. As Δ = y - x, every product is one of two matrices."""
+    """Each run may take any row y of a list. As Δ = y - x, every product is one of two matrices."""
 
-    def __init__(self, panel: Panel, table: Table) -> None:
+    def __init__(self, panel: Panel, listed: CandidateRows, n_effects: int) -> None:
         super().__init__(panel.runs, panel.totals, panel.sizes[..., None])
-        self.old, self.table = panel.rows, table
+        self.old, self.listed, self.has_one_unit = panel.rows, listed, n_effects == 1
 
-    def _affine(self, constants: Float[AnyArray, "chains places"], slopes: Vectors) -> Each:
+    def _affine(self, constants: Float[AnyArray, "... places"], slopes: Vectors) -> Each:
         joined = namespace(slopes).concatenate([constants[..., None], slopes], axis=-1)
-        return times(joined, self.table.columns[..., : joined.shape[-1], :])
+        return times(joined, self.listed.columns[..., : joined.shape[-1], :])
 
     def square(self, form: Form) -> Each:
-        if form.width <= self.table.rows.shape[-2]:
-            form = Matrix(form.as_matrix(self.old))
         solved = form.times(self.old)
-        return self._affine(dot(solved, self.old[..., : form.width]), -2 * solved) + self.table.squares(form)[:, None]
+        return self._affine(dot(solved, self.old[..., : form.width]), -2 * solved) + self.listed.squares(form)
 
     def cross(self, solved: Vectors) -> Each:
         return self._affine(-dot(solved, self.old[..., : solved.shape[-1]]), solved)
 
+    def gram(self, form: Form) -> Symmetric:
+        if isinstance(form, Square):
+            on_listed = times(form.vector, self.listed.columns[..., 1 : 1 + form.width, :])
+            on_old, on_totals = (self.inner(each[..., : form.width], form.vector) for each in (self.old, self.totals))
+            return Symmetric2((on_listed - on_old) ** 2, (on_listed - on_old) * on_totals, on_totals**2)
+        if type(form) is not Matrix and form.width <= self.listed.rows.shape[-2]:
+            form = Matrix(form.as_matrix(self.old))
+        if not self.has_one_unit:
+            return super().gram(form)
+        # Now s is w'w times x, so one product serves for both.
+        solved, own = form.on_runs(self.runs, self.totals, self.inner)
+        cross, share = self.cross(solved), 1 / self.overlap
+        return Symmetric2(self.listed.squares(form) - (2 * share * cross + share * share * own), cross, own)
+
+
+class Sparse(NamedTuple):
+    """The entries of each Δ that may not be 0. The options come in bundles, which share their columns."""
+
+    entries: Float[AnyArray, "... bundles steps few places"]
+    columns: Int[AnyArray, "bundles few"]
+
 
 class SparseChanges(Changes):
-    """Each option changes a few columns, so Δ'ΦΔ needs only a small block of Φ.
+    """Each option changes a few columns, so Δ'ΦΔ needs only a small block of Φ."""
 
-    The runs lie along the last axis, which makes the long one the innermost. So here the moves are options x places.
-    """
-
-    def __init__(
-        self,
-        panel: Panel,
-        changes: Float[AnyArray, "chains options few places"],
-        columns: Int[AnyArray, "options few"],
-        primary: tuple[int, int],
-    ) -> None:
-        """`primary` has the width of the primary fit, and how many of the few columns lie within it."""
-        super().__init__(panel.runs, panel.totals, panel.sizes[..., None, :])
-        self.changes, self.columns, self.primary = changes, columns, primary
-
-    def inner(self, first: Vectors, second: Vectors) -> AnyArray:
-        return dot(first, second)[:, None]
-
-    def _within(self, width: int) -> tuple[AnyArray, AnyArray]:
-        few = self.primary[1] if width <= self.primary[0] else None
-        return self.changes[:, :, :few], self.columns[:, :few]
+    def __init__(self, panel: Panel, parts: list[Sparse], primary_end: int) -> None:
+        """`parts` has the primary columns, and perhaps the potential ones."""
+        super().__init__(panel.runs, panel.totals, panel.sizes[..., None])
+        xp, (entries, columns) = namespace(panel.totals), zip(*parts, strict=True)
+        self.primary_end, self.primary = primary_end, parts[0]
+        self.whole = parts[0] if len(parts) == 1 else Sparse(xp.concatenate(entries, -2), xp.concatenate(columns, -1))
 
     def square(self, form: Form) -> Each:
-        (changes, columns), matrix = self._within(form.width), form.as_matrix(self.changes)
-        blocks = take(matrix.reshape(len(matrix), -1), columns[:, :, None] * form.width + columns[:, None], axis=1)
-        return dot(blocks @ changes, changes, axis=-2)
+        entries, columns = self.primary if form.width <= self.primary_end else self.whole
+        matrix, positions = form.as_matrix(entries), columns[:, None, :, None] * form.width + columns[:, None, None]
+        return self._times(take(matrix.reshape(*matrix.shape[:-2], -1), positions, axis=-1) @ entries, entries)
 
     def cross(self, solved: Vectors) -> Each:
-        changes, columns = self._within(solved.shape[-1])
-        return dot(take(solved.mT, columns, axis=1), changes, axis=-2)
+        entries, columns = self.primary if solved.shape[-1] <= self.primary_end else self.whole
+        return self._times(take(solved.mT, columns[:, None], axis=-2), entries)
+
+    def _times(self, vectors: AnyArray, entries: AnyArray) -> Each:
+        products = dot(vectors, entries, axis=-2)
+        return products.reshape(*products.shape[:-3], -1, products.shape[-1]).mT
 
 
 class SwapChanges(Changes):
     """Each run of a panel may swap its settings with any run. Then w is 1 at the one and -1 at the other."""
 
-    def __init__(self, rows: Rows, n_effects: int, indices: Int[AnyArray, " places"]) -> None:
-        everyone = namespace(rows).eye(rows.shape[1], dtype=rows.dtype)[None]
-        super().__init__(everyone, rows, 2)
-        self.indices, self.settings = indices, padded(rows[..., n_effects:], before=n_effects)
+    def __init__(self, current: Current, indices: Int[AnyArray, " places"]) -> None:
+        rows = current.fits.rows
+        super().__init__(current.shared(np.eye(rows.shape[-2], dtype=rows.dtype)), rows, 2)
+        self.indices, self.settings = indices, current.objective.in_units(rows)
 
     def inner(self, first: Vectors, second: Vectors) -> Each:
         return between_pairs(first, second, self.indices)
@@ -163,8 +177,8 @@ class SwapChanges(Changes):
 class DenseChanges(Changes):
     """Each Δ is written out. That suits a shortlist, and options that change every column."""
 
-    def __init__(self, rows: Rows, runs: Float[AnyArray, "chains places n"], changes: AnyArray) -> None:
-        """`changes` has the axes chains x places x options x columns."""
+    def __init__(self, rows: Rows, runs: Float[AnyArray, "... places n"], changes: AnyArray) -> None:
+        """`changes` has the axes places x options x columns."""
         super().__init__(runs, times(runs, rows), self.inner(runs, runs))
         self.changes = changes
 
@@ -172,16 +186,18 @@ class DenseChanges(Changes):
         return dot(form.times(self.changes), self.changes[..., : form.width])
 
     def cross(self, solved: Vectors) -> AnyArray:
-        return dot(self.changes[..., : solved.shape[-1]], solved[:, :, None])
+        return dot(self.changes[..., : solved.shape[-1]], solved[..., None, :])
 
-    def along(self, vectors: Float[AnyArray, "chains r c"]) -> tuple[AnyArray, AnyArray]:
+    def along(self, vectors: Float[AnyArray, "... r c"]) -> tuple[AnyArray, AnyArray]:
         """Δ'v and s'v, for each of r vectors."""
-        width = vectors.shape[-1]
-        return times(self.changes[..., :width], vectors.mT), times(self.totals[..., :width], vectors.mT)[:, :, None]
+        on_changes, on_totals = (
+            times(each[..., : vectors.shape[-1]], vectors.mT) for each in (self.changes, self.totals)
+        )
+        return on_changes, namespace(vectors).expand_dims(on_totals, vectors.ndim - 1)
 
-    def added_rows(self) -> Float[AnyArray, "chains places options n columns"]:
+    def added_rows(self) -> Float[AnyArray, "... places options n columns"]:
         """w Δ'."""
-        return self.runs[:, :, None, :, None] * self.changes[:, :, :, None]
+        return self.runs[..., None, :, None] * self.changes[..., None, :]
 
 
 class UnitChanges(DenseChanges):
@@ -190,15 +206,15 @@ class UnitChanges(DenseChanges):
     symmetric = SymmetricBlocks
 
     def inner(self, first: Vectors, second: Vectors) -> AnyArray:
-        return (first @ second.mT)[:, :, None]
+        return (first @ second.mT)[..., None, :, :]
 
     def square(self, form: Form) -> AnyArray:
         return form.times(self.changes) @ self.changes[..., : form.width].mT
 
     def cross(self, solved: Vectors) -> AnyArray:
-        chains, places, options, m, _ = self.changes.shape
-        changes = self.changes[..., : solved.shape[-1]].reshape(chains, places, options * m, -1)
-        return (changes @ solved.mT).reshape(-1, places, options, m, m)
+        *leading, options, m, _ = self.changes.shape
+        products = self.changes[..., : solved.shape[-1]].reshape(*leading, options * m, -1) @ solved.mT
+        return products.reshape(*products.shape[:-2], options, m, m)
 
-    def added_rows(self) -> Float[AnyArray, "chains places options n columns"]:
-        return self.runs.mT[:, :, None] @ self.changes
+    def added_rows(self) -> Float[AnyArray, "... places options n columns"]:
+        return self.runs.mT[..., None, :, :] @ self.changes

@@ -1,126 +1,84 @@
 """Coordinate exchange: a run may change in one factor. In a mixture, one component gives to another."""
 
-import operator
-from functools import reduce
-from typing import ClassVar
+from jaxtyping import Int
 
-import numpy as np
-from jaxtyping import Float, Int
-
-from jaxdoe.core.arrays import AnyArray, namespace, own, take
-from jaxdoe.core.pytree import pytree, static
-from jaxdoe.core.replicates import Repeats
-from jaxdoe.exchange.changes import Changes, DenseChanges, Panel, SparseChanges
-from jaxdoe.exchange.indexing import GridLevels, Settings, hash_multipliers
-from jaxdoe.exchange.move import Mask, Offer, Picked, Picks, Rules, Tabu, Turn, exchanged, is_leading, panel_of
-from jaxdoe.exchange.objective import Objective
-from jaxdoe.exchange.standing import Standing
+from jaxdoe.core.arrays import AnyArray, at, take
+from jaxdoe.core.pytree import pytree
+from jaxdoe.exchange.changes import Changes, DenseChanges, SparseChanges
+from jaxdoe.exchange.current import Current
+from jaxdoe.exchange.indexing import GridLevels
+from jaxdoe.exchange.move import (
+    Draw,
+    Move,
+    Offer,
+    Picked,
+    Picks,
+    Rules,
+    Slots,
+    exchanged,
+    is_leading,
+    moved_runs,
+    panel_of,
+    repeats_after,
+)
+from jaxdoe.exchange.touched import Touched
 
 
 @pytree
-class Touched:
-    """The few columns that each step can change, and how to build them without the rest of the row.
+class CoordinateMove(Move):
+    """A run's factor that was changed may not change again for a while.
 
-    A touched column is a product of some basis columns, each of which depends on one factor. Those are looked up, at
-    the run's own levels and with every factor moved on by 1, 2, ... levels.
+    It also fills the empty cells of fixed runs, which to every other move are pinned. Each has options of its own.
     """
 
-    bases: Float[AnyArray, "shifts*basis levels"]  # the first shift is 0
-    factors: Int[AnyArray, " shifts*basis"]  # on which each depends
-    products: tuple[Int[AnyArray, "degree steps few"], ...]  # among those; primary, and perhaps potential
-    columns: Int[AnyArray, "steps all_few"]  # of a row. A step that touches fewer is filled up with others
+    shifts: Int[AnyArray, "*places options setting"]  # what `Indexing.varied` takes
+    touched: tuple[Touched, ...] = ()  # of the primary and the potential terms. Empty if a step may change any column
+    open_runs: Int[AnyArray, " places"] | None = None  # the fixed runs to fill
 
-    def changes(self, objective: Objective, panel: Panel, settings: Settings) -> SparseChanges:
-        xp, starts = namespace(settings), np.arange(0, self.bases.size, self.bases.shape[1], dtype=np.int32)
-        table = take(self.bases.ravel(), take(settings.mT, self.factors, axis=1) + starts[:, None])
-        parts = [reduce(operator.mul, (take(table, each, axis=1) for each in own)) for own in self.products]
-        few, new = self.products[0].shape[-1], parts[0]
-        if len(parts) > 1:
-            tau = take(objective.tau, self.columns[:, few:] - objective.primary_end)
-            new = xp.concatenate([new, parts[1] * tau[..., None]], axis=2)
-        changes = new - take(panel.rows.mT, self.columns, axis=1)
-        return SparseChanges(panel, changes, self.columns, (objective.primary_end, few))
+    def slots(self, rules: Rules) -> int:
+        return rules.n_runs * self.shifts.shape[-1]
 
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+        xp, objective, indexing, turn = current.xp, current.objective, rules.indexing, self.in_turn(draw)
+        if self.open_runs is None:
+            shifts = self.shifts
+            panel = panel_of(rules, current, rules.n_pinned + turn, rules.groups and draw.is_grouped)
+        else:
+            shifts = take(xp.asarray(self.shifts), turn)
+            panel = panel_of(rules, current, take(xp.asarray(self.open_runs), turn), False)
+        old = take(current.design, panel.indices, axis=-2)
+        new = indexing.varied(old[..., None, :], shifts)
+        treatments = indexing.treatments(new)
+        allowed = treatments != take(current.treatments, panel.indices, axis=-1)[..., None]
+        if self.open_runs is None and (not self.touched or indexing.is_feasible):  # type: ignore[union-attr]
+            allowed &= indexing.allows(new)
+        elif isinstance(indexing, GridLevels) and indexing.is_feasible:  # a fixed run may be off the grid
+            allowed &= indexing.is_feasible(indexing.points(new).reshape(-1, new.shape[-1])).reshape(new.shape[:-1])
+        if self.shortlist is not None and self.open_runs is None:
+            allowed &= is_leading(rules, current, panel)
 
-@pytree
-class CoordinateMove:
-    """A run's factor that was changed may not change again for a while."""
+        def joined(counts: AnyArray | None) -> AnyArray:
+            matches = treatments[..., None] == current.treatments[..., None, None, :]
+            return (matches if counts is None else matches & counts[..., None, :]).any(axis=-1)
 
-    moves_units: ClassVar[bool] = False
-    steps: Int[AnyArray, "steps factors"]  # what a move adds to the levels, modulo their number
-    ends: Int[AnyArray, "2 steps"]  # the first and the last factor that each changes
-    touched: Touched | None  # None where a step may change any column
-    panel: int = static()
+        if not rules.replicates:
+            allowed &= ~joined(None)
 
-    def tabu_shape(self, rules: Rules) -> tuple[int, ...]:
-        return self.steps.shape[1], rules.n_runs
+        def pick(places: Picks, options: Picks) -> Picked:
+            settings = at(new, places, options, rest=1)
+            return exchanged(current, panel, places, settings, objective.rows(indexing.points(settings)))
 
-    def offer(self, rules: Rules, standing: Standing, turn: Turn, tabu: Tabu) -> Offer:
-        xp, objective, indexing = standing.xp, standing.objective, rules.indexing
-        assert isinstance(indexing, GridLevels)
-        panel, is_grouped = panel_of(rules, standing, turn, self.panel)
-        old, is_sparse = take(standing.designs, panel.indices, axis=1), self.touched is not None
+        def bars(place: Picks, option: Picks) -> AnyArray:
+            is_changed = at(new, place, option, rest=1) != at(old, place, rest=1)
+            return (moved_runs(panel, place)[..., None] & is_changed).reshape(is_tabu.shape)
 
-        # Everything is laid out as steps x places, which sparse changes take. Dense ones take the transpose.
-        allowed = np.ones((1, 1, 1), bool)
-        if rules.shortlists:
-            allowed = is_leading(rules, standing, panel, is_grouped)[:, None]
-        if not is_sparse or indexing.is_feasible:
-            new = self._stepped(indexing, old[:, None], self.steps[:, None])
-            allowed = allowed & indexing.allows(new)
-        if not is_sparse:
-            treatments = indexing.treatments(new)
-            allowed = allowed & (treatments != take(standing.treatments, panel.indices, axis=1)[:, None])
-        repeats = None
-        if standing.tallies or not rules.replicates:
-            treatments = self._treatments(indexing, standing, panel, old) if is_sparse else treatments
-            matches = treatments[:, None] == standing.treatments[:, :, None, None]  # with each run
-            repeats = repeats_after(standing, panel, is_grouped, matches)
-            allowed = allowed if rules.replicates else allowed & ~matches.any(axis=1)
-        is_held = take(tabu, panel.indices, axis=2) >= turn.number
-        is_tabu = take(is_held, self.ends[0], axis=1) | take(is_held, self.ends[1], axis=1)
-
-        def pick(steps: Picks, places: Picks) -> Picked:
-            settings = self._stepped(indexing, own(old, places), take(self.steps, steps))
-            return exchanged(standing, panel, places, settings, objective.rows(indexing.points(settings)))
-
-        def bar(step: Picks, place: Picks, tenure: Picks) -> Tabu:
-            is_changed = (take(self.steps, step) != 0).mT & (own(panel.runs, place) > 0)
-            return xp.where(is_changed, (turn.number + tenure)[..., None], tabu)
-
-        if self.touched is not None:
-            changes: Changes = self.touched.changes(objective, panel, old)
-            return Offer((len(self.steps), self.panel), changes, allowed, is_tabu, repeats, pick, bar)
-        added = objective.rows(indexing.points(xp.swapaxes(new, 1, 2))) - panel.rows[:, :, None]
-        return Offer(
-            shape=(self.panel, len(self.steps)),
-            changes=DenseChanges(standing.fits.rows, panel.runs, added),
-            allowed=allowed.mT,
-            is_tabu=is_tabu.mT,
-            repeats=repeats and tuple(each.mT for each in repeats),
-            pick=lambda places, steps: pick(steps, places),
-            bar=lambda place, step, tenure: bar(step, place, tenure),
-        )
-
-    def _stepped(self, indexing: GridLevels, settings: Settings, steps: Int[AnyArray, "... factors"]) -> Settings:
-        """A hard factor may be at a level beyond the grid's, and must stay there."""
-        stepped = indexing.grid.stepped(settings, steps)
-        return stepped if indexing.is_hard is None else namespace(settings).where(indexing.is_hard, settings, stepped)
-
-    def _treatments(
-        self, indexing: GridLevels, standing: Standing, panel: Panel, old: Settings
-    ) -> Int[AnyArray, "chains steps places"]:
-        """On a plain grid the hash is linear in the levels, so one factor's change gives the new one."""
-        factors, levels = self.ends[0], take(old.mT, self.ends[0], axis=1)
-        counts, sizes = take(indexing.grid.counts, factors)[:, None], self.steps.sum(axis=1)[:, None]
-        added = (sizes - counts * (levels + sizes >= counts)).astype(np.int32)
-        multipliers = take(standing.xp.asarray(hash_multipliers(old.shape[-1])), factors)[:, None]
-        return take(standing.treatments, panel.indices, axis=1)[:, None] + added * multipliers
-
-
-def repeats_after(standing: Standing, panel: Panel, is_grouped: Mask, matches: AnyArray) -> Repeats | None:
-    """`matches` says whether each new treatment is that of each run: chains x n x options x places."""
-    repeats = []
-    for without, joins in (tally.after_exchange(panel.indices, is_grouped) for tally in standing.tallies):
-        repeats.append(without[:, None] + (matches if joins is None else matches & joins.mT[:, :, None]).any(axis=1))
-    return tuple(repeats) or None
+        if self.touched:
+            parts = [each.changes(*each.factored(indexing.grid, old)) for each in self.touched]  # type: ignore[union-attr]
+            changes: Changes = SparseChanges(panel, parts, objective.primary_end)
+        else:
+            added = objective.rows(indexing.points(new)) - panel.rows[..., None, :]
+            changes = DenseChanges(current.fits.rows, panel.runs, added)
+        is_held = take(is_tabu.reshape(current.design.shape), panel.indices, axis=-2)
+        is_barred = (is_held[..., None, :] & (new != old[..., None, :])).any(axis=-1)
+        repeats = repeats_after(current, panel, joined)
+        return Offer((self.panel, self.options), changes, allowed, is_barred, repeats, pick, bars)

@@ -5,7 +5,7 @@ primary    N, Xp                                  log det M, M⁻¹, the alias m
 full       N, Xp, τ Xq with a unit ridge on Xq    log det S, S⁻¹
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -21,38 +21,38 @@ from jaxdoe.exchange.objective import Objective
 
 class Fits(NamedTuple):
     rows: Rows
-    responses: dict[str, Float[AnyArray, "chains n draws"]]  # that each contamination would add
+    responses: dict[str, Float[AnyArray, "... n draws"]]  # that each contamination would add
     primary: Inverse
     full: Inverse | RunsInverse | None
     repeats: Repeats | None  # for pure error. Each has the axes of a `Total`
     missing_rank: Total  # how many directions the ridge alone held up when the fits were built
+    tables: Any = None  # those that a kind of move keeps up to date
 
 
 def uses_runs_inverse(n: int, q: int) -> bool:
     return q > 1.5 * n
 
 
-def build_fits(objective: Objective, indexing: Indexing, designs: Settings) -> Fits:
+def build_fits(objective: Objective, indexing: Indexing, design: Settings) -> Fits:
     """From scratch."""
-    rows = objective.rows(indexing.points(designs))
+    rows = objective.rows(indexing.points(design))
     if objective.spreading is not None:
         rows = objective.spreading.applied(rows)
-    rows = rows + padded(objective.effects.columns, after=objective.n_columns - objective.n_effects)
-    return fits_of_rows(objective, indexing, designs, rows)
+    return fits_of_rows(objective, indexing, design, objective.in_units(rows, objective.effects.columns))
 
 
-def fits_of_rows(objective: Objective, indexing: Indexing, designs: Settings, rows: Rows) -> Fits:
+def fits_of_rows(objective: Objective, indexing: Indexing, design: Settings, rows: Rows) -> Fits:
     xp, effects, q = namespace(rows), objective.effects, objective.model.n_potential
     ridge = xp.diag(padded(effects.ridge, after=objective.model.n_primary))
     ridge = ridge + ridge_runs(rows.dtype) * objective.region_information
     full: Inverse | RunsInverse | None = None
-    if objective.needs_posterior and uses_runs_inverse(rows.shape[1], q):
+    if objective.needs_posterior and uses_runs_inverse(rows.shape[-2], q):
         full = RunsInverse.of(rows, ridge)
     elif objective.needs_posterior:
         full = Inverse.of(rows, xp.pad(ridge, (0, q)) + np.diag(padded(np.ones(q, rows.dtype), before=len(ridge))))
     primary, repeats = Inverse.of(rows, ridge), None
     if objective.needs_pure_error:
-        repeats = repeats_of(objective, indexing.treatments(designs)[:, None, None], rows[:, None, None])
+        repeats = repeats_of(objective, indexing.treatments(design)[..., None, None, :], rows[..., None, None, :, :])
     held_up = ridge_runs(rows.dtype) * primary.trailing_trace(objective.region_information)
     missing_rank = xp.round(xp.abs(held_up))  # rounding can outweigh the ridge, and turn its sign
     return Fits(rows, _responses(objective, rows), primary, full, repeats, missing_rank)
@@ -65,21 +65,18 @@ def repeats_of(objective: Objective, treatments: Int[AnyArray, "*batch n"], rows
     return objective.replication.repeats(treatments)
 
 
-def updated_fits(
-    objective: Objective, fits: Fits, runs: Float[AnyArray, "chains 1 n"], change: AnyArray, repeats: Repeats | None
-) -> Fits:
+def updated_fits(objective: Objective, fits: Fits, shift: Shift, repeats: Repeats | None) -> Fits:
     """After w Δ' is added to the rows, which leaves these repeats."""
-    shift, added = Shift(runs, change, runs @ fits.rows), _responses(objective, change)
-    return Fits(
-        rows=fits.rows + runs.mT * change,
-        responses={name: each + runs.mT * added[name] for name, each in fits.responses.items()},
+    added = _responses(objective, shift.change)
+    return fits._replace(
+        rows=fits.rows + shift.runs.mT * shift.change,
+        responses={name: each + shift.runs.mT * added[name] for name, each in fits.responses.items()},
         primary=fits.primary.updated(shift),
         full=fits.full and fits.full.updated(shift),
         repeats=repeats,
-        missing_rank=fits.missing_rank,
     )
 
 
-def _responses(objective: Objective, rows: Rows) -> dict[str, Float[AnyArray, "chains n draws"]]:
+def _responses(objective: Objective, rows: Rows) -> dict[str, Float[AnyArray, "... n draws"]]:
     potential = rows[..., objective.primary_end :]
     return {name: times(potential, draws.T) for name, draws in objective.contaminations.items()}

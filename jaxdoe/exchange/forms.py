@@ -1,11 +1,10 @@
 """Quadratic forms Φ in a design's rows. All that a move does to a criterion follows from Δ'ΦΔ, Δ'Φs and s'Φs.
 
-Each chain has its own Φ. A form reads the first `width` columns of a row, and is kept as a function where its matrix
-would be too large.
+A form reads the first `width` columns of a row, and is kept as a function where its matrix would be too large.
 """
 
 from collections.abc import Callable
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,20 +12,8 @@ from jaxtyping import Float
 
 from jaxdoe.core.arrays import AnyArray, namespace, times
 
-Vectors: TypeAlias = Float[AnyArray, "chains *batch columns"]
-
-
-class Leaving(Protocol):
-    """The runs that some moves change, whatever they change to."""
-
-    totals: Vectors  # s
-
-    @property
-    def runs(self) -> Float[AnyArray, "chains *batch n"]:
-        """w."""
-
-    def inner(self, first: Vectors, second: Vectors) -> AnyArray:
-        """The products of two things that are laid out as s is, such as s'Φs from s and Φs."""
+Vectors: TypeAlias = Float[AnyArray, "... columns"]
+Inner: TypeAlias = Callable[[Vectors, Vectors], AnyArray]  # such as s'Φs, from s and Φs
 
 
 class Form:
@@ -36,22 +23,22 @@ class Form:
     def times(self, vectors: Vectors) -> Vectors:
         return self.function(vectors[..., : self.width])
 
-    def on_runs(self, leaving: Leaving) -> tuple[Vectors, AnyArray]:
-        """Φs and s'Φs."""
-        solved = self.times(leaving.totals)
-        return solved, leaving.inner(solved, leaving.totals[..., : self.width])
+    def on_runs(self, runs: AnyArray, totals: Vectors, inner: Inner) -> tuple[Vectors, AnyArray]:
+        """Φs and s'Φs, from w and s."""
+        solved = self.times(totals)
+        return solved, inner(solved, totals[..., : self.width])
 
-    def as_matrix(self, like: AnyArray) -> Float[AnyArray, "chains width width"]:
+    def as_matrix(self, like: AnyArray) -> Float[AnyArray, "... width width"]:
         """`like` gives the kind of array."""
-        return self.times(namespace(like).eye(self.width, dtype=like.dtype)[None])
+        return self.times(namespace(like).eye(self.width, dtype=like.dtype))
 
 
 class Matrix(Form):
-    def __init__(self, matrix: Float[AnyArray, "chains c c"]) -> None:
+    def __init__(self, matrix: Float[AnyArray, "... c c"]) -> None:
         super().__init__(matrix.shape[-1], lambda vectors: times(vectors, matrix))
         self.matrix = matrix
 
-    def as_matrix(self, like: AnyArray) -> Float[AnyArray, "chains width width"]:
+    def as_matrix(self, like: AnyArray) -> Float[AnyArray, "... width width"]:
         return self.matrix
 
 
@@ -62,21 +49,32 @@ class Sandwich(Form):
         super().__init__(inverse.width, lambda vectors: inverse.times(weigh(inverse.times(vectors))))
         self.inverse, self.weigh = inverse, weigh
 
-    def on_runs(self, leaving: Leaving) -> tuple[Vectors, AnyArray]:
-        solved = self.inverse.on_runs(leaving)[0]
+    def on_runs(self, runs: AnyArray, totals: Vectors, inner: Inner) -> tuple[Vectors, AnyArray]:
+        solved = self.inverse.on_runs(runs, totals, inner)[0]
         weighted = self.weigh(solved)
-        return self.inverse.times(weighted), leaving.inner(weighted, solved)
+        return self.inverse.times(weighted), inner(weighted, solved)
 
-    def as_matrix(self, like: AnyArray) -> Float[AnyArray, "chains width width"]:
+    def as_matrix(self, like: AnyArray) -> Float[AnyArray, "... width width"]:
         return self.inverse.times(self.weigh(self.inverse.as_matrix(like)))
 
 
-def sum_of_squares(vectors: Float[AnyArray, "chains r c"], weights: Float[AnyArray, "chains r"]) -> Form:
+class Square(Form):
+    """v v'."""
+
+    def __init__(self, vector: Float[AnyArray, "... 1 c"]) -> None:
+        super().__init__(vector.shape[-1], lambda others: times(times(others, vector.mT), vector))
+        self.vector = vector
+
+
+def sum_of_squares(vectors: Float[AnyArray, "... r c"], weights: Float[AnyArray, "... r"]) -> Form:
     """Σ weight · v v'."""
+    r, c = vectors.shape[-2:]
+    if r == 1:
+        return Square(vectors * weights[..., None] ** 0.5)
     weighted = vectors * weights[..., None]
-    if vectors.shape[1] > vectors.shape[2] / 2:
+    if r > c / 2:
         return Matrix(vectors.mT @ weighted)
-    return Form(vectors.shape[-1], lambda others: times(times(others, vectors.mT), weighted))
+    return Form(c, lambda others: times(times(others, vectors.mT), weighted))
 
 
 def padded(vectors: Vectors, before: int = 0, after: int = 0) -> Vectors:

@@ -1,5 +1,6 @@
 """Giving all the runs of a unit new settings of its hard factors. It works on NumPy and on JAX arrays."""
 
+import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxdoe.core.arrays import AnyArray
@@ -20,6 +21,10 @@ class GridSetter:
     def like(self, settings: Int[AnyArray, "... factors"], source: Int[AnyArray, "... factors"]) -> AnyArray:
         """The settings with the source's hard factors."""
         return settings.__array_namespace__().where(self.is_own, source, settings)
+
+    @property
+    def options(self) -> int:
+        return len(self.steps)
 
     def varied(self, settings: Int[AnyArray, "... 1 m factors"], dice: AnyArray) -> AnyArray:
         """With an option along the axis of length 1 for each step."""
@@ -42,18 +47,22 @@ class ListSetter:
     listed: Bool[AnyArray, " candidates"]
     examples: Int[AnyArray, " settings"]  # a candidate for each listed setting of the stratum's factors
 
-    def like(self, settings: Int[AnyArray, "..."], source: Int[AnyArray, "..."]) -> AnyArray:
+    def like(self, settings: Int[AnyArray, "... 1"], source: Int[AnyArray, "... 1"]) -> AnyArray:
         """Where there is no such candidate, one of its neighbours in the order of the keys stands in."""
         xp = settings.__array_namespace__()
         found = xp.minimum(xp.searchsorted(self.keys, self.rest[settings] + self.own[source]), len(self.keys) - 1)
         return self.candidates[xp.where(self.own[self.candidates[found]] == self.own[source], found, found - 1)]
 
-    def varied(self, settings: Int[AnyArray, "... 1 m"], dice: AnyArray) -> Int[AnyArray, "... options m"]:
-        xp, count = settings.__array_namespace__(), len(self.examples)
-        return self.like(settings, self.examples[(dice + xp.arange(min(count, LISTED_OPTIONS))) % count, None])
+    @property
+    def options(self) -> int:
+        return min(len(self.examples), LISTED_OPTIONS)
 
-    def is_listed(self, settings: Int[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
-        return self.listed[settings]
+    def varied(self, settings: Int[AnyArray, "... 1 m 1"], dice: AnyArray) -> Int[AnyArray, "... options m 1"]:
+        chosen = (dice + np.arange(self.options, dtype=np.int32)) % len(self.examples)
+        return self.like(settings, self.examples[chosen, None, None])
+
+    def is_listed(self, settings: Int[AnyArray, "... 1"]) -> Bool[AnyArray, "..."]:
+        return self.listed[settings[..., 0]]
 
 
 @pytree

@@ -10,7 +10,7 @@ from jaxdoe.core.arrays import AnyArray, namespace, take
 from jaxdoe.core.grid import Grid
 from jaxdoe.core.pytree import pytree, static
 
-Settings: TypeAlias = Int[AnyArray, "..."]  # for each run an index, or a last axis of levels
+Settings: TypeAlias = Int[AnyArray, "*batch setting"]  # the last axis has one index among the candidates, or the levels
 
 
 class Feasibility(Protocol):
@@ -26,16 +26,16 @@ class CandidateList:
     allowed: Bool[AnyArray, " candidates"]  # False for those
 
     def points(self, settings: Settings) -> Float[AnyArray, "*batch factors"]:
-        return take(self.candidates, settings)
+        return take(self.candidates, settings[..., 0])
 
     def treatments(self, settings: Settings) -> Int[AnyArray, "*batch"]:
         """Labels that are equal for replicates."""
-        return settings
+        return settings[..., 0]
 
     def allows(self, settings: Settings) -> Bool[AnyArray, "*batch"]:
-        return take(self.allowed, settings)
+        return take(self.allowed, settings[..., 0])
 
-    def varied(self, settings: Int[AnyArray, "*batch 1"], options: Int[AnyArray, "... options"]) -> Settings:
+    def varied(self, settings: Settings, options: Settings) -> Settings:
         """Here an option is a candidate."""
         return options + 0 * settings
 
@@ -63,9 +63,7 @@ class GridLevels:
             settings.shape[:-1]
         )
 
-    def varied(
-        self, settings: Int[AnyArray, "*batch 1 factors"], options: Int[AnyArray, "... options factors"]
-    ) -> Settings:
+    def varied(self, settings: Settings, options: Settings) -> Settings:
         """Here an option is a step. A factor that it leaves alone may be off the grid."""
         return namespace(settings).where(options == 0, settings, self.grid.stepped(settings, options))
 

@@ -6,7 +6,7 @@ A move adds w Δ' to the design's rows X: w picks the runs and Δ is the change 
     K = [[slack, 1 + Δ'Hs], [1 + Δ'Hs, -Δ'HΔ]] / δ                      H loses [HΔ, Hs] K [HΔ, Hs]'
 
 A unit's m runs each change in their own way. Then each number above is an m x m block, and K is the inverse of
-[[Δ'HΔ, I + Δ'Hs], [I + s'HΔ, -slack]]. All of it has leading axes for the chains and for the moves on offer.
+[[Δ'HΔ, I + Δ'Hs], [I + s'HΔ, -slack]]. All of it has leading axes for the moves on offer.
 """
 
 from functools import cached_property
@@ -20,7 +20,7 @@ from jaxdoe.core.factoring import inverse_and_pivots
 
 LEAST_PIVOT = 1e-3  # after a pivot that gains rank, rounding makes a 0 nearly as large
 
-Each: TypeAlias = Float[AnyArray, "chains places options"]  # a number for each move. An axis may have length 1
+Each: TypeAlias = Float[AnyArray, "... places options"]  # a number for each move. An axis may have length 1
 
 
 def ridge_runs(dtype: Any) -> float:
@@ -44,6 +44,9 @@ class Symmetric2(NamedTuple):
         """[d, s] · self · [d, s]', for each of r pairs."""
         dd, ds, ss = (part[..., None] for part in self)
         return d * (dd * d + 2 * ds * s) + ss * s * s
+
+    def times(self, d: AnyArray, s: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return self.dd * d + self.ds * s, self.ds * d + self.ss * s
 
     def trace_with(self, other: Any) -> Each:
         return self.dd * other.dd + 2 * self.ds * other.ds + self.ss * other.ss
@@ -149,7 +152,7 @@ def less_rank_two(
     matrix: Float[AnyArray, "*batch c c"], kernel: Symmetric2, d: Float[AnyArray, "*batch 1 c"], s: AnyArray
 ) -> Float[AnyArray, "*batch c c"]:
     """matrix - [d, s] K [d, s]'."""
-    left_d, left_s = kernel.dd * d + kernel.ds * s, kernel.ds * d + kernel.ss * s
+    left_d, left_s = kernel.times(d, s)
     if namespace(matrix) is np:  # it has no fusion, so one product is quicker
         return matrix - np.concatenate([left_d, left_s], axis=-2).mT @ np.concatenate([d, s], axis=-2)
     return matrix - left_d.mT * d - left_s.mT * s

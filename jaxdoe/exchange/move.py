@@ -1,43 +1,48 @@
-"""What a kind of move gives to a step, and the rules that all kinds keep to."""
+"""What every kind of move has, and the rules that all kinds keep to."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdoe.core.arrays import AnyArray, namespace, own, take, times
+from jaxdoe.core.arrays import AnyArray, at, namespace, take, times
 from jaxdoe.core.pytree import pytree, static
 from jaxdoe.core.replicates import Repeats
 from jaxdoe.exchange.changes import Changes, Panel
-from jaxdoe.exchange.forms import padded
+from jaxdoe.exchange.current import Current
+from jaxdoe.exchange.fits import Fits, fits_of_rows, updated_fits
 from jaxdoe.exchange.hard import HardStratum
 from jaxdoe.exchange.indexing import Indexing, Settings
-from jaxdoe.exchange.standing import Standing
+from jaxdoe.exchange.inverse import Shift
+from jaxdoe.exchange.updates import Detail
 
-Picks: TypeAlias = Int[AnyArray, "chains picks"]
-Mask: TypeAlias = Bool[AnyArray, "chains places options"]  # an axis may have length 1
-Tabu: TypeAlias = Int[AnyArray, "chains *slots"]  # the last step at which each is barred
+Picks: TypeAlias = Int[AnyArray, "... picks"]  # positions along one axis of a table of moves
+Mask: TypeAlias = Bool[AnyArray, "... places options"]  # an axis may have length 1
+Slots: TypeAlias = Bool[AnyArray, "... slots"]  # the things that a kind of move can make tabu, such as the runs
 
 
-class Turn(NamedTuple):
-    """What sets one step apart from the next."""
+class Draw(NamedTuple):
+    """What one step leaves to chance. All chains share the first three."""
 
     number: Int[AnyArray, ""]  # among the steps of its kind. It turns the panel
-    is_grouped: Bool[AnyArray, ""]  # whether a run takes its replicates with it
     dice: Int[AnyArray, " 3"]
+    climb_rate: Float[AnyArray, ""]  # the share of uphill moves that the temperature should let through
+    is_grouped: Bool[AnyArray, "..."]  # whether a run takes its replicates with it
+    tenure: Int[AnyArray, "..."]  # for how many steps the undoing of this move is tabu
+    threshold: Float[AnyArray, "..."]  # the most that the move may cost, in temperatures. 0 only descends
 
 
 class Picked(NamedTuple):
-    """A few moves of each chain, written out. A unit's have an axis of m before the last."""
+    """A few moves, written out. A unit's have an axis of m before the last."""
 
-    runs: Float[AnyArray, "chains picks *m n"]  # w
-    changes: Float[AnyArray, "chains picks *m columns"]  # Δ
-    designs: Int[AnyArray, "chains picks n *setting"]
+    runs: Float[AnyArray, "... picks n"]  # w
+    changes: Float[AnyArray, "... picks columns"]  # Δ
+    designs: Int[AnyArray, "... picks n setting"]
 
 
 class Offer(NamedTuple):
-    """All the moves of one step. The functions take positions along the two axes of the moves."""
+    """The table of moves that one step chooses from."""
 
     shape: tuple[int, int]
     changes: Changes
@@ -45,19 +50,7 @@ class Offer(NamedTuple):
     is_tabu: Mask
     repeats: Repeats | None  # after each move
     pick: Callable[[Picks, Picks], Picked]
-    bar: Callable[[Picks, Picks, Picks], Tabu]  # the table once a move is made, whose undoing is barred for a while
-
-
-class Move(Protocol):
-    moves_units: ClassVar[bool]
-
-    @property
-    def panel(self) -> int:
-        """How many runs or units one step looks at."""
-
-    def tabu_shape(self, rules: "Rules") -> tuple[int, ...]: ...
-
-    def offer(self, rules: "Rules", standing: Standing, turn: Turn, tabu: Tabu) -> Offer: ...
+    bars: Callable[[Picks, Picks], AnyArray]  # for each slot, the share of the tenure for which one move makes it tabu
 
 
 @pytree
@@ -71,62 +64,87 @@ class Rules:
     n_pinned: int = static()  # they come first
     replicates: bool = static()
     groups: bool = static()  # whether a run ever moves together with its replicates
-    shortlists: bool = static()  # whether runs' moves are shortlisted
 
     @property
     def n_runs(self) -> int:
         return len(self.cells)
 
-    def runs_at(self, turn: Turn, count: int) -> Int[AnyArray, " count"]:
-        """The free runs take turns in the panel."""
-        return self.n_pinned + in_turn(turn, count, self.n_runs - self.n_pinned)
 
-    def hard_settings(self, settings: Settings) -> Float[AnyArray, "*batch hard"]:
-        return take(
-            self.indexing.points(settings), np.array([j for each in self.strata for j in each.factors]), axis=-1
+@pytree
+class Move:
+    """A kind of move, and how a search uses it."""
+
+    places: int = static(kw_only=True)  # the runs or units that can move
+    options: int = static(kw_only=True)  # for each place
+    unit_runs: int = static(kw_only=True, default=0)  # how many runs a unit's move changes, each in its own way
+    panel: int = static(kw_only=True, default=1)  # the places that one step looks at
+    steps: int = static(kw_only=True, default=1)  # in a round
+    ranking: Detail | None = static(kw_only=True, default="ranking")  # None if there is no cheap way to score all moves
+    shortlist: int | None = static(
+        kw_only=True, default=None
+    )  # how many are then scored exactly, if that was not exact
+
+    def slots(self, rules: Rules) -> int:
+        return rules.n_runs
+
+    def begin(self, rules: Rules, current: Current) -> Fits:
+        """The fits with which this kind's steps of a round begin."""
+        return current.fits
+
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+        raise NotImplementedError
+
+    def made(self, rules: Rules, current: Current, picked: Picked, repeats: Repeats | None) -> Fits:
+        """The fits after one move. The update for a unit loses too many digits, so those are made afresh."""
+        fits, objective = current.fits, current.objective
+        if not self.unit_runs:
+            return updated_fits(objective, fits, Shift(picked.runs, picked.changes, picked.runs @ fits.rows), repeats)
+        rows = fits.rows + (picked.runs.mT @ picked.changes)[..., 0, :, :]
+        return fits_of_rows(objective, rules.indexing, picked.designs[..., 0, :, :], rows)
+
+    def in_turn(self, draw: Draw) -> Int[AnyArray, " panel"]:
+        """The places take turns in the panel."""
+        indices = np.arange(self.panel, dtype=np.int32)
+        return (
+            indices if self.panel == self.places else (draw.number % self.places * self.panel + indices) % self.places
         )
 
 
-def in_turn(turn: Turn, count: int, total: int) -> Int[AnyArray, " count"]:
-    indices = np.arange(count, dtype=np.int32)
-    return indices if count == total else (turn.number % total * count + indices) % total
-
-
-def panel_at(standing: Standing, indices: Int[AnyArray, " places"]) -> Panel:
-    """Of runs that move alone."""
-    xp, rows, u = standing.xp, standing.fits.rows, standing.objective.n_effects
-    own_rows, is_itself = take(rows, indices, axis=1), (indices[:, None] == np.arange(rows.shape[1]))[None]
-    sizes, settings = xp.ones((1, len(indices)), rows.dtype), padded(own_rows[..., u:], before=u)
-    return Panel(indices, xp.asarray(is_itself, rows.dtype), sizes, own_rows, settings)
-
-
-def panel_of(rules: Rules, standing: Standing, turn: Turn, count: int) -> tuple[Panel, Bool[AnyArray, "chains places"]]:
-    """The runs of one step, and which of them move with their replicates. Those of a pinned run move alone."""
-    xp, rows, u = standing.xp, standing.fits.rows, standing.objective.n_effects
-    indices = rules.runs_at(turn, count)
-    alone = panel_at(standing, indices)
-    if not rules.groups:
-        return alone, xp.zeros((1, count), bool)
-    own_rows, is_itself, settings = alone.totals, alone.runs > 0, alone.rows
-    same = standing.replicates.of(indices)
-    is_grouped = turn.is_grouped & ~same[..., : rules.n_pinned].any(axis=-1)
-    runs = (is_itself | (same & is_grouped[..., None])).astype(rows.dtype)
+def panel_of(rules: Rules, current: Current, indices: Int[AnyArray, " places"], groups: AnyArray) -> Panel:
+    """With `groups`, these runs move with their replicates. Those of a pinned run move alone."""
+    xp, objective, rows = current.xp, current.objective, current.fits.rows
+    own, runs = take(rows, indices, axis=-2), current.shared(indices[:, None] == np.arange(rules.n_runs))
+    if groups is False:
+        return Panel(indices, runs.astype(rows.dtype), xp.ones(len(indices), rows.dtype), own, objective.in_units(own))
+    same = current.replicates.of(indices)
+    runs = (
+        runs | (same & xp.asarray(groups)[..., None, None] & ~same[..., : rules.n_pinned].any(axis=-1, keepdims=True))
+    ).astype(rows.dtype)
     sizes = runs.sum(axis=-1)
-    totals = xp.concatenate([times(runs, standing.objective.effects.columns), sizes[..., None] * own_rows[..., u:]], -1)
-    return Panel(indices, runs, sizes, totals, settings), is_grouped
+    totals = objective.in_units(sizes[..., None] * own, times(runs, objective.effects.columns))
+    return Panel(indices, runs, sizes, totals, objective.in_units(own))
 
 
-def is_leading(rules: Rules, standing: Standing, panel: Panel, is_grouped: AnyArray) -> Bool[AnyArray, "chains places"]:
+def repeats_after(current: Current, panel: Panel, joined: Callable[[AnyArray | None], Mask]) -> Repeats | None:
+    """`joined` says which moves take the treatment of any run that counts, from places x n that do, or None for all."""
+    outcomes = (tally.after_exchange(panel.indices, panel.sizes > 1) for tally in current.tallies)
+    return tuple(without[..., None] + joined(joins) for without, joins in outcomes) or None
+
+
+def is_leading(rules: Rules, current: Current, panel: Panel) -> Bool[AnyArray, "... places 1"]:
     """False for a run whose moves an earlier replicate has too, so that a shortlist holds each move once."""
     earlier = panel.indices[:, None] > np.arange(rules.n_runs)
-    alike = (take(rules.cells, panel.indices)[:, None] == rules.cells) | is_grouped[..., None]
-    twins = standing.replicates.of(panel.indices) & earlier & alike
-    return ~twins[..., rules.n_pinned :].any(axis=-1)
+    alike = (take(rules.cells, panel.indices)[:, None] == rules.cells) | (panel.runs > 0)
+    twins = current.replicates.of(panel.indices) & earlier & alike
+    return ~twins[..., rules.n_pinned :].any(axis=-1, keepdims=True)
 
 
-def exchanged(standing: Standing, panel: Panel, places: Picks, settings: Settings, rows: AnyArray) -> Picked:
+def moved_runs(panel: Panel, place: Picks) -> Bool[AnyArray, "... n"]:
+    return at(panel.runs, place, rest=1)[..., 0, :] > 0
+
+
+def exchanged(current: Current, panel: Panel, places: Picks, settings: Settings, rows: AnyArray) -> Picked:
     """The runs at these places of the panel take new settings, which have these rows."""
-    runs, designs = own(panel.runs, places), standing.designs
-    is_moved = (runs > 0).reshape(*runs.shape, *[1] * (designs.ndim - 2))
-    designs = namespace(runs).where(is_moved, settings[:, :, None], designs[:, None])
-    return Picked(runs, rows - own(panel.rows, places), designs)
+    runs = at(panel.runs, places, rest=1)
+    designs = namespace(runs).where(runs[..., None] > 0, settings[..., None, :], current.design[..., None, :, :])
+    return Picked(runs, rows - at(panel.rows, places, rest=1), designs.astype(np.int32))

@@ -65,7 +65,7 @@ class Spreading:
     positions: Int[AnyArray, " received"]  # of those columns
     is_received: Bool[AnyArray, " columns"]
 
-    def applied(self, rows: Float[AnyArray, "chains n columns"]) -> Float[AnyArray, "chains n columns"]:
+    def applied(self, rows: Float[AnyArray, "... n columns"]) -> Float[AnyArray, "... n columns"]:
         received = self.links.received(take(rows, self.positions, axis=-1))
         in_place = take(received, namespace(rows).maximum(self.is_received.cumsum() - 1, 0), axis=-1)
         return namespace(rows).where(self.is_received, in_place, rows)
@@ -144,12 +144,18 @@ class Objective:
         return 1 + self.model.n_primary + (self.model.n_potential if self.pairs else 0)
 
     def rows(self, points: Float[AnyArray, "*batch factors"]) -> Float[AnyArray, "*batch columns"]:
-        """The rows of coded points, with zeros for the units."""
+        """The rows of coded points, as if all were in the first run's units. Those cancel in a move's Δ."""
         xp, flat = namespace(points), points.reshape(-1, points.shape[-1]).astype(self.tau.dtype)
         primary = self.model.primary(flat)
         if self.basis is not None:
             primary = self.basis[0, 1:] + primary @ self.basis[1:, 1:]
-        parts = [xp.zeros((len(flat), self.n_effects), flat.dtype), primary]
+        parts = [xp.broadcast_to(self.effects.columns[0], (len(flat), self.n_effects)), primary]
         if self.n_columns > self.primary_end:
             parts.append(self.model.potential(flat) * self.tau)
         return xp.concatenate(parts, axis=1).reshape(*points.shape[:-1], self.n_columns)
+
+    def in_units(self, rows: Float[AnyArray, "*batch columns"], units: AnyArray | None = None) -> AnyArray:
+        """The rows with other columns for the units: by default the first run's."""
+        xp, units = namespace(rows), self.effects.columns[0] if units is None else units
+        units = xp.broadcast_to(units, (*rows.shape[:-1], self.n_effects))
+        return xp.concatenate([units, rows[..., self.n_effects :]], axis=-1)

@@ -1,57 +1,65 @@
 """Point exchange: a run may be replaced by any listed candidate."""
 
-from typing import ClassVar
-
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxdoe.core.arrays import AnyArray, marked, own, take
-from jaxdoe.core.pytree import pytree, static
-from jaxdoe.exchange.changes import ListedChanges, Table
-from jaxdoe.exchange.move import Offer, Picked, Picks, Rules, Tabu, Turn, exchanged, is_leading, panel_of
-from jaxdoe.exchange.standing import Standing
+from jaxdoe.core.arrays import AnyArray, at, marked, take
+from jaxdoe.core.pytree import pytree
+from jaxdoe.exchange.changes import CandidateRows, ListedChanges
+from jaxdoe.exchange.current import Current
+from jaxdoe.exchange.move import (
+    Draw,
+    Move,
+    Offer,
+    Picked,
+    Picks,
+    Rules,
+    Slots,
+    exchanged,
+    is_leading,
+    panel_of,
+    repeats_after,
+)
 
-STAY_SHARE = 3  # a candidate that was added must stay for the tenure over this
+STAY_SHARE = 1 / 3  # of the tenure, for which a candidate that was added must stay
 
 
 @pytree
-class PointMove:
+class PointMove(Move):
     """A candidate that was dropped may not come back for a while, and one that was added may not leave."""
 
-    moves_units: ClassVar[bool] = False
-    table: Table
+    listed: CandidateRows
     allowed: Bool[AnyArray, " candidates"]
     hard_labels: Int[AnyArray, " candidates"] | None  # equal for those with the same hard settings
-    panel: int = static()
 
-    def tabu_shape(self, rules: Rules) -> tuple[int, ...]:
-        return 2, len(self.allowed)
+    def slots(self, rules: Rules) -> int:
+        return 2 * self.options
 
-    def offer(self, rules: Rules, standing: Standing, turn: Turn, tabu: Tabu) -> Offer:
-        xp, everyone = standing.xp, np.arange(len(self.allowed), dtype=np.int32)
-        panel, is_grouped = panel_of(rules, standing, turn, self.panel)
-        old = take(standing.designs, panel.indices, axis=1)
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+        xp, everyone, design = current.xp, np.arange(self.options, dtype=np.int32), current.design[..., 0]
+        panel = panel_of(rules, current, rules.n_pinned + self.in_turn(draw), rules.groups and draw.is_grouped)
+        old = take(design, panel.indices, axis=-1)
 
         allowed = (old[..., None] != everyone) & self.allowed
-        if rules.shortlists:
-            allowed &= is_leading(rules, standing, panel, is_grouped)[..., None]
+        if self.shortlist is not None:
+            allowed &= is_leading(rules, current, panel)
         if self.hard_labels is not None:
             allowed &= take(self.hard_labels, old)[..., None] == self.hard_labels
         if not rules.replicates:
-            allowed &= ~marked(standing.designs[:, None], len(everyone))
-
-        repeats = []
-        for without, joins in (tally.after_exchange(panel.indices, is_grouped) for tally in standing.tallies):
-            repeats.append(without[..., None] + marked(standing.designs[:, None], len(everyone), joins))
+            allowed &= ~marked(design, self.options)
 
         def pick(places: Picks, options: Picks) -> Picked:
-            return exchanged(standing, panel, places, options.astype(np.int32), take(self.table.rows, options))
+            return exchanged(current, panel, places, options[..., None], take(self.listed.rows, options))
 
-        def bar(place: Picks, option: Picks, tenure: Picks) -> Tabu:
-            returning = xp.where(own(old, place) == everyone, turn.number + tenure, tabu[:, 0])
-            leaving = xp.where(option == everyone, turn.number + tenure // STAY_SHARE, tabu[:, 1])
-            return xp.stack([returning, leaving], axis=1)
+        def bars(place: Picks, option: Picks) -> AnyArray:
+            return xp.concatenate([at(old, place) == everyone, STAY_SHARE * (option == everyone)], axis=-1)
 
-        is_tabu = (own(tabu[:, 1], old) >= turn.number)[..., None] | (tabu[:, 0] >= turn.number)[:, None]
-        changes = ListedChanges(panel, self.table)
-        return Offer((self.panel, len(self.allowed)), changes, allowed, is_tabu, tuple(repeats) or None, pick, bar)
+        return Offer(
+            shape=(self.panel, self.options),
+            changes=ListedChanges(panel, self.listed, current.objective.n_effects),
+            allowed=allowed,
+            is_tabu=is_tabu[..., None, : self.options] | at(is_tabu, self.options + old)[..., None],
+            repeats=repeats_after(current, panel, lambda joins: marked(design, self.options, joins)),
+            pick=pick,
+            bars=bars,
+        )

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxdoe.core.arrays import namespace
+from jaxdoe.exchange.current import Totals
+from jaxdoe.exchange.custom import Inputs, summary_of, traced_log_values
 from jaxdoe.exchange.kernels import Each
 from jaxdoe.exchange.objective import UNUSABLE, Objective, weighted_and_capped
-from jaxdoe.exchange.own import Inputs, summary_of, traced_log_values
-from jaxdoe.exchange.standing import Totals
 
 TRACES = ("variance", "posterior_variance", "squared_bias", "largest_variance", "aliasing")
 

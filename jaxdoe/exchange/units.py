@@ -1,120 +1,102 @@
-"""Moves of whole units, whose runs all change at once."""
-
-from typing import ClassVar
+"""Moves of whole units, whose runs all change at once. A unit that was changed may not change again for a while."""
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxdoe.core.arrays import AnyArray, own, take
+from jaxdoe.core.arrays import AnyArray, at, take
 from jaxdoe.core.grid import SAME_SETTING
 from jaxdoe.core.pytree import pytree, static
 from jaxdoe.exchange.changes import UnitChanges
+from jaxdoe.exchange.current import Current
 from jaxdoe.exchange.indexing import Settings
-from jaxdoe.exchange.move import Mask, Offer, Picked, Picks, Rules, Tabu, Turn, in_turn
-from jaxdoe.exchange.standing import Standing
+from jaxdoe.exchange.move import Draw, Mask, Move, Offer, Picked, Picks, Rules, Slots
 
 COPY_OPTIONS = 3  # ways in which a unit may become like another. Changing one factor seldom makes a replicate
 
 
 @pytree
-class ResetMove:
+class ResetMove(Move):
     """Other hard settings for a unit. For pure error, also another unit's: alone, with one of its runs, or with all."""
 
-    moves_units: ClassVar[bool] = True
     stratum: int = static()
-    panel: int = static()
 
-    def tabu_shape(self, rules: Rules) -> tuple[int, ...]:
-        return (len(rules.strata[self.stratum].runs),)
-
-    def offer(self, rules: Rules, standing: Standing, turn: Turn, tabu: Tabu) -> Offer:
-        xp, stratum = standing.xp, rules.strata[self.stratum]
-        (count, m), units = stratum.runs.shape, take(stratum.free, in_turn(turn, self.panel, len(stratum.free)))
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+        xp, stratum = current.xp, rules.strata[self.stratum]
+        (count, m), units = stratum.runs.shape, take(stratum.free, self.in_turn(draw))
         runs, filled = take(stratum.runs, units), take(stratum.filled, units)
-        old = take(standing.designs, runs, axis=1)[:, :, None]
-        options = [stratum.setter.varied(old, turn.dice[0])]
-        if standing.tallies and rules.replicates and count > 1:
-            partners = (units + 1 + turn.dice[1] % (count - 1)) % count
-            others = take(standing.designs, take(stratum.runs, partners), axis=1)[:, :, None]
-            alike = stratum.setter.like(old, others[:, :, :, :1])
-            is_copied = (np.arange(m) == turn.dice[2] % m).reshape(m, *[1] * (old.ndim - 4))
-            one_run = take(others, turn.dice[:1] % m, axis=3)
-            options += [alike, xp.where(is_copied, one_run, alike), others]
-        new = xp.concatenate(options, axis=2).astype(np.int32)
-        allowed = stratum.setter.is_listed(new[:, :, :, 0]) & rules.indexing.allows(new).all(axis=3)
-        return _offer(rules, standing, units, runs, filled, new, allowed, tabu, turn)
+        old = take(current.design, runs[:, None], axis=-2)
+        options = [stratum.setter.varied(old, draw.dice[0])]
+        if self.options > stratum.setter.options:
+            partners = (units + 1 + draw.dice[1] % (count - 1)) % count
+            others = take(current.design, take(stratum.runs, partners)[:, None], axis=-2)
+            alike = stratum.setter.like(old, others[..., :1, :])
+            one_run = take(others, draw.dice[2:] % m, axis=-2)
+            options += [alike, xp.where((np.arange(m) == draw.dice[2] % m)[:, None], one_run, alike), others]
+        new = xp.concatenate(options, axis=-3).astype(np.int32)
+        allowed = stratum.setter.is_listed(new[..., 0, :]) & rules.indexing.allows(new).all(axis=-1)
+        return _offer(rules, current, is_tabu, units, runs, filled, new, allowed)
 
 
 @pytree
-class UnitSwapMove:
+class UnitSwapMove(Move):
     """Two units of one size swap their runs. It serves where the runs are given, and may only change places."""
 
-    moves_units: ClassVar[bool] = True
     stratum: int = static()
-    panel: int = static()
 
-    def tabu_shape(self, rules: Rules) -> tuple[int, ...]:
-        return (len(rules.strata[self.stratum].runs),)
-
-    def offer(self, rules: Rules, standing: Standing, turn: Turn, tabu: Tabu) -> Offer:
-        xp, stratum = standing.xp, rules.strata[self.stratum]
-        count = len(stratum.free)
-        first = in_turn(turn, self.panel, count)
-        units, partners = (
-            take(stratum.free, first),
-            take(stratum.free, (first + 1 + turn.dice[0] % (count - 1)) % count),
-        )
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+        xp, stratum, first = current.xp, rules.strata[self.stratum], self.in_turn(draw)
+        second = (first + 1 + draw.dice[0] % (self.places - 1)) % self.places
+        units, partners = take(stratum.free, first), take(stratum.free, second)
         runs, filled = ([take(each, units), take(each, partners)] for each in (stratum.runs, stratum.filled))
-        new = take(standing.designs, xp.concatenate(runs[::-1], axis=1), axis=1)[:, :, None]
-        allowed = (filled[0] == filled[1]).all(axis=1)[None, :, None]
+        new = take(current.design, xp.concatenate(runs[::-1], axis=1)[:, None], axis=-2)
+        allowed = (filled[0] == filled[1]).all(axis=1, keepdims=True)
         if rules.complete_units is not None:
             own_unit, other_unit = (take(rules.complete_units, each[:, :1]) for each in runs)
             allowed = allowed & (own_unit == other_unit)
         both = xp.concatenate(runs, axis=1), xp.concatenate(filled, axis=1)
-        return _offer(rules, standing, units, *both, new, allowed, tabu, turn)
+        return _offer(rules, current, is_tabu, units, *both, new, allowed)
 
 
 def _offer(
     rules: Rules,
-    standing: Standing,
+    current: Current,
+    is_tabu: Slots,
     units: Int[AnyArray, " places"],
     runs: Int[AnyArray, "places m"],
     filled: Bool[AnyArray, "places m"],
-    new: Int[AnyArray, "chains places options m *setting"],
+    new: Int[AnyArray, "... places options m setting"],
     allowed: Mask,
-    tabu: Tabu,
-    turn: Turn,
 ) -> Offer:
-    """Each place's runs may take each option. A unit that was changed may not change again for a while."""
-    xp, indexing, objective = standing.xp, rules.indexing, standing.objective
-    old = take(standing.designs, runs, axis=1)[:, :, None]
+    """Each place's runs may take each option."""
+    xp, indexing, objective = current.xp, rules.indexing, current.objective
+    old = take(current.design, runs[:, None], axis=-2)
     is_in = (runs[..., None] == np.arange(rules.n_runs)) & filled[..., None]  # places x m x n
     weights = is_in.astype(objective.tau.dtype)
     added = (objective.rows(indexing.points(new)) - objective.rows(indexing.points(old))) * filled[:, None, :, None]
 
     new_labels, old_labels = indexing.treatments(new), indexing.treatments(old)
-    allowed = allowed & ((new_labels != old_labels) & filled[:, None]).any(axis=3)
+    allowed = allowed & ((new_labels != old_labels) & filled[:, None]).any(axis=-1)
     allowed = allowed & _keeps_units_whole(rules, weights, new, old)
     repeats = None
-    if standing.tallies or not rules.replicates:
-        copies, old_copies = (_copies(standing, is_in, filled, each) for each in (new_labels, old_labels))
+    if current.tallies or not rules.replicates:
+        copies, old_copies = (_copies(current, is_in, filled, each) for each in (new_labels, old_labels))
         allowed = allowed if rules.replicates else allowed & (copies == 0)
         # Only a guess, for the ranking. The step counts them afresh for its shortlist.
-        repeats = tuple(xp.maximum(each.repeats[:, None, None] + copies - old_copies, 0) for each in standing.tallies)
+        repeats = current.fits.repeats and tuple(
+            xp.maximum(each + copies - old_copies, 0) for each in current.fits.repeats
+        )
 
     def pick(places: Picks, options: Picks) -> Picked:
-        own_weights, settings = take(weights, places), own(new, places, options)
-        slots = own_weights.argmax(axis=2).reshape(*places.shape, -1, *[1] * (settings.ndim - 3))
-        is_moved = (own_weights.sum(axis=2) > 0).reshape(slots.shape)
-        designs = xp.where(is_moved, xp.take_along_axis(settings, slots, axis=2), standing.designs[:, None])
-        return Picked(own_weights, own(added, places, options), designs)
+        own_weights, settings = take(weights, places), at(new, places, options, rest=2)
+        placed = xp.take_along_axis(settings, own_weights.argmax(axis=-2)[..., None], axis=-2)
+        designs = xp.where(own_weights.sum(axis=-2)[..., None] > 0, placed, current.design[..., None, :, :])
+        return Picked(own_weights, at(added, places, options, rest=2), designs)
 
-    def bar(place: Picks, option: Picks, tenure: Picks) -> Tabu:
-        return xp.where(take(units, place) == np.arange(tabu.shape[1]), turn.number + tenure, tabu)
+    def bars(place: Picks, option: Picks) -> AnyArray:
+        return take(units, place) == np.arange(rules.n_runs)
 
-    is_tabu = (take(tabu, units, axis=1) >= turn.number)[..., None]
-    changes = UnitChanges(standing.fits.rows, weights[None], added)
-    return Offer(new.shape[1:3], changes, allowed, is_tabu, repeats or None, pick, bar)
+    changes = UnitChanges(current.fits.rows, current.shared(weights), added)
+    return Offer(new.shape[-4:-2], changes, allowed, take(is_tabu, units, axis=-1)[..., None], repeats, pick, bars)
 
 
 def _keeps_units_whole(rules: Rules, weights: AnyArray, new: Settings, old: Settings) -> Mask:
@@ -129,10 +111,10 @@ def _keeps_units_whole(rules: Rules, weights: AnyArray, new: Settings, old: Sett
 
 
 def _copies(
-    standing: Standing, is_in: Bool[AnyArray, "places m n"], filled: AnyArray, labels: AnyArray
-) -> Int[AnyArray, "chains places options"]:
+    current: Current, is_in: Bool[AnyArray, "places m n"], filled: AnyArray, labels: AnyArray
+) -> Int[AnyArray, "... places options"]:
     """How many of a place's runs would repeat an earlier one of them, or a run elsewhere."""
     m, is_elsewhere = is_in.shape[1], ~is_in.any(axis=1)[:, None, None]
-    outside = ((labels[..., None] == standing.treatments[:, None, None, None]) & is_elsewhere).any(axis=-1)
+    outside = ((labels[..., None] == current.treatments[..., None, None, None, :]) & is_elsewhere).any(axis=-1)
     inside = ((labels[..., None] == labels[..., None, :]) & np.tri(m, k=-1, dtype=bool) & filled[:, None, None]).any(-1)
     return ((outside | inside) & filled[:, None]).sum(axis=-1, dtype=np.int32)

@@ -26,7 +26,7 @@ from jaxdoe.units.covariates import with_labels_declared
 from jaxdoe.units.network import Network
 from jaxdoe.units.strata import Stratum
 
-FORMAT, VERSION = "jaxdoe design", 3
+FORMAT, VERSION = "jaxdoe design", 4
 TABLES = ("fixed", "candidates", "covariates")
 # Written only where a problem has another value than these, since a checkpoint holds its digest.
 OPTIONAL = {
@@ -85,7 +85,8 @@ def table_record(table: pd.DataFrame) -> dict[str, list[Any]]:
 def factor_records(factors: Mapping[str, Any]) -> list[dict[str, Any]]:
     kinds = {kind: name for name, kind in FACTOR_KINDS.items()}
     records = [{"name": name, "kind": kinds[type(each)], **asdict(each)} for name, each in factors.items()]
-    return [{key: value for key, value in each.items() if (key, value) != ("scale", "linear")} for each in records]
+    defaults = [("scale", "linear"), ("step", None)]
+    return [{key: value for key, value in each.items() if (key, value) not in defaults} for each in records]
 
 
 def problem_record(problem: Problem) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 All chance is drawn on the host, as a `Script`.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoe.core.arrays import AnyArray
+from jaxdoe.core.descent import Design, descend
 from jaxdoe.core.grid import SAME_SETTING
 from jaxdoe.core.pytree import pytree, static
 from jaxdoe.core.summary import Scalar
-from jaxdoe.priors.descent import Design, descend
 from jaxdoe.priors.objective import PriorObjective, leaders_of
 from jaxdoe.region.projection import Projection
 
@@ -74,8 +75,10 @@ def _descended(objective: PriorObjective, moves: Moves, points: Design) -> tuple
         return points, objective.score(points, pure_error)
     leaders = leaders_of(points) if objective.needs("pure_error_df") else runs
     is_free = jnp.asarray(moves.is_free) & (leaders == runs)
+    may_move = is_free[:, None] & moves.projection.movable
+    moved = partial(moves.projection.moved, may_move)
     points, score = descend(
-        lambda each: objective.score(each[leaders], pure_error), moves.projection, points, is_free, moves.steps
+        lambda each: objective.score(each[leaders], pure_error), moved, points, may_move, moves.steps
     )
     return points[leaders], score
 

@@ -1,14 +1,14 @@
-"""Projected gradient descent on a batch of designs, in pure JAX."""
+"""The descent of a batch of designs of a linear model, in pure JAX."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoe.core.arrays import AnyArray
+from jaxdoe.core.descent import descend
 from jaxdoe.core.matrices import design_matrices_of
 from jaxdoe.core.model import Model
 from jaxdoe.core.summary import Scalar, TermWeights, summarize_each
@@ -16,10 +16,6 @@ from jaxdoe.core.unit_effects import UnitEffects
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.exchange.objective import weighted_and_capped
 from jaxdoe.region.projection import Projection
-
-FIRST_STEP, LAST_STEP = 0.05, 1e-4  # in coded units, for a typical coordinate
-MOMENTUM = 0.7
-PROBE = 1e-3
 
 
 class Start(NamedTuple):
@@ -50,17 +46,17 @@ def log_compound(
     return total
 
 
-def descend(
+def descend_all(
     criteria: tuple[Criterion, ...],
     term_weights: tuple[TermWeights, ...],
     model: Model,
     projections: tuple[Projection, ...],
     starts: Start,
     steps: Int[Array, ""],
-) -> Float[Array, "starts n factors"]:
-    """The best points that each start passes through. Each stage has its projection, which moves its factors alone."""
+) -> tuple[Float[Array, "starts n factors"], Float[Array, " starts"]]:
+    """Where each start ends, and its score. Each stage has its projection, which moves its factors alone."""
 
-    def one(start: Start) -> Float[Array, "n factors"]:
+    def one(start: Start) -> tuple[Float[Array, "n factors"], Scalar]:
         stages, runs = list(zip(projections, start.leaders, start.free, strict=True)), jnp.arange(len(start.points))
         leads = jnp.stack([(free & (leaders == runs))[:, None] & each.movable for each, leaders, free in stages]).any(0)
 
@@ -69,40 +65,20 @@ def descend(
                 points = jnp.where(projection.movable, points[leaders], points)
             return points
 
-        value_and_slope = jax.value_and_grad(
-            lambda points: log_compound(criteria, term_weights, model, start, tied(points))
-        )
-        # One scale for all coordinates. Adam's separate scales would stall at a slanted constraint.
-        optimizer = optax.chain(optax.normalize_by_update_norm(eps=1e-300), optax.ema(MOMENTUM, debias=False))
-
         def moved(points: Array, change: Array) -> Array:
             for projection, leaders, free in stages:
                 moves = free[:, None] & projection.movable
                 proposed = jnp.where(moves, projection(points + moves * change)[leaders], points)
-                holds = projection.constraints(proposed)
+                holds = projection.constraints.hold_firmly(proposed)
                 if len(stages) > 1:  # a unit's runs differ, so its first run's projection may not suit the others
                     holds &= projection.is_within_bounds(proposed) | ~free
                 points = jnp.where(jnp.ones_like(holds).at[leaders].min(holds)[leaders, None], proposed, points)
             return points
 
-        def step(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            points, state, best_points, best = carry
-            value, slope = value_and_slope(points)
-            # Only the part that stays in the region counts. The rest would swamp it once the slope is scaled.
-            slope = jnp.where(leads & jnp.isfinite(slope), slope, 0)
-            slope = leads * (points - moved(points, -PROBE * slope / (jnp.linalg.norm(slope) + 1e-300)))
-            direction, state = optimizer.update(slope, state)
-            length = FIRST_STEP * (LAST_STEP / FIRST_STEP) ** ((number / steps) ** 1.5) * jnp.sqrt(leads.sum())
-            better = value < best
-            return (
-                moved(points, -length * direction),
-                state,
-                jnp.where(better, points, best_points),
-                jnp.where(better, value, best),
-            )
+        def score(points: Array) -> Scalar:
+            return log_compound(criteria, term_weights, model, start, tied(points))
 
-        points = moved(start.points, start.jitter)
-        return jax.lax.fori_loop(0, steps, step, (points, optimizer.init(points), start.points, jnp.inf))[2]
+        return descend(score, moved, moved(start.points, start.jitter), leads, steps)
 
     if any(criterion.is_custom for criterion in criteria):  # batched LAPACK calls can deadlock XLA's CPU threads
         return jax.lax.platform_dependent(starts, cpu=partial(jax.lax.map, one), default=jax.vmap(one))

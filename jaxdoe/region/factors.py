@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from jaxtyping import Float
@@ -27,6 +27,7 @@ SCALES = ("linear", "log")
 MAX_FACTORS = 500
 MAX_LEVELS = 10_001
 MAX_LABELS = 500
+FEW_STEPS = 12  # in a range. The exchange then takes each of them
 MOST_SPREADING = 1e-3  # of crowded levels, in coded units
 
 Values: TypeAlias = Float[np.ndarray, " values"]
@@ -61,6 +62,9 @@ class _Numeric:
 class Continuous(_Numeric):
     """A factor that can take any value from `low` to `high`. The search tries `levels` evenly spaced ones.
 
+    With `step`, it may set the factor to `low` plus any multiple of that, or to `high`, and with `step=0` to any value.
+    The step is in natural units. `levels` still decides a preset's terms, and where G is measured.
+
     With `scale="log"`, the levels, the coding and a polynomial's terms follow the logarithm, as suits a dose.
     """
 
@@ -69,6 +73,7 @@ class Continuous(_Numeric):
     levels: int = 5
     _: KW_ONLY
     scale: str = "linear"
+    step: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "low", finite_number("low", self.low))
@@ -82,6 +87,31 @@ class Continuous(_Numeric):
             raise DesignError(
                 f"On a log scale, low must be above 0; you gave {self.low:g}. Take the least dose instead."
             )
+        if self.step is not None:
+            object.__setattr__(self, "step", finite_number("step", self.step))
+            if not 0 <= self.step <= (self.high - self.low) * (1 + 1e-12):
+                raise DesignError(
+                    f"step must be from 0, for any value, to the range of {self.high - self.low:g}; "
+                    f"you gave {self.step:g}."
+                )
+
+    def steps_around(self, natural: Values) -> tuple[Values, Values]:
+        """The settings that the step allows, next below and next above."""
+        if not self.step:
+            return natural, natural
+        below = self.low + np.floor((np.clip(natural, self.low, self.high) - self.low) / self.step) * self.step
+        return below, np.minimum(below + self.step, self.high)
+
+    def allowed_levels(self, refinement: int) -> Values:
+        """All that the step allows, if they are few. Otherwise those nearest to so many times as many levels."""
+        count = refinement * (self.levels - 1) + 1
+        if self.step and (self.high - self.low) / self.step < max(count, FEW_STEPS):
+            wanted = np.append(np.arange(self.low, self.high, self.step), self.high)
+        else:
+            wanted = self.decode(np.linspace(-1, 1, count))
+        below, above = self.steps_around(wanted)
+        nearest = np.where(wanted - below > above - wanted, above, below)
+        return np.unique(np.clip(tidy_settings(self, nearest), self.low, self.high))
 
     @property
     def settings(self) -> Values:
@@ -101,6 +131,10 @@ class Continuous(_Numeric):
         if self.scale == "linear":
             return super().decode(coded)
         return self.low * (self.high / self.low) ** ((coded + 1) / 2)
+
+
+def has_step(factor: object) -> TypeGuard[Continuous]:
+    return isinstance(factor, Continuous) and factor.step is not None
 
 
 def is_logarithmic(factor: object) -> bool:
@@ -237,14 +271,14 @@ def is_lattice(components: Sequence[Component], parts: int = 1) -> bool:
 Factor: TypeAlias = Continuous | Discrete | Categorical | Component
 
 
-def cube(k: int, levels: int = 3) -> dict[str, Continuous]:
-    """Factors x1 to xk, each from -1 to 1.
+def cube(k: int, levels: int = 3, *, step: float | None = None) -> dict[str, Continuous]:
+    """Factors x1 to xk, each from -1 to 1. With `step`, a search may leave the levels, as for `Continuous`.
 
     >>> import jaxdoe as jd
     >>> jd.cube(2, levels=5)["x2"].settings.tolist()
     [-1.0, -0.5, 0.0, 0.5, 1.0]
     """
-    return {f"x{j + 1}": Continuous(-1, 1, levels) for j in range(whole_number("k", k, 1, MAX_FACTORS))}
+    return {f"x{j + 1}": Continuous(-1, 1, levels, step=step) for j in range(whole_number("k", k, 1, MAX_FACTORS))}
 
 
 def mixture(

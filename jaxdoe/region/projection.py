@@ -67,6 +67,11 @@ class Projection:
 
         return jax.lax.platform_dependent(points, cpu=until_feasible, default=every_round)
 
+    def moved(self, may_move: Bool[Array, "points factors"], points: Array, change: Array) -> Array:
+        """A point whose projection still breaks a constraint stays where it was."""
+        proposed = jnp.where(may_move, self(points + change), points)
+        return jnp.where(self.constraints.hold_firmly(proposed)[:, None], proposed, points)
+
     def constraints_hold(self, points: Float[Array, "points factors"]) -> Bool[Array, ""]:
         return jnp.all(self.constraints.excess(points) <= 1e-13)
 

@@ -14,7 +14,7 @@ from jaxdoe.errors import DesignError, GridError, positive_number
 from jaxdoe.region.blends import Blends
 from jaxdoe.region.constraints import Constraints
 from jaxdoe.region.enumeration import Indices, grown
-from jaxdoe.region.factors import Categorical, Component, Continuous, Factor, Values
+from jaxdoe.region.factors import Categorical, Component, Continuous, Factor, Values, has_step
 from jaxdoe.region.intervals import factors_in, may_be_feasible
 from jaxdoe.region.points import Points, first_of_each, nearest_index
 from jaxdoe.region.polytope import linear_cuts, vertices_and_middles
@@ -46,7 +46,9 @@ class Region:
         sphere: Sphere | None,
         table: Points | None,
         keeps_to_grid: bool = False,
+        settings: list[Values] | None = None,
     ) -> None:
+        """`settings` stand in for the factors' own levels."""
         self.factors, self.constraints, self._pools = factors, constraints, dict[int, Indices]()
         self._given_table, self._keeps_to_grid = table, keeps_to_grid or table is not None
         self.in_mixture = np.array([isinstance(factor, Component) for factor in factors.values()])
@@ -55,7 +57,9 @@ class Region:
         if sphere is not None and (table is not None or not self.is_process.any()):
             raise DesignError("A spherical region moves the grid of numeric factors. Drop region=, or candidates=.")
         self.blends = Blends([factor for factor in factors.values() if isinstance(factor, Component)])
-        self.levels = [factor.code(factor.settings) for factor in factors.values()]
+        settings = settings or [factor.settings for factor in factors.values()]
+        self.levels = [factor.code(own) for factor, own in zip(factors.values(), settings, strict=True)]
+        self.leaves_levels = table is None and any(map(has_step, factors.values()))
         self.coded_ranges = np.array([factor.coded_range for factor in factors.values()])
         with_rest = self.in_mixture & self.blends.has_rest
         self._grid_levels = [np.append(own, own[:rest]) for own, rest in zip(self.levels, with_rest * 1, strict=True)]
@@ -206,7 +210,7 @@ class Region:
     @property
     def grid_advice(self) -> str:
         advice = "The search keeps to the grid, so settings between its levels do not count. "
-        advice += "Give the factors more levels or a smaller step, or list feasible runs in candidates=."
+        advice += "Give the factors more levels, a step= or a smaller one, or list feasible runs in candidates=."
         if self.constraints.has_equality:
             advice += " Few grid points meet an equality. For factors with a fixed sum, use jd.mixture with bounds."
         return advice

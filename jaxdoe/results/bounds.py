@@ -34,6 +34,11 @@ def bound(problem: Problem, criterion: Any, iterations: int | None = None) -> fl
     compound = as_compound(criterion)
     refuse_prior(checked_problem(problem), "proven bound", "Compare with the value of jd.approximate.")
     refuse_network(problem, "proven bound", "Compare with a longer search.")
+    if problem.design_region.leaves_levels:
+        raise DesignError(
+            "The bound holds only on the levels, and step= lets a design leave them. For the bound on a grid, give "
+            "the factors levels= in place of step=."
+        )
     for each in compound.active:
         if type(each) not in BOUNDED:
             raise DesignError(

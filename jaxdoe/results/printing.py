@@ -14,6 +14,7 @@ from jaxdoe.criteria.scoring import Scorer, matrices_of
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.models.curves import Nonlinear
 from jaxdoe.models.products import product_terms
+from jaxdoe.region.factors import Continuous
 from jaxdoe.results.aliasing import complete_aliasing
 from jaxdoe.results.display import (
     NO_MATHEMATICS,
@@ -26,7 +27,7 @@ from jaxdoe.results.display import (
     table_text,
 )
 from jaxdoe.results.proofs import ideal_of
-from jaxdoe.results.scored import ScoredRuns
+from jaxdoe.results.scored import ScoredRuns, SearchReport
 
 SINGULAR = "These runs cannot estimate every primary term."
 
@@ -87,6 +88,27 @@ def _proof_remark(design: ScoredRuns) -> str:
     return "Proven optimal."
 
 
+def _disagreement(search: SearchReport) -> str:
+    """How far a better design might be cannot be told from the starts, so nothing is said of that."""
+    second = ""
+    if search.runner_up is not None and search.runner_up < 100:
+        second = f", and the next best is {math.floor(100 * search.runner_up) / 100:.2f}% efficient"
+    if search.start == "random" or second:
+        return f"The starts disagree{second}. A better design may exist, so try a longer search, with seconds=."
+    return "No two random starts confirm this value. A better design may exist, so try a longer search, with seconds=."
+
+
+def _kept_to_levels(design: ScoredRuns) -> list[str]:
+    problem, search = design.problem, design.search
+    if problem.candidates is not None or problem.likelihood is not None or problem.network is not None:
+        return []
+    if search is None or search.proven_optimal or search.start == "given design" or problem.unit_columns.units.complete:
+        return []
+    if design.refined_from is not None and not problem.design_region.leaves_levels:
+        return []
+    return [name for name, each in problem.factors.items() if isinstance(each, Continuous) and each.step is None]
+
+
 def has_values_in_proportions(design: ScoredRuns) -> bool:
     """Saved designs of format 1 and 2 hold the values of a bounded mixture in plain proportions."""
     problem = design.problem
@@ -131,7 +153,8 @@ def remarks(design: ScoredRuns) -> list[str]:
     if search.start == "random":
         origin = f"{search.starts_at_best} of {search.starts} starts reached the best value"
     else:
-        origin = f"A structured start ({search.start}) gave the best value"
+        source = "The given start" if search.start == "given design" else f"A structured start ({search.start})"
+        origin = f"{source} gave the best value"
         if search.starts:
             origin += f", and {search.starts_at_best} of {search.starts} random starts reached it"
     lines.append(
@@ -140,8 +163,13 @@ def remarks(design: ScoredRuns) -> list[str]:
     )
     if search.reason == "starts agree":
         lines[-1] += " It stopped early, since so many starts agree."
-    elif search.start == "random" and search.starts_at_best == 1 < search.starts:
-        lines[-1] += " A longer search, with seconds=, may find a slightly better design."
+    elif not search.proven_optimal and search.starts_at_best < 2 <= search.starts:
+        lines.append(_disagreement(search))
+    if names := _kept_to_levels(design):
+        lines.append(
+            f"The search kept to the levels of {listing(names)}. Settings between them may do better: "
+            "give jd.Continuous or jd.cube a step=, which may be 0, or call jd.refine."
+        )
     if search.status == "interrupted":
         lines.append("The search was interrupted, and this is its best design so far.")
     cap = search.variance_cap or math.inf

@@ -27,6 +27,7 @@ class SearchReport:
     start: str = "random"  # the kind of start that led to this design, such as "Hadamard matrix"
     proven_optimal: bool = False
     reason: str = ""  # why it stopped: "proven optimal", "starts agree", "effort spent", "time limit" or "interrupted"
+    runner_up: float | None = None  # the efficiency of the second best start against the best, in percent
 
 
 @dataclass(frozen=True, eq=False, repr=False)

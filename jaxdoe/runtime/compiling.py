@@ -25,7 +25,10 @@ CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it keeps a sum from fusing with what is summed
 }
 QUICK_CPU_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}  # it compiles sooner, and may run slower
-GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}  # XLA's own kernels for products fail to compile for some shapes
+GPU_OPTIONS = {
+    "xla_gpu_enable_triton_gemm": False,  # XLA's own kernels for products fail to compile for some shapes
+    "xla_gpu_deterministic_ops": True,  # or a seed would not fix the design
+}
 
 
 def run(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool = False) -> Any:
@@ -33,9 +36,24 @@ def run(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bo
 
     `quick` is for a program that takes longer to compile than to run.
     """
+    return jax.device_get(start(function, static, arguments, quick))
+
+
+def start(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool = False) -> Any:
+    """The same, with the results left on the device. They may be the arguments of another call."""
     compiled = prepare(function, static, arguments, quick)
     with own_settings():
-        return jax.device_get(compiled(*map(np.asarray, jax.tree.leaves(arguments))))
+        return compiled(*map(_as_array, jax.tree.leaves(arguments)))
+
+
+def placed(tree: Any, device: Any) -> Any:
+    """On a device, for arrays that many calls take."""
+    with own_settings():
+        return jax.device_put(tree, device)
+
+
+def _as_array(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.Array) and leaf.devices() == {local_devices()[0]} else np.asarray(leaf)
 
 
 def run_on_cpu(function: Callable[..., Any], static: tuple, arguments: tuple) -> Any:
@@ -47,19 +65,19 @@ def run_on_cpu(function: Callable[..., Any], static: tuple, arguments: tuple) ->
 def prepare(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool = False) -> Any:
     """Compile that program, or load it."""
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in map(np.asarray, leaves))
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in map(_as_array, leaves))
     with own_settings():
-        devices = local_devices()
-        options = (QUICK_CPU_OPTIONS if quick else CPU_OPTIONS) if devices[0].platform == "cpu" else GPU_OPTIONS
-        return program(function, static, structure, shapes, tuple(options.items()), devices).compiled()
+        device = local_devices()[0]
+        options = (QUICK_CPU_OPTIONS if quick else CPU_OPTIONS) if device.platform == "cpu" else GPU_OPTIONS
+        return program(function, static, structure, shapes, tuple(options.items()), device).compiled()
 
 
 class Program:
     def __init__(
-        self, function: Callable[..., Any], static: tuple, structure: Any, shapes: tuple, options: tuple, devices: tuple
+        self, function: Callable[..., Any], static: tuple, structure: Any, shapes: tuple, options: tuple, device: Any
     ) -> None:
         self.function, self.static, self.structure, self.shapes = function, static, structure, shapes
-        self.devices, self.options = devices, options
+        self.device, self.options = device, options
         self._lock, self._compiled = threading.Lock(), None
 
     def compiled(self) -> Any:
@@ -71,13 +89,15 @@ class Program:
         def flat(*leaves: Any) -> Any:
             return self.function(*self.static, *jax.tree.unflatten(self.structure, leaves))
 
-        flat.__name__, shapes = self.function.__name__, [jax.ShapeDtypeStruct(*each) for each in self.shapes]
-        return jax.jit(flat, compiler_options=known(self.options) or None).lower(*shapes)
+        # The device is named, since JAX's default may be one that jaxdoe cannot use.
+        flat.__name__, where = self.function.__name__, jax.sharding.SingleDeviceSharding(self.device)
+        shapes = [jax.ShapeDtypeStruct(*each, sharding=where) for each in self.shapes]
+        return jax.jit(flat, out_shardings=where, compiler_options=known(self.options) or None).lower(*shapes)
 
     def _kept_or_compiled(self) -> Any:
-        if len(self.devices) > 1 or jax.process_count() > 1 or (home := disk.folder()) is None:
+        if jax.process_count() > 1 or (home := disk.folder()) is None:
             return self._lowered().compile()
-        device, key = self.devices[0], None
+        device, key = self.device, None
         target = (device, device.device_kind, device.client.platform_version, self.options)
         with suppress(disk.UsersCodeError):
             named = disk.described((self.function.__module__, self.function.__name__, self.static, self.structure))
@@ -101,7 +121,7 @@ class Program:
     def _loaded(self, content: bytes | None) -> Any:
         if content is not None:
             with suppress(Exception):
-                where = {"backend": self.devices[0].client, "execution_devices": self.devices}
+                where = {"backend": self.device.client, "execution_devices": [self.device]}
                 return serialize_executable.deserialize_and_load(*pickle.loads(content), **where)
         return None
 
@@ -125,7 +145,7 @@ def known(options: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 @cache
 def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        with own_settings():
+        with own_settings(), jax.default_device(local_devices()[0]):
             jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.float32(0)).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         return False

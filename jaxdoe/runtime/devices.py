@@ -37,11 +37,9 @@ def chunk_memory(device: Any) -> float:
     return limit / 2 if limit else min(CHUNK_BYTES_ON_CPU, machine.total_memory() / 2)
 
 
-def thread_count(devices: Sequence[Any], chunk_bytes: float) -> int:
-    """XLA keeps about one core busy for each CPU device, so threads feed the other cores."""
-    if devices[0].platform != "cpu":
-        return 1
-    return max(1, int(min(machine.cores(), machine.available_memory() / 2 / chunk_bytes)) // len(devices))
+def thread_count(chunk_bytes: float) -> int:
+    """On a CPU. XLA keeps about one core busy with a chunk, so threads feed the other cores."""
+    return max(1, int(min(machine.cores(), machine.available_memory() / 2 / chunk_bytes)))
 
 
 @cache

@@ -89,6 +89,8 @@ def _frame_sheet(source: Any, required: Sequence[str], what: str) -> Sheet:
     unnamed = isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] == len(required)
     cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     rows = [list(required if unnamed else map(str, frame.columns))]
+    if all(kind.kind in "fiub" and isinstance(kind, np.dtype) for kind in frame.dtypes):  # the cells are plain already
+        return Sheet(lambda: filled(enumerate(rows + cells)))
     rows += [[cell.item() if isinstance(cell, np.generic) else cell for cell in row] for row in cells]
     return Sheet(lambda: filled(enumerate(rows)))
 

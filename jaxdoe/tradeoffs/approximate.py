@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from jaxdoe.core.descent import descend
 from jaxdoe.criteria.compound import Compound, as_compound
 from jaxdoe.criteria.paper import A, D, L
 from jaxdoe.criteria.prediction import I
@@ -17,7 +19,6 @@ from jaxdoe.driver.options import Options
 from jaxdoe.driver.prior_task import prior_objective
 from jaxdoe.driver.search import search
 from jaxdoe.errors import DesignError, RunCountError, check_matrix_fits
-from jaxdoe.priors.descent import descend
 from jaxdoe.priors.objective import PriorObjective
 from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.problem import Problem, checked_problem, refuse_network
@@ -240,4 +241,8 @@ def _moved(weighing: Weighing, objective: PriorObjective, support: Points, share
 
 
 def _descent(objective: PriorObjective, projection: Projection, points: Array, runs: Array, is_free: Array) -> Array:
-    return descend(lambda each: objective.score(each, np.int32(0), runs), projection, points, is_free, STEPS)[0]  # type: ignore[arg-type]
+    def score(points: Array) -> Array:
+        return objective.score(points, np.int32(0), runs)  # type: ignore[arg-type]
+
+    may_move = is_free[:, None] & projection.movable
+    return descend(score, partial(projection.moved, may_move), points, may_move, STEPS)[0]

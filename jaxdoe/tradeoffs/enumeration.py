@@ -25,7 +25,7 @@ WORK = 5e9  # designs, times their runs, times the square of their columns
 MOST_DESIGNS = 1_500_000
 BATCH = 1024
 
-Designs: TypeAlias = Int[np.ndarray, "designs n"]  # indices of candidates
+Designs: TypeAlias = Int[np.ndarray, "designs n 1"]  # indices of candidates
 
 
 def affordable(task: GridTask) -> int:
@@ -39,7 +39,7 @@ def affordable(task: GridTask) -> int:
 
 def every_design(task: GridTask) -> Designs | None:
     """None if they are too many."""
-    pool, pinned, repeats = task.setup.pool.tolist(), task.setup.pinned, task.problem.replicates
+    pool, pinned, repeats = task.setup.pool[:, 0].tolist(), task.setup.pinned[:, 0], task.problem.replicates
     cells = task.problem.pinning.searched.cells[len(pinned) :]
     sizes = np.bincount(cells).tolist()
     if task.setup.completions:
@@ -57,21 +57,21 @@ def every_design(task: GridTask) -> Designs | None:
     return _allowed(task, designs)
 
 
-def neighbours(task: GridTask, design: Int[np.ndarray, " n"]) -> Designs:
+def neighbours(task: GridTask, design: Int[np.ndarray, "n 1"]) -> Designs:
     """All that differ in one free run."""
-    runs, points = (each.ravel() for each in np.meshgrid(task.free_runs, task.setup.pool))
-    designs = np.tile(design, (len(runs), 1))
+    runs, points = (each.ravel() for each in np.meshgrid(np.arange(len(task.pinned), len(design)), task.setup.pool))
+    designs = np.tile(design[:, 0], (len(runs), 1))
     designs[np.arange(len(runs)), runs] = points
     return _allowed(task, designs)
 
 
-def _allowed(task: GridTask, designs: Designs) -> Designs:
+def _allowed(task: GridTask, designs: Int[np.ndarray, "designs n"]) -> Designs:
     for stratum in task.setup.strata:
         settings = stratum.setter.own  # type: ignore[union-attr]
         designs = designs[(settings[designs] == settings[designs[:, stratum.leaders]]).all(axis=1)]
     if task.problem.replicates:
-        return designs
-    return designs[np.diff(np.sort(designs[:, len(task.setup.pinned) :]), axis=1).all(axis=1)]
+        return designs[..., None]
+    return designs[np.diff(np.sort(designs[:, len(task.setup.pinned) :]), axis=1).all(axis=1), :, None]
 
 
 def bulk_scorer(task: GridTask, labels: list[str]) -> Callable[[Designs], Float[np.ndarray, "designs labels"]]:

@@ -98,6 +98,10 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
     components = distinctly_labelled(map(as_criterion, listed))
     if len(components) < 2:
         raise DesignError(f"A Pareto front takes at least two different criteria; you gave: {listing(listed)}.")
+    if checked_problem(problem).design_region.leaves_levels:
+        raise DesignError(
+            "A Pareto front keeps to the levels. Give the factors levels= in place of step=, or use jd.sweep."
+        )
     labels, count = [each.label for each in components], len(components)
     evenly = Goal(checked_problem(problem), Compound(components, (1 / count,) * count))
     no_caps = dict.fromkeys(labels, math.inf)  # so that one compiled program serves these and the capped searches
@@ -178,7 +182,7 @@ def _merged(found: list[Any], logs: Logs, outcome: Outcome, labels: list[str]) -
 
 def _unseen_neighbours(task: GridTask) -> Callable[[list[Any]], Designs]:
     """Offers the neighbours of each design on the front once, for as long as they can be afforded."""
-    seen, each_has = set[bytes](), len(task.free_runs) * len(task.setup.pool)
+    seen, each_has = set[bytes](), (task.problem.runs - len(task.pinned)) * len(task.setup.pool)
 
     def offer(designs: list[Any]) -> Designs:
         unseen = [design for design in designs if design.tobytes() not in seen]

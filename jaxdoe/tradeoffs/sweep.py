@@ -91,7 +91,7 @@ def _best_of_all(outcome: Outcome, rows: Sequence[Goal], goals: Sequence[int]) -
         finalists.designs[task.best_of(task.scores(row, finalists.values), finalists.designs)]
         for row in rows
         for goal, finalists in found
-        if goal.problem is row.problem
+        if np.array_equal(goal.problem.prior_variances, row.problem.prior_variances)
     ]
     pool = np.unique(offers, axis=0)
     values = {problem: task.values(problem, pool) for problem in dict.fromkeys(row.problem for row in rows)}
@@ -99,7 +99,7 @@ def _best_of_all(outcome: Outcome, rows: Sequence[Goal], goals: Sequence[int]) -
     for row, goal in zip(rows, goals, strict=True):
         best = task.best_of(task.scores(row, values[row.problem]), pool)
         design = outcome.design(row, pool[best], goal)
-        chosen.append((design, dict(zip(task.labels, values[row.problem][best], strict=True))))
+        chosen.append((design, task.scorer.values(row.problem.code_quietly(design.table), row.problem)))
     return chosen
 
 

@@ -14,8 +14,8 @@ from experiments.benchmarks.launches import (
     absent_device,
     compiled_for,
     counts_in,
+    launches_in_a_row,
     planned_for,
-    stretches_in_a_row,
 )
 from tests.helpers import COMPOUND
 
@@ -49,7 +49,8 @@ def test_a_default_search_makes_few_launches_and_never_waits_for_the_host(name, 
     task = planned_for(card, *PROBLEMS[name])
     compiled = compiled_for(card, task)
     assert_suits_a_gpu(task, compiled)
-    assert 0 < stretches_in_a_row(task) * compiled.counts.launches <= MOST_LAUNCHES[name]
+    assert 0 < launches_in_a_row(card, task, compiled) <= MOST_LAUNCHES[name]
+    assert task.plan.chunk_bytes <= 3 * compiled.memory
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,12 @@
 """Every kind of search program lowers for CUDA. `make test-cuda` runs this beside the compiling for real cards."""
 
-from functools import partial
-
 import jax
 import pytest
 
 import jaxdoe as jd
-from jaxdoe.driver import engines, stages
 from jaxdoe.driver.jobs import JobId
+from jaxdoe.driver.stages import GridStages
+from jaxdoe.exchange.chain import in_jax
 from jaxdoe.runtime import settings
 from tests.helpers import task_of
 
@@ -21,9 +20,9 @@ def test_every_search_program_lowers_for_cuda(method, precision):
     problem = jd.Problem(jd.cube(4), runs, primary, "cubic", blocks=3, constraints="x1 + x2 < 2")
     names = ["DP", "LoF_LP", "LoF_DP", "MSE_D", "MSE_L", "G", "GD", lambda design: (design.primary**2).sum()]
     task, name = task_of(problem, dict.fromkeys(names, 1), method=method, precision=precision), JobId(0, True, 0)
-    arguments = engines.arguments_of(task, [stages.work_of(task, name, task.random_job(name))])
+    arguments = GridStages(task, lambda: True).arguments(name, task.random_job(name))
     with settings.own_settings():
-        program = jax.jit(partial(engines.on_devices, task.devices))
+        program = jax.jit(in_jax)
         text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products

@@ -11,8 +11,7 @@ import pytest
 
 import jaxdoe as jd
 from jaxdoe.core import factoring
-from jaxdoe.driver import effort, plan
-from jaxdoe.driver.options import Options
+from jaxdoe.driver import plan
 from jaxdoe.runtime import devices, settings
 from tests.helpers import COMPOUND, run_python, small_problem, task_of
 
@@ -29,43 +28,45 @@ def test_the_librarys_factorings_agree_with_those_of_a_cpu():
 
 
 @pytest.mark.parametrize(("k", "runs", "criterion"), [(5, 40, COMPOUND), (15, 160, "D"), (20, 290, COMPOUND)])
-def test_a_gpus_plan_fills_its_memory_and_every_device_and_does_more_than_a_cpus(k, runs, criterion):
+def test_a_gpus_plan_fills_its_memory_and_every_device_and_does_more_than_a_cpus(k, runs, criterion, monkeypatch):
     problem = jd.Problem(jd.cube(k), runs, potential="cubic")
-    objectives = task_of(problem, criterion).objectives
 
     def planned(platform, memory, count):
-        return plan.make_plan(problem, objectives, Options(), 1, devices.Hardware(platform, memory, count))
+        monkeypatch.setattr(devices, "hardware_of", lambda _: devices.Hardware(platform, memory, count))
+        return task_of(problem, criterion).plan
 
     on_cpu = planned("cpu", 4e9, 1)
     for memory, count in itertools.product([16e9, 80e9], [1, 8]):
         own = planned("gpu", memory / 2, count)
-        assert own.tactics[0].panel >= on_cpu.tactics[0].panel
         assert own.sweeps * own.chains >= 4 * on_cpu.sweeps * on_cpu.starts
         assert own.starts == count * own.chains >= 16 * on_cpu.chains
         assert own.chunk_bytes <= memory / 2
-        assert own.chunk_bytes > memory / 4 or own.chains == effort.MOST_CHAINS["gpu"]
+        assert own.chunk_bytes > memory / 4 or own.chains == plan.MOST_CHAINS["gpu"]
     with pytest.raises(jd.DesignError, match="GB"):
         planned("cpu", 1e4, 1)
 
 
 GPU_SCRIPT = """
 import json, jax
-jax.config.update("jax_num_cpu_devices", 8)
+jax.config.update("jax_num_cpu_devices", 3)
 import jaxdoe as jd
-from jaxdoe.driver import effort
-from jaxdoe.driver import engines
+from jaxdoe.driver import plan, stages
 from jaxdoe.runtime import devices
 devices.hardware_of = lambda found: devices.Hardware("gpu", 8e9, len(found))
-effort.MOST_CHAINS["gpu"], widths, explore = 32, [], engines.explore
-engines.explore = lambda task, work: widths.append(len(work)) or explore(task, work)
-design = jd.search(jd.Problem(jd.cube(4), 28), "I")
-print(json.dumps([design.value, design.search.starts, max(widths)]))
+plan.MOST_CHAINS["gpu"], used, stretch = 32, set(), stages.GridStages.stretch
+def noting_where_the_tabus_stay(*arguments):
+    chains = stretch(*arguments)
+    used.update(chains.tabus[0].devices())
+    return chains
+stages.GridStages.stretch = noting_where_the_tabus_stay
+design = jd.search(jd.Problem(jd.cube(4), 28), "I", starts=96, sweeps=1000)
+print(json.dumps([design.value, design.search.starts, len(used)]))
 """
 
 
-def test_a_gpus_plan_on_eight_simulated_devices_does_as_well_as_a_cpus():
+def test_a_gpus_plan_on_simulated_devices_uses_each_and_does_as_well_as_a_cpus():
     value, starts, busy = json.loads(run_python("-c", GPU_SCRIPT, check=True).stdout)
-    assert (starts, busy) == (8 * 32, 8)
+    assert (starts, busy) == (3 * 32, 3)
     assert value <= jd.search(jd.Problem(jd.cube(4), 28), "I").value * (1 + 1e-9)
 
 
@@ -76,3 +77,14 @@ def test_on_a_device_that_is_not_supported_the_cpu_searches_and_says_so(monkeypa
         monkeypatch.setattr(module, "chosen_devices", lambda: (SimpleNamespace(platform="tpu"),))
     with pytest.warns(UserWarning, match="cannot search on a TPU, so it uses the CPU"):
         assert jd.search(small_problem(), "D", starts=2, sweeps=2).table.equals(expected.table)
+
+
+def test_every_compiled_call_runs_on_the_device_that_jaxdoe_chose_and_not_on_jaxs_default():
+    script = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from jaxdoe.runtime import compiling
+compiling.local_devices = lambda: (jax.devices()[1],)
+print(*(each.id for each in compiling.start(jax.numpy.sin, (), (np.ones(2),)).devices()))
+"""
+    assert run_python("-c", script, check=True).stdout.split() == ["1"]

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import jaxdoe as jd
-from jaxdoe.driver import checkpoint, effort, pacing
+from jaxdoe.driver import checkpoint, pacing, plan
 from jaxdoe.driver.jobs import Stage
 from tests.helpers import COMPOUND, SAMPLES, run_python, small_problem, task_of
 
@@ -34,7 +34,7 @@ import jaxdoe as jd
 design = jd.search(jd.Problem(jd.cube(10), 80), "DP", **options)
 print(json.dumps([design.table.to_numpy().tolist(), design.search.exchanges, design.search.starts]))
 """
-EFFORT = {"starts": 5, "sweeps": 350}
+EFFORT = {"starts": 10, "sweeps": 60}
 
 
 def launch(setup, **options):
@@ -87,7 +87,9 @@ def test_a_killed_search_resumes_to_the_design_of_an_unbroken_one(reference, tmp
     assert [design.table.to_numpy().tolist(), design.search.exchanges, design.search.starts] == reference
 
 
-@pytest.mark.parametrize("sample", ["checkpoint_v1.ckpt", "checkpoint_v2.ckpt", "checkpoint_v3.ckpt"])
+@pytest.mark.parametrize(
+    "sample", ["checkpoint_v1.ckpt", "checkpoint_v2.ckpt", "checkpoint_v3.ckpt", "checkpoint_v4.ckpt"]
+)
 def test_a_checkpoint_of_each_format_resumes(tmp_path, sample):
     path = tmp_path / "copy.ckpt"
     path.write_bytes((SAMPLES / sample).read_bytes())
@@ -120,8 +122,9 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_left(tmp_path, changes, d
 def test_a_checkpoint_keeps_the_plan_that_it_began_with(tmp_path, monkeypatch):
     path = tmp_path / "search.ckpt"
     first = jd.search(small_problem(), COMPOUND, starts=16, checkpoint=path)
-    monkeypatch.setattr(effort, "NUMPY_STEPS", 40)
-    monkeypatch.setitem(effort.MOST_CHAINS, "numpy", 4)
+    monkeypatch.setattr(plan, "MOST_WORK", 1e6)
+    monkeypatch.setattr(plan, "COMPILED_FROM", 0)
+    monkeypatch.setitem(plan.MOST_CHAINS, "numpy", 4)
     assert jd.search(small_problem(), COMPOUND, starts=16, checkpoint=path).search.exchanges == first.search.exchanges
 
 
@@ -136,8 +139,8 @@ def test_a_python_constraint_takes_one_host_call_for_all_chains(monkeypatch):
 
 def test_a_polish_on_small_panels_gives_the_same_design(monkeypatch):
     whole = jd.search(small_problem(), COMPOUND)
-    monkeypatch.setattr(pacing, "POLISH_BYTES", 5_000)
-    assert task_of(small_problem(), COMPOUND).plan.polish_tactics[0].panel == 1
+    monkeypatch.setattr(pacing, "POLISH_NUMBERS", 10)
+    assert task_of(small_problem(), COMPOUND).polishing(0).moves[0].panel == 1
     assert jd.search(small_problem(), COMPOUND).value == pytest.approx(whole.value)
 
 
@@ -191,3 +194,28 @@ def test_a_checkpoint_that_took_numbered_labels_for_a_slope_resumes(tmp_path):
     with pytest.warns(UserWarning, match="takes these covariates for slopes.*litter"):
         design = jd.search(problem, "L", starts=2, sweeps=4, checkpoint=path)
     assert design.value == pytest.approx(jd.evaluate(problem, design)["L"])
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_ten_factors_reach_the_design_of_the_golay_code(seed):
+    """Its 66 runs have a D-efficiency of 0.536, and chains from random runs stay near 0.46."""
+    points = jd.search(jd.Problem(jd.cube(10), 66), "D", starts=8, sweeps=150, seed=seed).table.to_numpy()
+    with_one = np.column_stack([np.ones(66), points])
+    rows = (with_one[:, :, None] * with_one[:, None])[:, *np.triu_indices(11)]
+    assert np.exp(np.linalg.slogdet(rows.T @ rows / 66)[1] / 66) > 0.535
+
+
+def test_the_promising_part_of_a_long_list_holds_a_design_that_is_close_to_the_bound():
+    listed = np.random.default_rng(0).uniform(-1, 1, (12_000, 2))
+    problem = jd.Problem(jd.cube(2), 60, candidates=listed)
+    for criterion in ("D", "I"):  # the second needs runs in the middle, where the variance starts out least
+        assert len(task_of(problem, criterion).setup.pool) < 1500
+        assert jd.search(problem, criterion).value < 1.01 * jd.bound(problem, criterion, iterations=300)
+
+
+def test_whether_to_compile_follows_from_the_planned_work():
+    def compiles(**options):
+        return task_of(small_problem(), COMPOUND, **options).plan.compiles
+
+    assert [compiles(), compiles(seconds=0.5), compiles(starts=4, sweeps=100)] == [False] * 3
+    assert [compiles(seconds=60), compiles(starts=4, sweeps=10**6)] == [True] * 2

@@ -167,3 +167,15 @@ def test_a_design_prints_as_text_and_as_html():
         assert f"{design.search.starts_at_best} of 16 starts" in shown
         assert f"{design.criteria['MSE_L']:.6g}" in shown
     assert "<b>" not in design._repr_html_()
+
+
+def test_starts_that_disagree_are_said_to():
+    problem = jd.Problem(jd.cube(5), 24)
+    design = jd.search(problem, "A", starts=4, anneal=False)
+    printed = " ".join(str(design).split())
+    assert design.search.starts_at_best == 1
+    assert 50 < design.search.runner_up < 100
+    assert f"The starts disagree, and the next best is {int(design.search.runner_up)}." in printed
+    assert "slightly" not in printed
+    assert "kept to the levels of x1, x2, x3, x4" in printed
+    assert "disagree" not in str(jd.search(small_problem(), "D"))

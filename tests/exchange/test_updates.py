@@ -10,23 +10,23 @@ import pytest
 import jaxdoe as jd
 from jaxdoe.core.factoring import invert
 from jaxdoe.core.replicates import Replicates, Replication, Tally
-from jaxdoe.driver import engines, stages
-from jaxdoe.driver.changed_columns import touched_share
 from jaxdoe.driver.jobs import JobId
-from jaxdoe.driver.kinds import build_kinds
+from jaxdoe.driver.moves import is_sparse
 from jaxdoe.driver.objectives import standard_draws
 from jaxdoe.driver.pacing import on_panel
+from jaxdoe.driver.stages import GridStages
+from jaxdoe.exchange.carried import CarriedMove
+from jaxdoe.exchange.chain import in_jax, in_numpy, step
+from jaxdoe.exchange.choice import current_score, exact_scores, ranked_scores
 from jaxdoe.exchange.fits import build_fits, updated_fits
-from jaxdoe.exchange.inverse import RunsInverse
-from jaxdoe.exchange.move import Turn
+from jaxdoe.exchange.inverse import RunsInverse, Shift
+from jaxdoe.exchange.move import Draw
 from jaxdoe.exchange.objective import UNUSABLE
-from jaxdoe.exchange.standing import Standing
-from jaxdoe.exchange.step import current_score, exact_scores, ranked_scores, stand_ins_at
-from jaxdoe.exchange.stretch import advance, scores_of
 from jaxdoe.exchange.updates import preview
 from tests import plain
 from tests.helpers import jit_quickly, task_of
 
+FIRST = JobId(0, True, 0)
 NAMES = ["DP", "A", "LP", "LoF_DP", "LoF_LP", "MSE_D_point", "MSE_L", "I", "G", "Bayes_D"]
 RANKED_EXACTLY = [name for name in NAMES if name != "G"]
 BLOCKED = jd.Problem(jd.cube(3, 4), 21, potential="cubic", blocks=[6, 7, 8], tau2=np.linspace(0.2, 2, 10))
@@ -78,30 +78,34 @@ def assert_trees_close(first, second):
 
 
 def first_stretch(task, chains=2):
-    """The work that a search begins with, for a few chains."""
+    """The engine, the chains and the draws that a search begins with."""
     task.plan, name = replace(task.plan, chains=chains, rounds=1), JobId(0, True, 0)
-    return stages.work_of(task, name, task.random_job(name))
+    return GridStages(task, lambda: True).arguments(name, task.random_job(name))
 
 
 def usable_designs(task):
     """Of full rank, and with pure error in every stratum."""
-    work = first_stretch(task)
+    engine, chains, draws = first_stretch(task)
     for _ in range(30):
-        work = work._replace(walk=engines.in_numpy(task.rules, work))
-        if work.walk.scores.max() < UNUSABLE:
-            return work.walk.designs
+        chains = in_numpy(engine, chains, draws)
+        if chains.score.max() < UNUSABLE:
+            return chains.design
     raise AssertionError("The chains found no usable design")
 
 
+def draw_of(is_grouped=False):
+    return Draw(
+        np.int32(0), np.array([3, 1, 2], np.int32), 0.2, np.array([is_grouped]), np.array([5]), np.array([np.inf])
+    )
+
+
 def offers(task, designs, is_grouped=False):
-    """For each kind of move: all that it has for every run or unit."""
-    objective, rules = task.objectives[0], task.rules
-    tactics = tuple(on_panel(each, each.places) for each in task.plan.tactics)
-    standing = Standing(objective, rules.indexing, build_fits(objective, rules.indexing, designs), designs)
-    turn = Turn(np.int32(0), np.bool_(is_grouped), np.array([3, 1, 2], np.int32))
-    for kind in build_kinds(tactics, task.problem, task.setup, objective):
-        tabu = np.full((len(designs), *kind.move.tabu_shape(rules)), -1, np.int32)
-        yield standing, kind, kind.move.offer(rules, standing, turn, tabu)
+    """For each kind of move that a polish has: all that it offers for every run or unit."""
+    engine = task.polishing(0)
+    current = engine.afresh(designs)
+    for move in (on_panel(each, each.places) for each in engine.moves):
+        is_tabu = np.zeros((len(designs), move.slots(task.rules)), bool)
+        yield current, move, move.offer(task.rules, current, is_tabu, draw_of(is_grouped))
 
 
 def every_move(offer):
@@ -121,7 +125,7 @@ def every_move(offer):
         (CROSSED, "coordinate", ["coordinate", "copy", "swap", "reset"]),
         (ON_NETWORK, "point", ["relabel"]),
         (WIDE_NETWORK, "coordinate", ["relabel"]),
-        (IN_REPLICATES, "point", ["network swap"]),
+        (IN_REPLICATES, "point", ["networkswap"]),
     ],
     ids=["blocked", "wide", "nested", "crossed and wide", "network", "wide network", "network in replicates"],
 )
@@ -131,24 +135,24 @@ def test_every_exchange_has_the_score_of_recomputation(problem, method, moves, i
     costly, cheap = (
         task_for(problem, [*each, *weighted], method=method) for each in ([*NAMES, "MSE_D"], RANKED_EXACTLY)
     )
-    assert [each.move for each in costly.plan.tactics] == moves
+    assert [type(each).__name__.removesuffix("Move").lower() for each in costly.polishing(0).moves] == moves
     designs = usable_designs(costly)[:1]
     for task in (costly, cheap):
-        for standing, kind, offer in offers(task, designs, is_grouped):
+        for current, move, offer in offers(task, designs, is_grouped):
             places, options = every_move(offer)
             neighbours = offer.pick(places, options).designs[0]
-            rebuilt = scores_of(task.rules, task.objectives[0], neighbours)
-            scores, kernel = exact_scores(task.rules, standing, kind.move, offer, places, options)
+            rebuilt = task.search_scores(0, neighbours)
+            scores, kernel = exact_scores(current, move, offer, places, options)
             usable = (rebuilt < UNUSABLE) & kernel.keeps_rank.ravel()
             assert usable.any()
             assert not np.any((rebuilt < np.median(rebuilt[usable])) & ~usable)
             np.testing.assert_allclose(scores.ravel()[usable], rebuilt[usable], atol=1e-6)
             assert np.all(scores.ravel()[(rebuilt >= UNUSABLE) & kernel.keeps_rank.ravel()] >= UNUSABLE)
-            if task is cheap and not kind.move.moves_units:  # whose ranking only guesses the pure error
-                ranked = ranked_scores(standing, offer, "ranking", {})[0][0, places[0], options[0]]
+            if task is cheap and not move.unit_runs:  # whose ranking only guesses the pure error
+                ranked = ranked_scores(current, offer, "ranking")[0][0, places[0], options[0]]
                 np.testing.assert_allclose(ranked[usable], rebuilt[usable], atol=1e-6)
             if task is cheap and problem.network:
-                totals = preview(standing, offer.changes, offer.repeats, "ranking")[0]
+                totals = preview(current, offer.changes, offer.repeats, "ranking")[0]
                 after = build_fits(task.objectives[0], task.rules.indexing, neighbours[usable])
                 ranked = totals.logdet_full[0, places[0], options[0]][usable]
                 np.testing.assert_allclose(ranked, after.full.logdet.ravel(), atol=1e-6)
@@ -164,12 +168,12 @@ def test_a_gradient_ranks_the_moves_of_an_own_criterion_to_first_order():
         return jax.numpy.trace(jax.numpy.linalg.inv(design.information))
 
     task = task_for(BLOCKED, [total_variance], method="point")
-    standing, _, offer = next(offers(task, usable_designs(task)[:1]))
+    current, _, offer = next(offers(task, usable_designs(task)[:1]))
     places, options = every_move(offer)
     with np.errstate(all="ignore"):
-        ranked = ranked_scores(standing, offer, "ranking", stand_ins_at(standing))[0][0, places[0], options[0]]
-    rebuilt = scores_of(task.rules, task.objectives[0], offer.pick(places, options).designs[0])
-    now, near = current_score(standing)[0, 0], rebuilt < np.median(rebuilt)
+        ranked = ranked_scores(current, offer, "ranking")[0][0, places[0], options[0]]
+    rebuilt = task.search_scores(0, offer.pick(places, options).designs[0])
+    now, near = current_score(current)[0], rebuilt < np.median(rebuilt)
     np.testing.assert_allclose(ranked[near] - now, np.expm1(rebuilt[near] - now), atol=1e-6)
 
 
@@ -188,7 +192,12 @@ def test_any_change_of_rank_one_updates_every_fit(problem):
         before, rebuilt = (build_fits(objective, indexing, each) for each in (design, changed))
         change = (rebuilt.rows - before.rows)[:, chosen[:1]]
         assert isinstance(rebuilt.full, RunsInverse) == (problem in (WIDE, CROSSED))
-        assert_trees_close(updated_fits(objective, before, runs[None, None], change, rebuilt.repeats), rebuilt)
+        assert_trees_close(
+            updated_fits(
+                objective, before, Shift(runs[None, None], change, runs[None, None] @ before.rows), rebuilt.repeats
+            ),
+            rebuilt,
+        )
 
 
 @pytest.mark.parametrize(
@@ -199,18 +208,18 @@ def test_any_change_of_rank_one_updates_every_fit(problem):
 @pytest.mark.usefixtures("unoptimised")
 def test_a_stretch_ends_with_the_scores_of_its_designs_whether_it_is_compiled_or_not(problem, method):
     task = task_for(problem, NAMES, method=method)
-    work, compiled = first_stretch(task), jit_quickly(advance)
-    work = work._replace(walk=task.walk_from(JobId(0, True, 0), usable_designs(task)))
+    (engine, _, draws), compiled = first_stretch(task), jit_quickly(in_jax)
+    chains = task.chains_from(FIRST, usable_designs(task))
     for _ in range(3):
         with jax.enable_x64(True):
-            walks = engines.in_numpy(task.rules, work), jax.device_get(compiled(task.rules, *work))
-        for walk in walks:
-            assert not np.array_equal(walk.designs, work.walk.designs)
-            exact = task.scores(task.goals[0], task.values(problem, walk.designs))
-            np.testing.assert_allclose(walk.scores[:, 0], exact, atol=1e-7)
-        work = work._replace(walk=walks[0])
+            ends = in_numpy(engine, chains, draws), jax.device_get(compiled(engine, chains, draws))
+        for end in ends:
+            assert not np.array_equal(end.design, chains.design)
+            exact = task.scores(task.goals[0], task.values(problem, end.design))
+            np.testing.assert_allclose(end.score, exact, atol=1e-7)
+        chains = ends[0]
     replication = task.objectives[0].replication
-    for design in work.walk.designs:
+    for design in chains.design:
         pure_error = replication.pure_error(replication.repeats(task.rules.indexing.treatments(design)))
         assert pure_error == jd.design_matrices(problem, table_of(task, design)).pure_error
 
@@ -218,25 +227,62 @@ def test_a_stretch_ends_with_the_scores_of_its_designs_whether_it_is_compiled_or
 @pytest.mark.parametrize("problem", [ON_NETWORK, IN_REPLICATES], ids=["relabelling", "swapping"])
 def test_a_compiled_stretch_on_a_network_ends_with_the_scores_of_its_designs(problem):
     task = task_for(problem, ["DP", "MSE_L"])
-    work = first_stretch(task)
+    engine, chains, draws = first_stretch(task)
     with jax.enable_x64(True):
-        walk = jax.device_get(jit_quickly(advance)(task.rules, *work))
-    assert not np.array_equal(walk.designs, work.walk.designs)
-    np.testing.assert_allclose(
-        walk.scores[:, 0], task.scores(task.goals[0], task.values(problem, walk.designs)), atol=1e-7
-    )
+        end = jax.device_get(jit_quickly(in_jax)(engine, chains, draws))
+    assert not np.array_equal(end.design, chains.design)
+    np.testing.assert_allclose(end.score, task.scores(task.goals[0], task.values(problem, end.design)), atol=1e-7)
 
 
 def test_the_jitted_loop_makes_the_moves_that_numpy_makes():
     """Among candidates in general position no moves tie, so rounding chooses none."""
     candidates = np.random.default_rng(0).uniform(-1, 1, (40, 3))
     task = task_for(jd.Problem(jd.cube(3), 18, potential="cubic", candidates=candidates), ["D", "I", "MSE_D"])
-    work = first_stretch(task, chains=4)
+    engine, chains, draws = first_stretch(task, chains=4)
+    draws = jax.tree.map(lambda each: each[:, :8], draws)  # later, two replicates could tie
     with jax.enable_x64(True):
-        compiled = jax.device_get(jit_quickly(advance)(task.rules, *work))
-    walk = engines.in_numpy(task.rules, work)
-    np.testing.assert_array_equal(np.sort(compiled.designs), np.sort(walk.designs))
-    assert_trees_close((compiled.scores, compiled.best_scores), (walk.scores, walk.best_scores))
+        compiled = jax.device_get(jit_quickly(in_jax)(engine, chains, draws))
+    end = in_numpy(engine, chains, draws)
+    np.testing.assert_array_equal(np.sort(compiled.design[..., 0]), np.sort(end.design[..., 0]))
+    assert_trees_close((compiled.score, compiled.best_score), (end.score, end.best_score))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("problem", "names"),
+    [
+        (jd.Problem(jd.cube(4), 22), ["D", "I"]),
+        (jd.Problem(jd.cube(3, 5), 26, "cubic", center_points=1, constraints="x1 + x2 < 1.2"), ["A"]),
+        (jd.Problem({"c": list("pqr"), "d": [0, 1]} | jd.cube(2, 4), 30, blocks=3), ["DP", "LP", "I"]),
+        (NESTED.replace(potential=None), ["D", "L"]),
+    ],
+    ids=["plain", "cubic and constrained", "labels, blocks and replicates", "nested"],
+)
+def test_carried_tables_keep_the_score_of_recomputation_for_every_exchange(problem, names):
+    task = task_for(problem, names, method="coordinate")
+    engine, chain = task.exploring(FIRST), task.chains_from(FIRST, usable_designs(task)[:1])
+    move, rules, current = engine.moves[0], engine.rules, engine.afresh(chain.design)
+    assert isinstance(move, CarriedMove)
+    first, state = chain.design, (chain._replace(score=current_score(current)), move.begin(rules, current))
+    for _ in range(12):
+        state = step(engine, 0, state, draw_of())
+    current = engine.at(state[1], state[0].design)
+    offer = move.offer(rules, current, state[0].tabus[0] > 0, draw_of())
+    options, runs = every_move(offer)
+    neighbours = offer.pick(options, runs).designs[0]
+    ranked, rebuilt = (
+        ranked_scores(current, offer, "primary")[0][0, options[0], runs[0]],
+        task.search_scores(0, neighbours),
+    )
+    assert (first != current.design).sum() >= 6
+    assert problem.design_region.constraints(task.points(neighbours).reshape(-1, len(problem.factors))).all()
+    # A move that lands on another run makes a replicate, which these tables do not count.
+    distinct = np.array([len(np.unique(each, axis=0)) for each in neighbours])
+    is_counted = (distinct == len(np.unique(first[0], axis=0))) | (not rules.groups)
+    usable = rebuilt < UNUSABLE
+    assert (usable & is_counted).sum() > 20
+    np.testing.assert_allclose(ranked[usable & is_counted], rebuilt[usable & is_counted], atol=1e-6)
+    assert np.all(ranked[usable] >= rebuilt[usable] - 1e-6)
 
 
 MIXED = {f"c{i}": jd.Categorical(["p", "q", "r"]) for i in range(10)} | jd.cube(6, 4)
@@ -253,12 +299,12 @@ MIXED = {f"c{i}": jd.Categorical(["p", "q", "r"]) for i in range(10)} | jd.cube(
 def test_the_columns_that_a_step_touches_give_the_whole_product(problem):
     task = task_for(problem, ["DP"], method="coordinate")
     designs = task.setup.random_designs(problem, 2, np.random.default_rng(0))
-    standing, kind, sparse = next(offers(task, designs))
-    assert kind.move.touched is not None
-    turn, tabu = Turn(np.int32(0), np.False_, np.zeros(3, np.int32)), np.zeros((2, *kind.move.tabu_shape(task.rules)))
-    dense = replace(kind.move, touched=None).offer(task.rules, standing, turn, tabu)
-    for few, whole in zip(*(each.changes.gram(standing.fits.primary.form) for each in (sparse, dense)), strict=True):
-        np.testing.assert_allclose(few.mT, whole, rtol=1e-6, atol=1e-9 * np.abs(whole).max())
+    current, move, sparse = next(offers(task, designs))
+    assert move.touched
+    is_tabu = np.zeros((2, move.slots(task.rules)), bool)
+    dense = replace(move, touched=()).offer(task.rules, current, is_tabu, draw_of())
+    for few, whole in zip(*(each.changes.gram(current.fits.primary.form) for each in (sparse, dense)), strict=True):
+        np.testing.assert_allclose(few, whole, rtol=1e-6, atol=1e-9 * np.abs(whole).max())
 
 
 def test_every_column_counts_as_touched_where_a_step_moves_several_factors_or_columns_are_mixed():
@@ -267,7 +313,7 @@ def test_every_column_counts_as_touched_where_a_step_moves_several_factors_or_co
         jd.Problem(jd.mixture(list("abcdefghij")), 20, "linear"),
         jd.Problem(jd.cube(10), 20, "linear", orthonormalize=True),
     ]:
-        assert touched_share(problem, task_for(problem, ["D"]).objectives[0]) is None
+        assert not is_sparse(task_for(problem, ["D"]).objectives[0], problem.design_region.grid)
 
 
 @pytest.mark.parametrize("units", ["blocks", "crossed units and a covariate"])
@@ -316,5 +362,5 @@ def test_a_basis_of_the_searchs_own_changes_no_score(monkeypatch):
     assert task.objectives[0].basis is not None
     design = task.setup.random_designs(NESTED, 1, np.random.default_rng(2))[0]  # of full rank
     design[15:] = design[1:15]  # for pure error in every stratum
-    score = scores_of(task.rules, task.objectives[0], design[None])[0]
+    score = task.search_scores(0, design[None])[0]
     assert score == pytest.approx(task.scores(task.goals[0], task.values(NESTED, design[None]))[0], abs=1e-7)

@@ -113,9 +113,9 @@ def test_the_samples_of_each_format_open_whole(tmp_path, sample):
     design.save(tmp_path / "again.json")
     original = json.loads((SAMPLES / sample).read_text())
     migrated = {
-        "format_version": 3,
+        "format_version": 4,
         "corners": None,
-        "search": {"start": "random", "proven_optimal": False, "reason": ""} | original["search"],
+        "search": {"start": "random", "proven_optimal": False, "reason": "", "runner_up": None} | original["search"],
     }
     assert json.loads((tmp_path / "again.json").read_text()) == original | migrated
 
@@ -125,7 +125,14 @@ def test_the_sample_of_format_3_keeps_what_a_function_decided(tmp_path):
     assert design.problem.origin == "natural"
     assert jd.evaluate(design.problem, design, design.criterion) == pytest.approx(design.criteria)
     design.save(tmp_path / "again.json")
-    assert (tmp_path / "again.json").read_text() == (SAMPLES / "design_v3.json").read_text()
+    original = json.loads((SAMPLES / "design_v3.json").read_text())
+    migrated = {"format_version": 4, "search": original["search"] and original["search"] | {"runner_up": None}}
+    assert json.loads((tmp_path / "again.json").read_text()) == original | migrated
+
+
+def test_the_sample_of_format_4_is_saved_again_as_it_is(tmp_path):
+    jd.load(SAMPLES / "design_v4.json").save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == (SAMPLES / "design_v4.json").read_text()
 
 
 def test_infinite_values_survive_strict_json(tmp_path):

@@ -9,7 +9,7 @@ import jaxdoe as jd
 from jaxdoe.criteria.compound import BUILT_IN, as_compound
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.refinement.descent import log_compound
-from jaxdoe.refinement.refine import _starts
+from jaxdoe.refinement.off_grid import _ties, start_of
 from tests.helpers import COMPOUND, random_table, small_problem
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -30,7 +30,8 @@ def test_gradients_match_finite_differences_at_a_symmetric_design():
     smooth = set(BUILT_IN) - {"G", "QB"}  # G is a maximum, with a kink just here, and QB has no cubic terms
     compound = as_compound(dict.fromkeys(smooth, 1))
     scorer = Scorer(problem, compound.criteria)
-    start = _starts(jd.Design.from_table(problem, points, "D"), compound, scorer, 0, 0)[0]
+    design = jd.Design.from_table(problem, points, compound)
+    start = start_of(design, scorer, _ties(design, np.ones(2, bool), True), np.inf)
     with jax.enable_x64(True):
         function = jax.jit(
             jax.value_and_grad(lambda x: log_compound(scorer.criteria, scorer.term_weights, problem.model, start, x))

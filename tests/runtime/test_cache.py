@@ -37,6 +37,8 @@ SEARCH = """
 import json, jax, jaxdoe as jd
 lowered, before = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: lowered.append("mlir" in event))
+from jaxdoe.driver import plan
+plan.COMPILED_FROM = 0
 design = jd.search(jd.Problem(jd.cube(8), 60), "D", starts=1, sweeps=2)
 print(json.dumps([design.table.to_numpy().tolist(), any(lowered), before == jax.config.values]))
 """

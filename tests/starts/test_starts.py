@@ -9,7 +9,6 @@ import pytest
 
 import jaxdoe as jd
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver import plan
 from jaxdoe.driver.grid_task import GridTask
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
@@ -70,7 +69,7 @@ def test_proposals_never_make_a_result_worse(seed, monkeypatch):
     problem = small_problem(tau2=float(rng.uniform(0.1, 3)))
     criterion = {name: float(rng.uniform(0.1, 1)) for name in COMPOUND}
     value = jd.search(problem, criterion, seed=seed, starts=1, sweeps=1).value
-    monkeypatch.setattr(plan, "ROUNDS", ())
+    monkeypatch.setattr(Proposer, "job", lambda *_: None)
     assert value <= jd.search(problem, criterion, seed=seed, starts=1, sweeps=1).value * (1 + 1e-9)
 
 

@@ -47,7 +47,7 @@ def test_exports(sweep):
 def test_a_sweep_compiles_its_search_once(compilations):
     compiling.program.cache_clear()
     jd.sweep(small_problem(runs=11), ROWS, tau2=[1, 0.1], starts=1, sweeps=1)
-    assert sum("on_devices" in name for name in compilations) == 1
+    assert sum("in_jax" in name for name in compilations) == 1
 
 
 @pytest.fixture(scope="module")

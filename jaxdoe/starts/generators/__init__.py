@@ -4,7 +4,7 @@ The cores of one round compete for a few places in the exchange, and rounds run 
 nothing and is quick, so it can settle a search before the exchange is compiled.
 """
 
-from jaxdoe.starts.brief import Generator
+from jaxdoe.starts.brief import Brief, Generator
 from jaxdoe.starts.generators import (
     arrays,
     codes,
@@ -18,6 +18,8 @@ from jaxdoe.starts.generators import (
     supersaturated,
     symmetry,
 )
+
+LEADS_FROM = 130  # terms
 
 ROUNDS: tuple[tuple[Generator, ...], ...] = (
     (
@@ -34,3 +36,8 @@ ROUNDS: tuple[tuple[Generator, ...], ...] = (
     ),
     (symmetry.propose,),
 )
+
+
+def structure_leads(brief: Brief, terms: int) -> bool:
+    """Whether random starts end far short of a symmetric design, however long they are."""
+    return terms > LEADS_FROM and symmetry.suits(brief)

@@ -1,4 +1,4 @@
-"""A search from an older checkpoint goes on with the problem as it was then understood.
+"""A search from a checkpoint goes on with its plan, and with the problem as it was then understood.
 
 Format 1 holds a mixture's runs on a grid of whole steps from 0. Formats 1 and 2 take numbered labels for a slope.
 """
@@ -8,10 +8,11 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jaxdoe.driver.checkpoint import Checkpoint, CheckpointFile
+from jaxdoe.driver.checkpoint import VERSION, Checkpoint
 from jaxdoe.driver.grid_task import GridTask
 from jaxdoe.driver.objectives import Goal
-from jaxdoe.driver.options import Options
+from jaxdoe.driver.options import CHOICES, Options
+from jaxdoe.driver.plan import MOST_CHAINS, Begun
 from jaxdoe.driver.task import problems_digest
 from jaxdoe.errors import listing
 from jaxdoe.problem.problem import Problem
@@ -23,18 +24,17 @@ from jaxdoe.units.pinning import Pinning
 OLD_DEFAULT_STEP = 0.1
 
 
-def grid_task_for(goals: Sequence[Goal], options: Options, effort: float, given: Points | None = None) -> GridTask:
+def resumed_task(
+    goals: Sequence[Goal], options: Options, effort: float, given: Points | None, found: Checkpoint
+) -> GridTask:
+    goals, saved, begun = _with_old_slopes(goals, found), found.identity, _begun(found)
     components = {name: each for name, each in goals[0].problem.factors.items() if isinstance(each, Component)}
-    found = CheckpointFile(options.checkpoint).peek()
-    if found is not None:
-        goals = _with_old_slopes(goals, found)
-    if not components or found is None or given is not None:
-        return GridTask(goals, options, effort, found, given)
-    saved = found.identity
+    if not components or given is not None or "grid" in saved:
+        return GridTask(goals, options, effort, begun, given)
     total, own_step = next((each.total, each.step) for each in components.values())
     for step in dict.fromkeys([own_step, OLD_DEFAULT_STEP]):
         stated = {name: replace(each, step=total / max(round(total / step), 1)) for name, each in components.items()}
-        if "grid" not in saved and problems_digest([goal.problem for goal in goals], stated) == saved.get("problem"):
+        if problems_digest([goal.problem for goal in goals], stated) == saved.get("problem"):
             whole = {name: _in_whole_steps(each) for name, each in stated.items()}
             if whole != components or len(goals[0].problem.design_region.cut_blends):
                 warnings.warn(
@@ -43,9 +43,24 @@ def grid_task_for(goals: Sequence[Goal], options: Options, effort: float, given:
                     stacklevel=1,
                 )
             problems = {goal.problem: _with(goal.problem, whole) for goal in goals}
-            goals = [goal._replace(problem=problems[goal.problem]) for goal in goals]
-            return GridTask(goals, options, effort, found, keeps_old_grid=True)
-    return GridTask(goals, options, effort, found)
+            task = GridTask([goal._replace(problem=problems[goal.problem]) for goal in goals], options, effort, begun)
+            task.identity["problem"] = saved["problem"]
+            del task.identity["grid"]
+            return task
+    return GridTask(goals, options, effort, begun)
+
+
+def _begun(found: Checkpoint) -> Begun | None:
+    """What a checkpoint has settled. None if that makes no sense, and resuming will then refuse it."""
+    method, precision, chains, sweeps, plan = map(
+        found.identity.get, ("method", "precision", "starts in a chunk", "sweeps", "plan")
+    )
+    if method not in CHOICES["method"][1:] or precision not in CHOICES["precision"][1:]:
+        return None
+    if not (isinstance(chains, int) and isinstance(sweeps, int) and 0 < chains <= MOST_CHAINS["gpu"] and sweeps > 0):
+        return None
+    starts = max((chains * (name.number + 1) for name in found.jobs if name.is_random), default=0)
+    return Begun(method, precision, chains, sweeps, starts, str(plan) if found.version == VERSION else "older")
 
 
 def _with_old_slopes(goals: Sequence[Goal], found: Checkpoint) -> Sequence[Goal]:

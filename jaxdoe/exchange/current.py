@@ -1,4 +1,4 @@
-"""Where each chain stands: the numbers of its design, and the forms by which a move changes them.
+"""The numbers of a chain's current design, and the forms by which a move changes them.
 
 Below, A is the alias matrix, and ρ(v) = vq - A'vp is what the primary fit leaves of a row's potential columns.
 """
@@ -36,9 +36,9 @@ class Totals(NamedTuple):
 class Contamination(NamedTuple):
     """β'Bβ for some draws of β. It is the residual sum of squares of the units' fit, less that of the primary fit."""
 
-    bias: Float[AnyArray, "chains draws"]
-    after_units: Float[AnyArray, "chains draws columns"]  # times a row, its residual in the fit of the units alone
-    after_primary: Float[AnyArray, "chains draws columns"]  # and in the primary fit
+    bias: Float[AnyArray, "... draws"]
+    after_units: Float[AnyArray, "... draws columns"]  # times a row, its residual in the fit of the units alone
+    after_primary: Float[AnyArray, "... draws columns"]  # and in the primary fit
 
 
 def bias_total(name: str, bias: Float[AnyArray, "*each draws"]) -> Each:
@@ -50,12 +50,16 @@ def bias_total(name: str, bias: Float[AnyArray, "*each draws"]) -> Each:
     return xp.log(1 + xp.maximum(bias, 0)) @ np.full(bias.shape[-1], 1 / bias.shape[-1], bias.dtype)
 
 
-class Standing:
+class Current:
     """It lasts for one step. Each part is computed when it is first read."""
 
-    def __init__(self, objective: Objective, indexing: Indexing, fits: Fits, designs: Settings) -> None:
-        self.objective, self.indexing, self.fits, self.designs = objective, indexing, fits, designs
+    def __init__(self, objective: Objective, indexing: Indexing, fits: Fits, design: Settings) -> None:
+        self.objective, self.indexing, self.fits, self.design = objective, indexing, fits, design
         self.xp = namespace(fits.rows)
+
+    def shared(self, array: AnyArray) -> AnyArray:
+        """An array that is the same for all chains, laid out as a chain's own."""
+        return self.xp.asarray(array).reshape(*[1] * (self.design.ndim - 2), *array.shape)
 
     @cached_property
     def totals(self) -> Totals:
@@ -67,18 +71,18 @@ class Standing:
             variance={i: primary.trailing_trace(weight) + offsets[i] for i, weight in weights.items()},
             posterior_variance={i: full.trailing_trace(w) for i, w in objective.potential_weights.items() if full},
             squared_bias={
-                (i,): dot(self.alias.mT, self._weighted_alias(i)).sum(axis=1)[:, None, None]
+                (i,): dot(self.alias.mT, self._weighted_alias(i)).sum(axis=-1)[..., None, None]
                 for i in objective.readers("squared_bias")
             },
-            largest_variance={i: each.max(axis=1)[:, None, None] for i, (_, each) in self.predictions.items()},
-            aliasing={i: objective.pairs[i].total(each)[:, None, None] for i, each in self.grams.items()},
-            bias={name: bias_total(name, each.bias)[:, None, None] for name, each in self.contaminations.items()},
+            largest_variance={i: each.max(axis=-1)[..., None, None] for i, (_, each) in self.predictions.items()},
+            aliasing={i: objective.pairs[i].total(each)[..., None, None] for i, each in self.grams.items()},
+            bias={name: bias_total(name, each.bias)[..., None, None] for name, each in self.contaminations.items()},
             repeats=self.fits.repeats,
         )
 
     @cached_property
-    def treatments(self) -> Int[AnyArray, "chains n"]:
-        return self.indexing.treatments(self.designs)
+    def treatments(self) -> Int[AnyArray, "... n"]:
+        return self.indexing.treatments(self.design)
 
     @cached_property
     def replicates(self) -> Replicates:
@@ -87,22 +91,22 @@ class Standing:
     @cached_property
     def tallies(self) -> list[Tally]:
         spans, known = self.objective.replication.spans, self.fits.repeats or ()
-        return [Tally(columns, self.replicates, each[:, 0, 0]) for columns, each in zip(spans, known, strict=False)]
+        return [Tally(columns, self.replicates, each[..., 0, 0]) for columns, each in zip(spans, known, strict=False)]
 
     @cached_property
-    def alias(self) -> Float[AnyArray, "chains P q"]:
+    def alias(self) -> Float[AnyArray, "... P q"]:
         rows, end = self.fits.rows, self.objective.primary_end
         return self.fits.primary.matrix @ (rows[..., :end].mT @ rows[..., end:])
 
     @cached_property
-    def predictions(self) -> dict[Trace, tuple[Float[AnyArray, "chains points P"], Float[AnyArray, "chains points"]]]:
+    def predictions(self) -> dict[Trace, tuple[Float[AnyArray, "... points P"], Float[AnyArray, "... points"]]]:
         """Hr and the variance of the prediction, at each point r of a criterion's region."""
         solved = {i: region @ self.fits.primary.matrix for i, region in self.objective.regions.items()}
         offsets = self.objective.variance_offsets
         return {i: (each, dot(each, self.objective.regions[i]) + offsets[i]) for i, each in solved.items()}
 
     @cached_property
-    def grams(self) -> dict[Trace, Float[AnyArray, "chains columns columns"]]:
+    def grams(self) -> dict[Trace, Float[AnyArray, "... columns columns"]]:
         recoded = {i: pairs.recoded(self.fits.rows) for i, pairs in self.objective.pairs.items()}
         return {i: rows.mT @ rows for i, rows in recoded.items()}
 
@@ -142,11 +146,11 @@ class Standing:
 
         def applied(vectors: Vectors) -> Vectors:
             back = padded(times(self._residuals(vectors), mixed.mT), after=mixed.shape[-1])
-            return self._to_row(times(vectors[..., : mixed.shape[1]], mixed)) + back
+            return self._to_row(times(vectors[..., : mixed.shape[-2]], mixed)) + back
 
         return Form(self.objective.n_columns, applied)
 
-    def _weighted_alias(self, index: int) -> Float[AnyArray, "chains q P"]:
+    def _weighted_alias(self, index: int) -> Float[AnyArray, "... q P"]:
         """A'W, for the criterion at this position."""
         return weigh(self.objective.primary_weights[self.objective.variance_trace(index)], self.alias.mT)
 

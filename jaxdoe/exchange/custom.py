@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Float, Int
 
 from jaxdoe.core.arrays import AnyArray, namespace
@@ -73,19 +74,22 @@ def _with_gradient(criterion: LogCriterion, p: int, setting: _Setting, inputs: I
     return jax.value_and_grad(log_value, (0, 1))(inputs.fields, inputs.rows)
 
 
-def _at_once(wanted: str, criterion: LogCriterion, p: int, setting: _Setting, inputs: Inputs) -> Any:
-    return jax.vmap(partial(_with_gradient if wanted == "gradient" else _log_value, criterion, p, setting))(inputs)
+def _one(wanted: str, criterion: LogCriterion, p: int) -> Callable[[_Setting, Inputs], Any]:
+    return partial(_with_gradient if wanted == "gradient" else _log_value, criterion, p)
 
 
-def _on_cpu(wanted: str, criterion: LogCriterion, p: int, setting: _Setting, inputs: Inputs, count: Any) -> Any:
-    """For the first `count` designs of a batch, or for more."""
+def _at_once(function: Callable[[_Setting, Inputs], Any], setting: _Setting, inputs: Inputs) -> Any:
+    return jax.vmap(function, (None, 0))(setting, inputs)
+
+
+def _first_few(wanted: str, criterion: LogCriterion, p: int, setting: _Setting, inputs: Inputs, count: Any) -> Any:
+    """For the first `count` designs of a batch, or for more. On a CPU."""
     if inputs.rows is None:
-        return _at_once(wanted, criterion, p, setting, inputs)
+        return _at_once(_one(wanted, criterion, p), setting, inputs)
 
-    # One after another: the function may call LAPACK, and batched LAPACK calls can deadlock XLA's CPU threads.
     def add(index: Any, results: Any) -> Any:
         own = jax.tree.map(lambda each: jax.lax.dynamic_index_in_dim(each, index, keepdims=False), inputs)
-        result = (_with_gradient if wanted == "gradient" else _log_value)(criterion, p, setting, own)
+        result = _one(wanted, criterion, p)(setting, own)
         return jax.tree.map(lambda each, one: jax.lax.dynamic_update_index_in_dim(each, one, index, 0), results, result)
 
     values = jnp.zeros(len(inputs.rows), setting.tau.dtype)
@@ -93,10 +97,11 @@ def _on_cpu(wanted: str, criterion: LogCriterion, p: int, setting: _Setting, inp
 
 
 def _evaluated(wanted: str, objective: Objective, index: int, inputs: Inputs) -> Any:
+    """A CPU takes a function of the matrices one design at a time, since batched LAPACK calls can deadlock XLA."""
     xp, static = namespace(objective.tau), (wanted, objective.parts[index].criterion, objective.model.n_primary)
     setting, numbers = _Setting(objective.effects, objective.tau), (inputs.fields, inputs.pure_error)
     shapes = [each.shape for each in jax.tree.leaves(numbers)]
-    shape = np.broadcast_shapes((1, 1, 1), *shapes, () if inputs.rows is None else inputs.rows.shape[:-2])
+    shape = np.broadcast_shapes((1, 1), *shapes, () if inputs.rows is None else inputs.rows.shape[:-2])
 
     def flattened(array: AnyArray, own_axes: tuple[int, ...] = ()) -> AnyArray:
         return xp.broadcast_to(array, (*shape, *own_axes)).reshape(math.prod(shape), *own_axes)
@@ -106,10 +111,11 @@ def _evaluated(wanted: str, objective: Objective, index: int, inputs: Inputs) ->
     if not jax.tree.leaves(flat):  # a constant
         flat = flat._replace(fields={"logdet_information": xp.zeros(1, objective.tau.dtype)})
     if xp is np:
-        results = _in_blocks(lambda block, count: run_on_cpu(_on_cpu, static, (_wide(setting), block, count)), flat)
+        results = _in_blocks(lambda block, count: run_on_cpu(_first_few, static, (_wide(setting), block, count)), flat)
     else:
-        on_cpu, elsewhere = partial(_on_cpu, *static, count=math.prod(shape)), partial(_at_once, *static)
-        results = jax.lax.platform_dependent(setting, flat, cpu=on_cpu, default=elsewhere)
+        one = _one(*static)
+        on_cpu = partial(_at_once, one if inputs.rows is None else sequential_vmap(one))
+        results = jax.lax.platform_dependent(setting, flat, cpu=on_cpu, default=partial(_at_once, one))
     return jax.tree.map(lambda each: each.reshape(*shape, *each.shape[1:]).astype(objective.tau.dtype), results)
 
 
@@ -154,7 +160,7 @@ def depends_on_gram(objective: Objective, index: int, inputs: Inputs) -> bool:
 
 
 class StandIn:
-    """A criterion that reads the matrices, to first order around each chain's design."""
+    """A criterion that reads the matrices, to first order around a chain's design."""
 
     def __init__(self, objective: Objective, index: int, now: Inputs) -> None:
         xp, self.now = namespace(objective.tau), now
@@ -164,7 +170,7 @@ class StandIn:
             nearby = (xp.maximum(now.pure_error[0] + np.arange(-1, 2, dtype=np.int32), 0), *now.pure_error[1:])
             self.nearby = traced_log_values(objective, index, now._replace(pure_error=nearby))
         self.slopes, by_rows = jax.tree.map(lambda each: xp.where(xp.isfinite(each), each, 0), gradient)
-        self.form = _gram_gradient(objective, self.now.rows[:, 0, 0], by_rows[:, 0, 0])  # type: ignore[index]
+        self.form = _gram_gradient(objective, self.now.rows[..., 0, 0, :, :], by_rows[..., 0, 0, :, :])  # type: ignore[index]
 
     def log_values(self, after: Inputs, by_rows: Each) -> Each:
         """`by_rows` is the trace of K with `form`."""
@@ -176,14 +182,14 @@ class StandIn:
         return sum(jax.tree.leaves(changes), total + by_rows)
 
 
-def _gram_gradient(objective: Objective, rows: Float[AnyArray, "chains n c"], by_rows: AnyArray) -> Form:
+def _gram_gradient(objective: Objective, rows: Float[AnyArray, "... n c"], by_rows: AnyArray) -> Form:
     """∂f/∂G, from ∂f/∂X = 2 X ∂f/∂G."""
     xp, u, dtype = namespace(rows), objective.n_effects, rows.dtype
     rows, by_rows = rows.astype(np.float64), by_rows[..., u:].astype(np.float64)
     gram = rows.mT @ rows
     known = invert(gram + GRAM_RIDGE * np.eye(gram.shape[-1]))[0] @ (rows.mT @ by_rows) / 2
     # The units' columns never change, so no derivative gives their corner. This one is right for a function of M.
-    means = gram[:, :u, u:] / objective.effects.sizes[:, None]
-    left = xp.concatenate([-known[:, :u] @ means.mT, known[:, :u].mT], axis=1)
-    whole = xp.concatenate([left, known], axis=2)
+    means = gram[..., :u, u:] / objective.effects.sizes[:, None]
+    left = xp.concatenate([-known[..., :u, :] @ means.mT, known[..., :u, :].mT], axis=-2)
+    whole = xp.concatenate([left, known], axis=-1)
     return Matrix(((whole + whole.mT) / 2).astype(dtype))

@@ -1,0 +1,118 @@
+"""The engine's updates as one JAX function, for search algorithms of the user's own."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from jaxdoe.core.pytree import cast_floats
+from jaxdoe.criteria.compound import as_compound
+from jaxdoe.criteria.scoring import Scorer
+from jaxdoe.driver.moves import ranking_for
+from jaxdoe.driver.objectives import Goal, build_objectives
+from jaxdoe.driver.options import Options
+from jaxdoe.errors import DesignError, check_matrix_fits
+from jaxdoe.exchange.changes import CandidateRows
+from jaxdoe.exchange.choice import current_score, exact_scores, ranked_scores
+from jaxdoe.exchange.current import Current
+from jaxdoe.exchange.fits import build_fits
+from jaxdoe.exchange.indexing import CandidateList
+from jaxdoe.exchange.kernels import extreme_ratio, ridge_runs
+from jaxdoe.exchange.move import Draw, Rules
+from jaxdoe.exchange.objective import UNUSABLE
+from jaxdoe.exchange.point import PointMove
+from jaxdoe.problem.checks import check_estimable
+from jaxdoe.problem.problem import Problem, checked_problem, refuse_network, refuse_prior
+
+LEAST_RATIO = {"f": 1e-4, "d": 1e-7}  # of two determinants, in float32 and in float64. Below it, rounding hides a 0
+
+
+class Exchanges:
+    """What `exchanges` returns: a function of the runs' positions among the candidates.
+
+    Attributes:
+        candidates: their table in natural units.
+    """
+
+    def __init__(self, problem: Problem, criterion: Any) -> None:
+        compound, points = as_compound(criterion), problem.design_region.candidates
+        check_estimable(problem.models)
+        check_matrix_fits("The table of exchanges", problem.runs, len(points), "Use fewer levels or candidates.")
+        self.candidates: pd.DataFrame = problem.decode(points)
+        objective = build_objectives([Goal(problem, compound)], Scorer(problem, compound.active), np.inf, Options())[0]
+        everywhere, self._order = np.ones(len(points), bool), problem.pinning.order
+        listed = CandidateRows.of(objective.rows(points), with_products=True)
+        ranking, shortlist = ranking_for([objective])
+        self._objective, self._is_exact = objective, ranking is not None and shortlist is None
+        self._move = PointMove(listed, everywhere, None, places=problem.runs, options=len(points), panel=problem.runs)
+        self._rules = Rules(CandidateList(points, everywhere), problem.pinning.searched.cells, None, (), 0, True, False)
+
+    def __call__(self, positions: Int[Array, " n"]) -> Float[Array, "n candidates"]:
+        positions, dtype = jnp.asarray(positions), jnp.result_type(float)
+        if positions.shape != self._order.shape or not jnp.issubdtype(positions.dtype, jnp.integer):
+            raise DesignError(
+                f"The exchanges take a whole number for each of the {len(self._order)} runs, and not {positions.dtype} "
+                f"of the shape {positions.shape}. For several designs, use jax.vmap."
+            )
+        with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+            values = self._values(positions.astype(np.int32)[self._order], dtype)
+            is_listed = jnp.all((positions >= 0) & (positions < self._move.options))
+            return jnp.where(is_listed, values, jnp.nan)[np.argsort(self._order).astype(np.int32)]
+
+    def _values(self, positions: Int[Array, " n"], dtype: Any) -> Float[Array, "n candidates"]:
+        """The fits are made in float64. A singular one needs a ridge that the table's precision can hold."""
+        wide, rules, design = jax.tree.map(jnp.asarray, self._objective), self._rules, positions[:, None]
+        fits = build_fits(wide, rules.indexing, design)
+        lacks_rank = fits.missing_rank[0, 0] > 0
+        if dtype != np.float64:
+            ridged = replace(
+                wide, region_information=wide.region_information * ridge_runs(dtype) / ridge_runs(np.float64)
+            )
+            fits = jax.lax.cond(lacks_rank, lambda: build_fits(ridged, rules.indexing, design), lambda: fits)
+        objective = replace(cast_floats(wide, dtype), replication=wide.replication)
+        current, move = (
+            Current(objective, rules.indexing, cast_floats(fits, dtype), design),
+            cast_floats(self._move, dtype),
+        )
+        offer = move.offer(rules, current, jnp.zeros(move.slots(rules), bool), Draw(*[np.int32(0)] * 6))
+
+        def of_one_run(run: Int[Array, ""]) -> tuple[Array, Array]:
+            options = jnp.arange(move.options, dtype=np.int32)
+            scores, kernel = exact_scores(current, move, offer, jnp.full_like(options, run), options)
+            return scores[:, 0], kernel.ratio[:, 0]  # type: ignore[union-attr]
+
+        _ = current.totals, current.tallies  # which are kept, and so must not be made within the loop
+        if self._is_exact:
+            scores, kernel = ranked_scores(current, offer, "ranking")
+            ratios = kernel.ratio  # type: ignore[union-attr]
+        else:
+            scores, ratios = jax.lax.map(of_one_run, jnp.arange(move.places, dtype=np.int32))
+        least = jnp.where(lacks_rank, 1 / extreme_ratio(dtype), LEAST_RATIO[dtype.char]).astype(dtype)
+        has_rank = (ratios > least) & (current.fits.missing_rank < 2)
+        is_null = positions[:, None] == jnp.arange(move.options)
+        scores = jnp.where(is_null, current_score(current), scores)
+        return jnp.where(has_rank & (scores < UNUSABLE), jnp.exp(scores), jnp.inf)
+
+
+def exchanges(problem: Problem, criterion: Any) -> Exchanges:
+    """A pure JAX function that gives the criterion's value after every exchange, for `jit` and `vmap`.
+
+    It takes the positions of the n runs among its N `.candidates`, in the order of the problem's blocks and units.
+    Entry (i, j) of its n × N result is the value once run i has become candidate j, by the search's own updates.
+    That is infinite for a singular design. Any run may become any candidate: fixed runs, hard factors and
+    `replicates=False` are yours to keep to. It has the caller's precision, and takes `MSE_D` over a search's draws.
+
+    >>> import jaxdoe as jd
+    >>> values = jd.exchanges(jd.Problem({"x": [0, 5, 10]}, 2, "linear"), "D")
+    >>> values.candidates["x"].tolist()
+    [0.0, 5.0, 10.0]
+    >>> [[round(value, 3) for value in row] for row in values([0, 1]).tolist()]
+    [[2.0, inf, 2.0], [inf, 2.0, 0.5]]
+    """
+    refuse_prior(checked_problem(problem), "table of exchanges", "Use jd.objective with jax.vmap.")
+    refuse_network(problem, "table of exchanges", "Use jd.evaluate.")
+    return Exchanges(problem, criterion)
