@@ -24,10 +24,12 @@ def _start_pyoptex(*arguments: Any) -> subprocess.Popen:
     return subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, cwd=HERE.parent)
 
 
-def pyoptex_designs(criterion: str, k: int, runs: int, hard: int = 0, plots: int = 1) -> list[Any]:
+def pyoptex_designs(
+    criterion: str, k: int, runs: int, hard: int = 0, plots: int = 1, seconds: float = SECONDS
+) -> list[Any]:
     """The design of each of its tries, with a process on every core."""
     seeds = range(len(os.sched_getaffinity(0)))
-    workers = [_start_pyoptex(criterion, k, runs, hard, plots, SECONDS, seed) for seed in seeds]
+    workers = [_start_pyoptex(criterion, k, runs, hard, plots, round(seconds), seed) for seed in seeds]
     return [design for worker in workers for design in json.loads(worker.communicate()[0])["designs"]]
 
 

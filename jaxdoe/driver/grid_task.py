@@ -147,8 +147,8 @@ class GridTask(Task):
 
     def _polishing(self, goal: int) -> Engine:
         moves = self._moves(goal)
-        moves = pacing.for_polishing(moves, self.sizes) if self.options.anneal else pacing.for_plain_exchange(moves)
-        return Engine(self.rules, self.objectives[goal], moves)
+        paced = pacing.for_polishing(moves, self.sizes) if self.options.anneal else pacing.for_plain_exchange(moves)
+        return Engine(self.rules, self.objectives[goal], paced)
 
     def search_scores(self, goal: int, designs: Int[np.ndarray, "designs n setting"]) -> np.ndarray:
         return scores_of(Engine(self.rules, self.objectives[goal], ()), designs)

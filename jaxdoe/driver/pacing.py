@@ -43,6 +43,8 @@ def paced(moves: Sequence[Move], sizes: Sizes, platform: str, anneal: bool) -> t
 
     def with_panel(move: Move) -> Move:
         panel = max(table_work, sizes.step_work(on_panel(move, 1)) / 2) / sizes.place_work(move)
+        if sizes.is_network:  # whose chains do better by annealing, which a small panel brings
+            panel = min(panel, move.places // 5)
         is_whole = isinstance(move, CarriedMove) or 1.5 * panel > move.places
         return on_panel(move, move.places if is_whole else max(round(panel), 1))
 

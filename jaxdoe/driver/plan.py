@@ -147,7 +147,10 @@ def make_plan(outline: Outline, options: Options, hardware: Hardware, begun: Beg
     chains, starts, sweeps, _ = usual
     quick_sweeps = _quick_sweeps(outline, options, platform, begun)
     if platform == "gpu":
-        chains, sweeps = MOST_CHAINS["gpu"], max(round(GPU_SWEEP_SHARE * sweeps), min(sweeps, FEWEST_SWEEPS))
+        chains, sweeps = (
+            MOST_CHAINS["gpu"],
+            math.ceil(max(GPU_SWEEP_SHARE * sweeps, 2 / 3 * min(sweeps, FEWEST_SWEEPS))),
+        )
     elif quick_sweeps and platform == "cpu":
         chains = BEFORE_COMPILING
     if options.starts and platform != "cpu":  # whose one program serves any number of starts
@@ -211,9 +214,9 @@ def _effort(outline: Outline, options: Options, platform: str) -> Effort:
     if outline.is_easy:
         return Effort(min(chains, EASY_STARTS), EASY_STARTS, FEWEST_SWEEPS // 2, sweep_work)
 
-    if platform == "numpy" and outline.is_small and not must_line_up:
+    if platform == "numpy" and outline.is_small and not must_line_up and not sizes.is_network:
         useful = min(useful, MOST_NUMPY_STEPS * pacing.sweeps_of(moves[0]) / moves[0].steps)
-    share = outline.scale * np.clip(sizes.n * outline.terms / LARGE, 1 / 2, 1) / (5 if outline.structure_leads else 1)
+    share = outline.scale * np.clip(sizes.n * outline.terms / LARGE, 1 / 2, 1) / (7 if outline.structure_leads else 1)
     affordable, wanted = share * MOST_WORK / sweep_work, MORE_STARTS if sizes.spans else STARTS
     if outline.has_kinks:
         useful, wanted = useful / (2 if platform == "numpy" else 1), MORE_STARTS

@@ -160,7 +160,8 @@ class GridStages:
         """Ready for the polish, with float64 scores for the finalists, and infinite ones for the other chains."""
         chains, wanted = job.chains, self.task.plan.wanted_of(name.number) if name.is_random else None
         # A chain learns only at its next round that it has reached full rank.
-        designs: np.ndarray = np.where((chains.best_score < UNUSABLE)[:, None, None], chains.best_design, chains.design)
+        designs, is_unusable = chains.best_design.copy(), chains.best_score >= UNUSABLE
+        designs[is_unusable] = chains.design[is_unusable]
         best, scores = np.argsort(chains.best_score[:wanted], stable=True), np.full(len(designs), np.inf)
         if job.ancestors:  # one chain stands for each start, so that copies do not count as starts that agree
             best = best[np.sort(np.unique(np.array(job.ancestors)[best], return_index=True)[1])]

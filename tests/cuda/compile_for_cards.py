@@ -19,12 +19,12 @@ from experiments.benchmarks.launches import (
 )
 from tests.helpers import COMPOUND
 
-# Commit db81158 launched so many for its random starts alone. These must fall to a tenth, and the last must not rise.
+# Commit 9405fc2 launched so many on a T4.
 MOST_LAUNCHES = {
-    "10 factors, DP": 6_170_000 / 10,
-    "the paper's example": 394_000 / 10,
-    "a split plot": 381_000 / 10,
-    "the compound, 20 factors": 716_000,
+    "10 factors, DP": 456_480,
+    "the paper's example": 29_784,
+    "a split plot": 14_838,
+    "the compound, 20 factors": 307_582,
 }
 # Each of these takes its whole batch in one call.
 BATCHED_CALLS = {
