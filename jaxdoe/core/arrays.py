@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 AnyArray: TypeAlias = Any  # a NumPy or a JAX array
 State = TypeVar("State")
+MOST_COMPARED = 4096  # positions. Up to here, XLA compares each with all sooner than it scatters
 _NUMPY_TYPES = (np.ndarray, np.generic)
 
 
@@ -72,11 +73,14 @@ def marked(
     positions: Int[AnyArray, "... n"], size: int, counts: Bool[AnyArray, "... places n"] | None = None
 ) -> Bool[AnyArray, "... places size"]:
     """True at each of the positions that counts. Without `counts` they all do, and there is one place."""
-    if namespace(positions) is not np:  # a scatter is slow in XLA
+    xp = namespace(positions)
+    if xp is not np and size <= MOST_COMPARED:
         is_at = positions[:, None] == jnp.arange(size, dtype=positions.dtype)
         return is_at.any(axis=0)[None] if counts is None else counts.astype("f4") @ is_at.astype("f4") > 0
-    positions = positions[:, None] if counts is None else np.where(counts, positions[:, None], size)
-    marks = np.zeros((*positions.shape[:2], size + 1), bool)
+    positions = positions[..., None, :] if counts is None else xp.where(counts, positions[..., None, :], size)
+    marks = xp.zeros((*positions.shape[:-1], size + 1), bool)
+    if xp is not np:
+        return jnp.put_along_axis(marks, positions, True, axis=-1, inplace=False)[..., :size]
     np.put_along_axis(marks, positions, True, axis=-1)
     return marks[..., :size]
 

@@ -88,9 +88,8 @@ class Driver:
                 self.is_past_quick.set()
             for name in (each for each in names if each not in self.board.jobs):
                 job = self.stages.new_job(name)
-                if job is not None and not (
-                    self.stopping.is_set() and self.board.has_design(name.goal)
-                ):  # or it was cut off
+                may_be_cut_off = self.stopping.is_set() and self.board.has_design(name.goal)
+                if job is not None and not may_be_cut_off:
                     self.board.post(name, job)
             while jobs := {name: self.board.jobs[name] for name in names if self._goes_on(name)}:
                 for name, job in self.stages.advance(jobs, self.clock).items():

@@ -10,6 +10,7 @@ from jaxtyping import Int
 from jaxdoe.core.grid import Grid
 from jaxdoe.core.model import Polynomial
 from jaxdoe.driver.setup import Setup
+from jaxdoe.errors import DesignError
 from jaxdoe.exchange.carried import CarriedMove
 from jaxdoe.exchange.changes import CandidateRows
 from jaxdoe.exchange.coordinate import CoordinateMove
@@ -24,11 +25,13 @@ from jaxdoe.exchange.units import COPY_OPTIONS, ResetMove, UnitSwapMove
 from jaxdoe.exchange.updates import Detail
 from jaxdoe.problem.problem import Problem
 from jaxdoe.region.points import treatment_labels
+from jaxdoe.runtime.devices import CHUNK_BYTES_ON_CPU
 
 SHORTLIST = 8
 SHORTLIST_FOR_MAXIMUM = 128  # a maximum has no gradient where points tie, as they do near the optimum
 MOST_COLUMNS_RANKED = 150  # with more, the primary fit alone ranks the moves, if the criterion mostly rests on it
 MOST_LEVELS = 64  # with more, a factor's steps are as quickly written out whole
+BYTES_FOR_AN_ENTRY = 48  # of a candidate's row, with its copies
 OF_PRIMARY_FIT = frozenset({"logdet_information", "variance", "variance_parts"})
 
 
@@ -98,6 +101,11 @@ def _of_runs(problem: Problem, setup: Setup, objective: Objective, ranking: Deta
     free, indexing = problem.runs - len(setup.pinned), setup.indexing
     if isinstance(indexing, CandidateList):
         points, hard = indexing.candidates, problem.pinning.searched.hard_factors
+        if (needed := BYTES_FOR_AN_ENTRY * len(points) * objective.n_columns) > CHUNK_BYTES_ON_CPU:
+            raise DesignError(
+                f"The {len(points):,} candidates' rows would take about {needed / 1e9:.1f} GB. "
+                'Try method="coordinate", fewer candidates or fewer terms.'
+            )
         hard_labels = treatment_labels(points[:, hard]).astype(np.int32) if len(hard) else None
         listed = CandidateRows.of(objective.rows(points), with_products=True)
         return [PointMove(listed, indexing.allowed, hard_labels, places=free, options=len(points))]

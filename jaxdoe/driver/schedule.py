@@ -24,7 +24,8 @@ QUENCH_SHARE = 0.03  # of the exploring, at its end, in which a chain with a par
 def tenures_of(move: Move) -> tuple[float, float]:
     """The range of the chains' longest tenures, in steps. The best varies with the problem, so the chains differ."""
     if isinstance(move, CarriedMove):
-        return max(move.places / 6, 6), max(0.6 * move.places, 24)
+        # In many runs, it takes a longer tenure to fall into a regular design.
+        return max(move.places / 6, 6, min(move.places - 40, move.places / 3.5)), max(0.55 * move.places, 24)
     if isinstance(move, CoordinateMove):
         return max(move.places / 8, 3), max(move.places / 2, 10)
     if isinstance(move, PointMove):

@@ -175,20 +175,23 @@ class Outcome(NamedTuple):
         # In the search's own order of the runs, so that it rounds as the starts' scores did.
         score = task.scores(goal, task.values(problem, settings[None]))[0]
         design = replace(design, search=self.report(searched, settings, goal, score))
-        designs = [design] if math.isfinite(design.value) else []
+        if math.isfinite(design.value) and task.given is None:
+            design = off_the_levels(design, task.options.seed, self._goes_on)
         if start is not None:  # which may lie off the grid
             runs = problem.runs_at(start, problem.pinning.order, problem.pinning.searched)
-            report = design.search and replace(design.search, start=GIVEN, starts_at_best=0, proven_optimal=False)
-            given = Design.from_runs(problem, runs, goal.compound, report)
+            changes: dict[str, Any] = {"starts_at_best": 0, "proven_optimal": False, "kept_to_levels": False}
+            given = Design.from_runs(
+                problem, runs, goal.compound, design.search and replace(design.search, start=GIVEN, **changes)
+            )
             is_capped = given.criteria.get("L", 0) > max(task.variance_cap, design.criteria.get("L", 0))
-            designs += [given] if given.value < design.value * (1 - SAME_VALUE) and not is_capped else []
-        if not designs:
+            if given.value < design.value * (1 - SAME_VALUE) and not is_capped:
+                design = given
+        if not math.isfinite(design.value):
             raise self.failure(goal)
-        if task.given is not None:
-            return designs[-1]
-        return off_the_levels(
-            designs[-1], task.options.seed, lambda: not self.interrupted and time.perf_counter() < self.deadline
-        )
+        return design
+
+    def _goes_on(self) -> bool:
+        return not self.interrupted and time.perf_counter() < self.deadline
 
     def failure(self, goal: Goal) -> BaseException:
         if self.interrupted:
@@ -233,6 +236,9 @@ class Outcome(NamedTuple):
             history=self.history,
             start=next(kinds, RANDOM),
             runner_up=_runner_up(scores),
+            kept_to_levels=isinstance(task, GridTask)
+            and not task.setup.only_allots
+            and task.problem.candidates is None,
             proven_optimal=is_zero or (ideal is not None and ideal.is_met(task.runs(settings))),
         )
 

@@ -41,7 +41,7 @@ class GridStages:
         self.task, self.proposer, self.goes_on = task, Proposer(task, goes_on), goes_on
         self.relative = GridStages(task.relative(), goes_on) if task.plan.has_relative else None
         self._compiling = threading.Lock()
-        self.best_cores = lru_cache(8)(self._best_cores)  # the goals of a batch share them
+        self.explored_chunk = lru_cache(8)(self._explored_chunk)  # the goals of a batch share them
         self._on_device = lru_cache(16)(
             lambda goal, device: compiling.placed(task.exploring(self._compiled_job(goal)), device)
         )
@@ -79,24 +79,25 @@ class GridStages:
         task, job, cores = self.task, self.task.random_job(name), list[Core]()
         count = min(math.ceil(3 / 4 * task.plan.chains), MOST_GROWN)
         if self.relative:
-            cores, exchanges = self.relative.best_cores(name.number)
-            job, cores = job._replace(exchanges=exchanges // task.plan.chains), cores[:count]
+            explored, chains = self.relative.explored_chunk(name.number), task.plan.chains
+            best = np.argsort(explored.chains.best_score, stable=True)[:count].tolist()
+            cores = [Core(explored.origins[i], self.relative.task.points(explored.chains.best_design[i])) for i in best]
+            # Those that go back to one start must not count as starts that agree.
+            ancestors = [chains + (explored.ancestors[i] if explored.ancestors else i) for i in best]
+            exchanges = explored.exchanges * len(explored.origins) // chains
+            job = job._replace(ancestors=(*ancestors, *range(len(best), chains)), exchanges=exchanges)
         elif task.plan.structured_chunks and ternary.suits(task.brief):
             rng = np.random.default_rng([task.options.seed, 6, name.number])
             cores = [ternary.draw(task.brief, rng) for _ in range(count)]
         return self.proposer.grown(job, cores, name.number)
 
-    def _best_cores(self, number: int) -> tuple[list[Core], int]:
-        """What a chunk of random starts finds, from the best down, and the exchanges that it scored."""
+    def _explored_chunk(self, number: int) -> Job:
         name, clock = JobId(0, True, number), Clock(0.0, None, 0.0, 1)
         job = self.new_job(name)
         assert job is not None
         while job.explored < 1 and self.goes_on():
             job = self._advanced(name, job, clock)
-        designs, order = job.chains.best_design, np.argsort(job.chains.best_score, stable=True)[:MOST_GROWN]
-        return [Core(job.origins[each], self.task.points(designs[each])) for each in order], job.exchanges * len(
-            designs
-        )
+        return job
 
     def advance(self, jobs: Mapping[JobId, Job], clock: Clock) -> dict[JobId, Job]:
         return {

@@ -1,5 +1,6 @@
 """Factors with a step. The exchange runs on levels that the steps allow, and a descent then leaves those levels."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -60,16 +61,26 @@ def on_allowed_levels(problem: Problem) -> Problem:
 
 
 def off_the_levels(design: Design, seed: int, goes_on: Callable[[], bool]) -> Design:
+    """Every proof holds between the levels too. A search over a prior has left them already, and needs only rounding."""
     problem, report = design.problem, design.search
-    if not problem.design_region.leaves_levels or (report and report.proven_optimal and not problem.constraints):
+    if not problem.design_region.leaves_levels or (report and report.proven_optimal):
         return design
     lattice, movable = Lattice(problem), np.array(list(map(has_step, problem.factors.values())))
     if problem.likelihood is not None and not lattice.rounds.any():
         return design
     counts_replicates = any("pure_error_df" in needs_of(each, problem).reads for each in design.criterion.active)
-    better = improved(design, movable, lattice, seed, Effort(goes_on=goes_on), keeps_replicates=counts_replicates)
-    if better is design or problem.likelihood is not None:
-        return better
+    try:
+        better = improved(design, movable, lattice, seed, Effort(goes_on=goes_on), keeps_replicates=counts_replicates)
+    except KeyboardInterrupt:
+        if problem.likelihood is not None:  # its runs do not yet keep to the steps
+            raise
+        return replace(design, search=report and replace(report, status="interrupted", reason="interrupted"))
+    if better is design:
+        return design
+    if math.isinf(better.value):
+        raise DesignError(
+            "Rounded to the factors' steps, the best runs cannot estimate the model. Use a smaller step=."
+        )
     runs = problem.runs_at(in_search_order(better), problem.pinning.order, problem.pinning.searched)
-    better = Design.from_runs(problem, runs, design.criterion)  # which sorts them
-    return replace(better, refined_from=design.value, search=report and replace(report, proven_optimal=False))
+    ordered = Design.from_runs(problem, runs, design.criterion, report)
+    return replace(ordered, refined_from=design.value if problem.likelihood is None else None)

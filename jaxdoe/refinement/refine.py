@@ -73,7 +73,8 @@ def _refined(design: Design, step: Any, seed: int, effort: Effort) -> Design:
         )
         return design
     if (better := improved(design, movable, lattice, seed, effort)) is not design:
-        return replace(better, refined_from=design.refined_from or design.value)
+        report = design.search and replace(design.search, kept_to_levels=False)
+        return replace(better, search=report, refined_from=design.refined_from or design.value)
     if step is not None:
         warnings.warn(
             "Rounded to the step, no refined design was better, so the input comes back. A search on a grid with "

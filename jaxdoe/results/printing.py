@@ -99,12 +99,9 @@ def _disagreement(search: SearchReport) -> str:
 
 
 def _kept_to_levels(design: ScoredRuns) -> list[str]:
+    """The factors that could have left them. On a network none can."""
     problem, search = design.problem, design.search
-    if problem.candidates is not None or problem.likelihood is not None or problem.network is not None:
-        return []
-    if search is None or search.proven_optimal or search.start == "given design" or problem.unit_columns.units.complete:
-        return []
-    if design.refined_from is not None and not problem.design_region.leaves_levels:
+    if search is None or not search.kept_to_levels or search.proven_optimal or problem.network is not None:
         return []
     return [name for name, each in problem.factors.items() if isinstance(each, Continuous) and each.step is None]
 

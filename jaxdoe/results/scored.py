@@ -28,6 +28,7 @@ class SearchReport:
     proven_optimal: bool = False
     reason: str = ""  # why it stopped: "proven optimal", "starts agree", "effort spent", "time limit" or "interrupted"
     runner_up: float | None = None  # the efficiency of the second best start against the best, in percent
+    kept_to_levels: bool = False  # of the Continuous factors that have no step
 
 
 @dataclass(frozen=True, eq=False, repr=False)

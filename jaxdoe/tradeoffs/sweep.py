@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdoe.criteria.compound import Compound, as_compound, counts_in, shared_criteria
+from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.search import Outcome, search_goals
@@ -95,11 +96,11 @@ def _best_of_all(outcome: Outcome, rows: Sequence[Goal], goals: Sequence[int]) -
     ]
     pool = np.unique(offers, axis=0)
     values = {problem: task.values(problem, pool) for problem in dict.fromkeys(row.problem for row in rows)}
-    chosen = []
+    chosen, scorer = [], Scorer(rows[0].problem, task.scorer.criteria)  # the task's may be on other levels
     for row, goal in zip(rows, goals, strict=True):
         best = task.best_of(task.scores(row, values[row.problem]), pool)
         design = outcome.design(row, pool[best], goal)
-        chosen.append((design, task.scorer.values(row.problem.code_quietly(design.table), row.problem)))
+        chosen.append((design, scorer.values(row.problem.code_quietly(design.table), row.problem)))
     return chosen
 
 

@@ -178,4 +178,6 @@ def test_starts_that_disagree_are_said_to():
     assert f"The starts disagree, and the next best is {int(design.search.runner_up)}." in printed
     assert "slightly" not in printed
     assert "kept to the levels of x1, x2, x3, x4" in printed
+    allotted = jd.assign(problem.replace(blocks=2), design.table, "A", starts=1, sweeps=1)
+    assert "kept to the levels" not in str(allotted)
     assert "disagree" not in str(jd.search(small_problem(), "D"))

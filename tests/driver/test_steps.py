@@ -1,6 +1,7 @@
 """Factors with a step, which a search may set between their levels."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -88,3 +89,16 @@ def test_what_keeps_to_the_levels_says_so():
         jd.pareto(problem, ["D", "I"])
     with pytest.warns(UserWarning, match="step= plays no part"):
         jd.search(problem.replace(candidates={"x1": [-1, 0.3, 1]}), "D")
+
+
+def test_ctrl_c_in_the_descent_returns_the_design_on_the_levels(monkeypatch):
+    monkeypatch.setattr("jaxdoe.driver.steps.improved", mock.Mock(side_effect=KeyboardInterrupt))
+    design = jd.search(jd.Problem(jd.cube(1, step=0), 3), "D")
+    assert (design.search.status, design.table["x1"].tolist()) == ("interrupted", [-1, 0, 1])
+
+
+def test_a_sweep_leaves_the_levels_and_measures_g_on_them():
+    sweep = jd.sweep(jd.Problem(jd.cube(1, 4, step=0.05), 4, "cubic"), ["D", "G"])
+    assert sweep.designs[0].table["x1"].tolist() == [-1, -0.45, 0.45, 1]  # the optimum has 1 over the root of 5
+    best, of_d = sweep.designs[1].value, jd.evaluate(sweep.designs[0].problem, sweep.designs[0], "G")["G"]
+    assert sweep.table["G efficiency %"][0] == pytest.approx(100 * best / of_d)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdoe as jd
+from jaxdoe.core.arrays import marked
 from jaxdoe.core.factoring import invert
 from jaxdoe.core.replicates import Replicates, Replication, Tally
 from jaxdoe.driver.jobs import JobId
@@ -364,3 +365,10 @@ def test_a_basis_of_the_searchs_own_changes_no_score(monkeypatch):
     design[15:] = design[1:15]  # for pure error in every stratum
     score = task.search_scores(0, design[None])[0]
     assert score == pytest.approx(task.scores(task.goals[0], task.values(NESTED, design[None]))[0], abs=1e-7)
+
+
+@pytest.mark.parametrize("size", [7, 5000])
+def test_marks_are_the_same_in_numpy_and_in_jax(size):
+    positions, counts = np.array([[0, 6, 6, 3]], np.int32), np.array([[[1, 0, 0, 1], [0, 0, 1, 0]]], bool)
+    for marks in (marked(positions, size, counts)[0], marked(jax.numpy.asarray(positions[0]), size, counts[0])):
+        assert np.argwhere(marks).tolist() == [[0, 0], [0, 3], [1, 6]]

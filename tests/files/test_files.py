@@ -115,7 +115,8 @@ def test_the_samples_of_each_format_open_whole(tmp_path, sample):
     migrated = {
         "format_version": 4,
         "corners": None,
-        "search": {"start": "random", "proven_optimal": False, "reason": "", "runner_up": None} | original["search"],
+        "search": {"start": "random", "proven_optimal": False, "reason": "", "runner_up": None, "kept_to_levels": False}
+        | original["search"],
     }
     assert json.loads((tmp_path / "again.json").read_text()) == original | migrated
 
@@ -126,7 +127,10 @@ def test_the_sample_of_format_3_keeps_what_a_function_decided(tmp_path):
     assert jd.evaluate(design.problem, design, design.criterion) == pytest.approx(design.criteria)
     design.save(tmp_path / "again.json")
     original = json.loads((SAMPLES / "design_v3.json").read_text())
-    migrated = {"format_version": 4, "search": original["search"] and original["search"] | {"runner_up": None}}
+    migrated = {
+        "format_version": 4,
+        "search": original["search"] and original["search"] | {"runner_up": None, "kept_to_levels": False},
+    }
     assert json.loads((tmp_path / "again.json").read_text()) == original | migrated
 
 

@@ -209,7 +209,11 @@ def test_a_problem_file_and_a_saved_design_keep_strata_and_covariates(tmp_path):
     loaded = jd.load(SAMPLES / "design_v2_strata.json")
     loaded.save(tmp_path / "again.json")
     original = json.loads((SAMPLES / "design_v2_strata.json").read_text())
-    migrated = {"format_version": 4, "corners": None, "search": original["search"] | {"runner_up": None}}
+    migrated = {
+        "format_version": 4,
+        "corners": None,
+        "search": original["search"] | {"runner_up": None, "kept_to_levels": False},
+    }
     assert json.loads((tmp_path / "again.json").read_text()) == original | migrated
     assert loaded.problem.strata == problem.strata
     pd.testing.assert_frame_equal(loaded.problem.covariates, problem.covariates)
