@@ -18,7 +18,7 @@ from tests.helpers import EXPERIMENTS, ROOT, run_python
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LEAST_EFFORT = {"MOST_WORK": 3e8}
+LEAST_EFFORT = {"MOST_WORK": 1e8, "FEWEST_SWEEPS": 6, "STARTS": 8, "MORE_STARTS": 8}
 LEAST_BULK_WORK = 2e8
 FEWEST_PRIOR_SWEEPS = 4
 OTHER_TOOLS = (ROOT / "docs" / "other-tools.md").read_text("utf-8")

@@ -21,7 +21,7 @@ from jaxdoe.exchange.choice import current_score, exact_scores, ranked_scores
 from jaxdoe.exchange.current import Current
 from jaxdoe.exchange.fits import build_fits
 from jaxdoe.exchange.indexing import CandidateList
-from jaxdoe.exchange.kernels import extreme_ratio, ridge_runs
+from jaxdoe.exchange.kernels import extreme_ratio
 from jaxdoe.exchange.move import Draw, Rules
 from jaxdoe.exchange.objective import UNUSABLE
 from jaxdoe.exchange.point import PointMove
@@ -58,26 +58,25 @@ class Exchanges:
                 f"The exchanges take a whole number for each of the {len(self._order)} runs, and not {positions.dtype} "
                 f"of the shape {positions.shape}. For several designs, use jax.vmap."
             )
-        with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        if dtype != np.float64 and self._objective.needs_pure_error and self._objective.n_effects > 1:
+            raise DesignError(
+                "Counting pure error across blocks, strata or covariates takes 64 bits. "
+                "Call the exchanges, and your jit of them, within `with jax.enable_x64(True):`."
+            )
+        with jax.default_matmul_precision("highest"):
             values = self._values(positions.astype(np.int32)[self._order], dtype)
-            is_listed = jnp.all((positions >= 0) & (positions < self._move.options))
-            return jnp.where(is_listed, values, jnp.nan)[np.argsort(self._order).astype(np.int32)]
+        is_listed = jnp.all((positions >= 0) & (positions < self._move.options))
+        return jnp.where(is_listed, values, jnp.nan)[np.argsort(self._order)]
 
     def _values(self, positions: Int[Array, " n"], dtype: Any) -> Float[Array, "n candidates"]:
-        """The fits are made in float64. A singular one needs a ridge that the table's precision can hold."""
-        wide, rules, design = jax.tree.map(jnp.asarray, self._objective), self._rules, positions[:, None]
-        fits = build_fits(wide, rules.indexing, design)
+        objective, move = jax.tree.map(jnp.asarray, cast_floats((self._objective, self._move), dtype))
+        rules, design = self._rules, positions[:, None]
+        fits = build_fits(objective, rules.indexing, design)
         lacks_rank = fits.missing_rank[0, 0] > 0
-        if dtype != np.float64:
-            ridged = replace(
-                wide, region_information=wide.region_information * ridge_runs(dtype) / ridge_runs(np.float64)
-            )
-            fits = jax.lax.cond(lacks_rank, lambda: build_fits(ridged, rules.indexing, design), lambda: fits)
-        objective = replace(cast_floats(wide, dtype), replication=wide.replication)
-        current, move = (
-            Current(objective, rules.indexing, cast_floats(fits, dtype), design),
-            cast_floats(self._move, dtype),
-        )
+        if dtype != np.float64:  # whose ridge would show in the values, so only a singular design keeps it
+            slight = replace(objective, region_information=objective.region_information * lacks_rank)
+            fits = build_fits(slight, rules.indexing, design)
+        current = Current(objective, rules.indexing, fits, design)
         offer = move.offer(rules, current, jnp.zeros(move.slots(rules), bool), Draw(*[np.int32(0)] * 6))
 
         def of_one_run(run: Int[Array, ""]) -> tuple[Array, Array]:

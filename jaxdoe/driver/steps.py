@@ -61,7 +61,7 @@ def on_allowed_levels(problem: Problem) -> Problem:
 
 
 def off_the_levels(design: Design, seed: int, goes_on: Callable[[], bool]) -> Design:
-    """Every proof holds between the levels too. A search over a prior has left them already, and needs only rounding."""
+    """Every proof holds between the levels too. A search over a prior has left them, and needs only rounding."""
     problem, report = design.problem, design.search
     if not problem.design_region.leaves_levels or (report and report.proven_optimal):
         return design

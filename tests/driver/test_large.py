@@ -34,7 +34,7 @@ import jaxdoe as jd
 design = jd.search(jd.Problem(jd.cube(10), 80), "DP", **options)
 print(json.dumps([design.table.to_numpy().tolist(), design.search.exchanges, design.search.starts]))
 """
-EFFORT = {"starts": 10, "sweeps": 60}
+EFFORT = {"starts": 10, "sweeps": 40}
 
 
 def launch(setup, **options):

@@ -29,11 +29,11 @@ def recomputed(problem, criterion, candidates, positions):
 @pytest.mark.parametrize(
     ("changes", "criterion", "is_wide"),
     [
-        ({"blocks": 2, "center_points": 1}, COMPOUND, False),
-        ({}, {"LP": 1, "MSE_L": 1, "I": 1}, True),
+        ({"blocks": 2, "center_points": 1}, COMPOUND, True),
+        ({}, {"LP": 1, "MSE_L": 1, "I": 1}, False),
         ({}, {"G": 1, total_variance: 1}, True),
     ],
-    ids=["blocks in float32", "traces", "a maximum and a function"],
+    ids=["blocks", "traces in float32", "a maximum and a function"],
 )
 def test_every_exchange_has_the_value_of_evaluate(changes, criterion, is_wide):
     problem = small_problem(**changes)
@@ -58,6 +58,8 @@ def test_positions_that_are_no_design_are_refused():
     exchanges = jd.exchanges(small_problem(), "D")
     with pytest.raises(jd.DesignError, match="12 runs"):
         exchanges(POSITIONS[:5])
+    with pytest.raises(jd.DesignError, match="enable_x64"):
+        jd.exchanges(small_problem(blocks=2), "DP")(POSITIONS)
     assert np.isnan(jit_quickly(exchanges)(POSITIONS + 1)).all()
 
 
