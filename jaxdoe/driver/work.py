@@ -132,5 +132,6 @@ class Sizes:
             matrices = 2 * (count - self.narrow) * self.columns**2
         elif isinstance(move, CoordinateMove) or move.unit_runs:
             each += runs * (2 * self.columns + widths + 16 * runs)
-        exact = runs * 4 * (self.columns + self.n) + 4 * self.draws + (3 * self.n * self.columns if self.own else 0)
+        needs_rows = self.own or (self.is_network and self.spans)
+        exact = runs * 4 * (self.columns + self.n) + 4 * self.draws + (3 * self.n * self.columns if needs_rows else 0)
         return exchanges * each + matrices + 2 * move.panel * (widths + self.n) + (move.shortlist or 0) * exact

@@ -89,10 +89,9 @@ class Program:
         def flat(*leaves: Any) -> Any:
             return self.function(*self.static, *jax.tree.unflatten(self.structure, leaves))
 
-        # The device is named, since JAX's default may be one that jaxdoe cannot use.
-        flat.__name__, where = self.function.__name__, jax.sharding.SingleDeviceSharding(self.device)
-        shapes = [jax.ShapeDtypeStruct(*each, sharding=where) for each in self.shapes]
-        return jax.jit(flat, out_shardings=where, compiler_options=known(self.options) or None).lower(*shapes)
+        flat.__name__, shapes = self.function.__name__, [jax.ShapeDtypeStruct(*each) for each in self.shapes]
+        with jax.default_device(self.device):  # since JAX's own default may be one that jaxdoe cannot use
+            return jax.jit(flat, compiler_options=known(self.options) or None).lower(*shapes)
 
     def _kept_or_compiled(self) -> Any:
         if jax.process_count() > 1 or (home := disk.folder()) is None:
