@@ -30,7 +30,7 @@ MOST_WORK = 1.2e10
 LARGE = 6000  # runs times terms. A smaller problem gets its share of that work, and at least half
 MOST_NUMPY_STEPS = 400  # of a chain. Each has an overhead that only more chains can share
 QUICK_STARTS, QUICK_SHARE = 8, 1 / 3  # a small search begins with so many, this short. An easy problem then ends
-BEFORE_COMPILING = 32  # quick starts, twice as long, where the others would be compiled
+BEFORE_COMPILING = 32  # starts in each of two quick chunks, twice as long, where the others would be compiled
 STRUCTURED_SHARE = 0.15  # of a random start's sweeps, for a structured one
 RELATIVE_WORK = 2  # of a chunk's search under D, where it has one, over that under its own criterion
 GPU_SWEEP_SHARE = 1 / 4  # of a CPU's. Many more chains make up for it
@@ -58,9 +58,10 @@ class Plan:
     stops_early: bool = False  # when enough starts agree
     structured_chunks: int = 0
     quick_sweeps: float = 0  # of the quick starts, if it begins with those
+    quick_starts: int = QUICK_STARTS
 
     def is_quick(self, name: JobId) -> bool:
-        return self.quick_sweeps > 0 and name.is_random and name.number * self.chains < QUICK_STARTS
+        return self.quick_sweeps > 0 and name.is_random and name.number * self.chains < self.quick_starts
 
     def wanted_of(self, number: int) -> int:
         """Of a chunk of random starts. The last may hold more chains than were asked for."""
@@ -145,14 +146,18 @@ def make_plan(outline: Outline, options: Options, hardware: Hardware, begun: Beg
 
     usual = _effort(outline, options, "numpy" if platform == "numpy" else "cpu")
     chains, starts, sweeps, _ = usual
-    quick_sweeps = _quick_sweeps(outline, options, platform, begun)
+    quick_sweeps, quick_starts = _quick_sweeps(outline, options, platform, begun), QUICK_STARTS
     if platform == "gpu":
         chains, sweeps = (
             MOST_CHAINS["gpu"],
             math.ceil(max(GPU_SWEEP_SHARE * sweeps, 2 / 3 * min(sweeps, FEWEST_SWEEPS))),
         )
     elif quick_sweeps and platform == "cpu":
-        chains = BEFORE_COMPILING
+        chains, quick_starts, starts = (
+            BEFORE_COMPILING,
+            2 * BEFORE_COMPILING,
+            max(starts, 2 * BEFORE_COMPILING) + BEFORE_COMPILING,
+        )
     if options.starts and platform != "cpu":  # whose one program serves any number of starts
         chains = min(chains, _power_of_two(2 * math.ceil(options.starts / hardware.devices) - 1))
     chains = min(chains, _power_of_two(hardware.chunk_memory / chain_bytes))
@@ -181,6 +186,7 @@ def make_plan(outline: Outline, options: Options, hardware: Hardware, begun: Beg
         stops_early=_is_default(options, begun) and platform != "gpu" and not outline.has_kinks,
         structured_chunks=structured_chunks if options.anneal and outline.has_structure else 0,
         quick_sweeps=quick_sweeps,
+        quick_starts=quick_starts,
         platform=platform,
         rounds=max(int(rounds), 1) if options.anneal else 1,
         structured_sweeps=structured_sweeps * (1 + RELATIVE_WORK * outline.has_relative),

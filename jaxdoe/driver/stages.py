@@ -15,7 +15,6 @@ from jaxdoe.driver import schedule
 from jaxdoe.driver.clock import Clock
 from jaxdoe.driver.grid_task import GridTask
 from jaxdoe.driver.jobs import GIVEN_NUMBER, Job, JobId, Stage, at_rest
-from jaxdoe.driver.plan import QUICK_STARTS
 from jaxdoe.driver.structured_starts import Proposer
 from jaxdoe.driver.task import FEWEST_AGREEING, SAME_VALUE
 from jaxdoe.exchange.chain import ROUNDING, Chain, Engine, in_jax, in_numpy, new_chains
@@ -66,7 +65,7 @@ class GridStages:
         return time.perf_counter() - before
 
     def _compiled_job(self, goal: int) -> JobId:
-        return JobId(goal, True, QUICK_STARTS)  # which comes after any quick ones
+        return JobId(goal, True, self.task.plan.quick_starts)  # which comes after any quick ones
 
     def compile(self) -> None:
         name = self._compiled_job(0)
