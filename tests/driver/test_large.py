@@ -31,10 +31,12 @@ if "host" in setup:
         address, 2, setup["host"], coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
 import jaxdoe as jd
+from jaxdoe.driver import checkpoint
+checkpoint.SAVE_SECONDS = 0  # so that a fast machine saves a job in progress too
 design = jd.search(jd.Problem(jd.cube(10), 80), "DP", **options)
 print(json.dumps([design.table.to_numpy().tolist(), design.search.exchanges, design.search.starts]))
 """
-EFFORT = {"starts": 10, "sweeps": 40}
+EFFORT = {"starts": 10, "sweeps": 60}
 
 
 def launch(setup, **options):
