@@ -194,8 +194,9 @@ class GridStages:
             values[chains] = task.values(goal.problem, designs[chains[:1]])
         if job.held is not None:
             held_values = task.values(goal.problem, job.held)
-            best = task.scores(goal, held_values).argmin()
-            if task.scores(goal, held_values)[best] < task.scores(goal, values).min():
+            held_scores = task.scores(goal, held_values)
+            best = held_scores.argmin()
+            if held_scores[best] < task.scores(goal, values).min():
                 designs[0], values[0] = job.held[best], held_values[best]
         return job._replace(chains=at_rest(designs, job.chains.best_score), values=values, held=None)
 

@@ -80,9 +80,7 @@ class Move:
     panel: int = static(kw_only=True, default=1)  # the places that one step looks at
     steps: int = static(kw_only=True, default=1)  # in a round
     ranking: Detail | None = static(kw_only=True, default="ranking")  # None if there is no cheap way to score all moves
-    shortlist: int | None = static(
-        kw_only=True, default=None
-    )  # how many are then scored exactly, if that was not exact
+    shortlist: int | None = static(kw_only=True, default=None)  # how many are scored exactly after a rough ranking
 
     def slots(self, rules: Rules) -> int:
         return rules.n_runs
