@@ -16,6 +16,7 @@ from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 import jaxdoe as jd
 from jaxdoe.errors import DesignError, probability
@@ -64,6 +65,18 @@ SEARCH_OPTIONS: dict[str, tuple[Any, Any, Any]] = {
 }
 
 
+class Command(TyperCommand):
+    """Of an option that is given twice, the last value counts. Unlike the usual command, this one says so."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(args=list(args))[2]
+        for option in dict.fromkeys(each for each in given if given.count(each) > 1 and not each.multiple):
+            if option.name == "response":
+                raise DesignError("--response takes one column. Give the command once for each response.")
+            warnings.warn(f"{option.opts[0]} is given more than once, and only the last counts.", stacklevel=1)
+        return super().parse_args(ctx, args)
+
+
 def searching_command(function: Callable[..., None]) -> Callable[..., None]:
     """A command with the options of a search as flags. The function gets them as its first argument."""
 
@@ -77,7 +90,7 @@ def searching_command(function: Callable[..., None]) -> Callable[..., None]:
     _, *own = inspect.signature(function).parameters.values()
     command.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
     command.__annotations__ = {each.name: each.annotation for each in (*own, *flags)}
-    return app.command(function.__name__.replace("_", "-"), help=function.__doc__)(command)
+    return app.command(function.__name__.replace("_", "-"), cls=Command, help=function.__doc__)(command)
 
 
 def main() -> None:
@@ -135,7 +148,7 @@ def search(
             _print(design, design.to_dict(), as_json)
 
 
-@app.command()
+@app.command(cls=Command)
 def evaluate(spec: SpecPath, runs: RunsPath, as_json: Json = False) -> None:
     """Score a table of runs under every criterion."""
     from jaxdoe.criteria.scoring import plainest_criterion
@@ -145,7 +158,7 @@ def evaluate(spec: SpecPath, runs: RunsPath, as_json: Json = False) -> None:
     _print(design, {"value": read.criterion and design.value, "criteria": design.criteria}, as_json)
 
 
-@app.command()
+@app.command(cls=Command)
 def approximate(spec: SpecPath, as_json: Json = False) -> None:
     """Find the best share of the runs for each setting."""
     read = _read(spec)
@@ -220,7 +233,7 @@ def run_sizes(
     _finish_table(replace(result, wanted_power=power), output, as_json, "run_sizes", (7, 4.4), **more)
 
 
-@app.command()
+@app.command(cls=Command)
 def report(
     spec: SpecPath,
     runs: RunsPath,
@@ -246,7 +259,7 @@ def report(
     _print(f"Wrote {output}", {"output": str(output)}, as_json)
 
 
-@app.command()
+@app.command(cls=Command)
 def analyze(
     spec: SpecPath,
     runs: Sheet,
@@ -293,7 +306,7 @@ def analyze(
     _save_all([] if output is None else [(analysis.save, output)])
 
 
-@app.command()
+@app.command(cls=Command)
 def select(
     spec: SpecPath,
     runs: Sheet,
@@ -385,7 +398,7 @@ def _criterion(read: Any, spec: Path) -> Any:
 
 
 def _runs(path: Path) -> Any:
-    return jd.load(path).table if path.suffix.lower() == ".json" else path
+    return jd.load(path) if path.suffix.lower() == ".json" else path
 
 
 def _sizes(text: str) -> list[int] | range:

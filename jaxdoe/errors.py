@@ -31,7 +31,7 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> DesignError:
 
 def shortened(given: object, most: int = 120) -> str:
     """As an error quotes it."""
-    text = repr(given)
+    text = "a number of over 300 digits" if isinstance(given, int) and abs(given) > 10**300 else repr(given)
     return text if len(text) <= most else f"{text[: most * 2 // 3]} ... {text[-most // 4 :]}"
 
 
@@ -47,7 +47,18 @@ def first_line(error: Exception) -> str:
 
 
 def is_number(value: object) -> bool:
+    """An array of NumPy or JAX with no axes is one too."""
+    if getattr(value, "shape", None) == () and hasattr(value, "dtype"):
+        return getattr(value.dtype, "kind", "O") in "fiu"
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def as_float(number: Any) -> float:
+    """Infinite for a whole number that is too large."""
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
 
 
 def by_name(given: Any) -> Any:
@@ -57,7 +68,7 @@ def by_name(given: Any) -> Any:
 
 
 def finite_number(name: str, value: Any) -> float:
-    if not is_number(value) or not math.isfinite(value):
+    if not is_number(value) or not math.isfinite(as_float(value)):
         raise DesignError(f"{name} must be a finite number; you gave {shortened(value)}.")
     return float(value)
 
@@ -75,10 +86,13 @@ def probability(name: str, value: Any) -> float:
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    if not is_number(value) or not math.isfinite(value) or value != int(value) or value < least:
+    is_whole = is_number(value) and (isinstance(value, int) or (math.isfinite(value) and value == int(value)))
+    if not is_whole or value < least:
         raise DesignError(f"{name} must be a whole number, at least {least}; you gave {shortened(value)}.")
-    if value > most:
-        raise DesignError(f"{name} can be at most {most:,}; you gave {value:,}. Ask for fewer.")
+    if int(value) > min(most, 10**300):
+        given = f"{int(value):,}" if int(value) < 10**30 else shortened(value, 24)
+        limit = f"can be at most {most:,}" if math.isfinite(most) else "is too large"
+        raise DesignError(f"{name} {limit}; you gave {given}. Ask for fewer.")
     return int(value)
 
 

@@ -1,12 +1,16 @@
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 
 import jaxdoe as jd
+from jaxdoe import cli
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.driver.grid_task import GridTask
 from jaxdoe.driver.objectives import Goal
@@ -59,3 +63,18 @@ def run_python(*arguments, **options):
 
 def run_jaxdoe(*arguments, **options):
     return run_python("-m", "jaxdoe", *arguments, **options)
+
+
+def run_in_process(*arguments):
+    """A command's exit status, without the wait for a new interpreter."""
+    with (
+        mock.patch.object(sys, "argv", ["jaxdoe", *map(str, arguments)]),
+        mock.patch.object(warnings, "formatwarning", warnings.formatwarning),
+        pytest.raises(SystemExit) as stop,
+    ):
+        cli.main()
+    return stop.value.code
+
+
+def verdict_of(result):
+    return " ".join(result.verdict())

@@ -16,7 +16,7 @@ from jaxdoe.region.candidates import items_of
 from jaxdoe.region.factors import Categorical, Discrete, is_logarithmic
 from jaxdoe.region.points import Points, code_table
 from jaxdoe.region.projection import Projection
-from jaxdoe.results.display import settings_text, with_error
+from jaxdoe.results.display import settings_text, significant, with_error
 from jaxdoe.surface.goals import best_among_the_runs, missed_target
 
 EXTREMES = {"max": "greatest", "min": "least"}
@@ -31,6 +31,8 @@ def supports_advice(fitted: Fitted) -> bool:
 
     With no estimate of the error, as for an exact surface, the fit is taken as it is.
     """
+    if not fitted.has_converged:
+        return False
     if cautions.zero_error(fitted):
         return True
     if fitted.mean.curve is not None:
@@ -44,6 +46,8 @@ def supports_advice(fitted: Fitted) -> bool:
 
 
 def without_grounds(fitted: Fitted) -> str:
+    if not fitted.has_converged:
+        return "Such a fit gives no grounds for choosing the settings."
     if fitted.depends_on_the_unit.any():
         return f"For the average unit, these runs give no grounds for choosing the settings. {BY_THE_UNIT}"
     return NO_ADVICE
@@ -87,9 +91,13 @@ def _of_the_candidate(fitted: Fitted, point: Points) -> str:
 
 def _aim(fitted: Fitted, goal: str | float) -> str:
     if fitted.problem.family == "binomial":
-        chance = f"a {100 * goal:g}% chance" if isinstance(goal, float) else f"the {EXTREMES[goal]} chance"
+        chance = (
+            f"a {significant(100 * goal, 12)}% chance" if isinstance(goal, float) else f"the {EXTREMES[goal]} chance"
+        )
         return f"{chance} of {fitted.response}"
-    return f"{fitted.response} = {goal:g}" if isinstance(goal, float) else f"the {EXTREMES[goal]} {fitted.response}"
+    if isinstance(goal, float):
+        return f"{fitted.response} = {significant(goal, 12)}"
+    return f"the {EXTREMES[goal]} {fitted.response}"
 
 
 def _is_active(fitted: Fitted) -> Bool[np.ndarray, " factors"]:

@@ -115,10 +115,13 @@ class Analysis(Fitted, Sections):
         return ascent_of(self, goal, distances)
 
     def draws(self, count: int = 1024, seed: int = 0) -> pd.DataFrame:
-        """Plausible values of the parameters, a row for each draw. They can be the `prior` of the next design."""
+        """Plausible values of the parameters, a row for each draw. They can be the `prior` of the next design.
+
+        They are those of the fitted model, so the potential terms play no part.
+        """
         rng = np.random.default_rng(whole_number("seed", seed, 0))
-        drawn = posterior_draws(self, whole_number("count", count, 1, 100_000), rng)
-        return pd.DataFrame(drawn[:, : len(self.fit.names)], columns=self.fit.names)
+        drawn = posterior_draws(self, whole_number("count", count, 1, 100_000), rng, with_potential=False)
+        return pd.DataFrame(drawn, columns=self.fit.names)
 
     def box_cox(self) -> BoxCox:
         """The power of the response that the primary model suits best, with its 95% likelihood interval."""
@@ -175,8 +178,9 @@ class Analysis(Fitted, Sections):
         write_page(check_writable(path, SUFFIXES), f"Analysis of {self.response}", self._repr_html_())
 
     def to_dict(self) -> dict[str, Any]:
+        """The findings and the tables, with None for a number that does not exist."""
         posterior, (point, spread) = self.posterior, self._best
-        return {
+        record = {
             "response": self.response,
             "verdict": self.verdict(),
             "error": self.error._asdict(),
@@ -202,6 +206,15 @@ class Analysis(Fitted, Sections):
             },
             "left_out": self.left_out,
         }
+        return _without_nan(record)
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_nan, value))
+    return None if isinstance(value, float) and np.isnan(value) else value
 
 
 def analyze(
@@ -222,6 +235,7 @@ def analyze(
             estimate every variance. Where the model uses up every run, "auto" takes Lenth's method.
         goal: "max", "min" or a number to hit, for the best settings in the printed analysis and its page.
         trials: for a binomial response, which counts successes: the column that holds each run's trials, or one number.
+            By default it is any column "trials", or else 1.
         transform: fit "log", "sqrt", "logit", a power, or "box-cox" for the likeliest power, of the response.
             Predictions and the best settings come back on the response's own scale, as medians.
 
@@ -234,7 +248,8 @@ def analyze(
     goal = None if goal is None else checked_goal(goal)
     fitted = fitted_response(problem, read_responses(problem, table, response, trials), error, alpha, transform)
     thin = cautions.thin_error(fitted) if error == "auto" else []
-    for caution in (*cautions.zero_error(fitted), *thin, *cautions.of_variances(fitted), *fitted.notes):
+    signs = [*cautions.of_variances(fitted), *cautions.of_drift(fitted), *cautions.of_slips(fitted)]
+    for caution in (*cautions.zero_error(fitted), *thin, *signs, *fitted.notes, *problem.assumed_scale):
         warnings.warn(caution, stacklevel=2)
     return analysis_of(fitted, goal)
 

@@ -1,19 +1,24 @@
 """What a reader of an analysis should worry about."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from jaxdoe.errors import listing
 from jaxdoe.fitting import lenth
-from jaxdoe.fitting.box_cox import box_cox_of
+from jaxdoe.fitting.box_cox import POWERS, BoxCox, box_cox_of
 from jaxdoe.fitting.fitted import Fitted
 from jaxdoe.fitting.reml import LEAST_RUN_SHARE
-from jaxdoe.units.units import RUN, rank_with
+from jaxdoe.results.display import p_value, significant
 
 FEW_DF = 2  # with no more, a t interval is over twice as wide as it would be with many
 WIDE = 2  # the ratio of the greatest response to the least, below which powers differ little
-CLEAR = 0.005  # the p-value at which a transformation is suggested
+CLEAR, UNCLEAR = 0.005, 0.05  # the p-values at which a drift or a transformation is named, and at which it is gone
+GROSS = 8  # an externally studentized residual
+SORTED = 0.8  # the rank correlation of a factor with the order
 FAMILIAR = {-1: "-1", -0.5: "-0.5", 0: '"log"', 0.5: '"sqrt"', 2: "2"}
 
 
@@ -45,10 +50,8 @@ def thin_error(fitted: Fitted) -> list[str]:
 
 
 def of_variances(fitted: Fitted) -> list[str]:
-    """Fixed units within a stratum, such as the blocks of a replicate, absorb it, so it needs no variance."""
-    units = fitted.fit.runs.units
-    absorbed = [each.name for each in units.strata if rank_with(each.labels, units.fixed) == units.fixed.shape[1]]
-    variances = {name: each for name, each in fitted.variance_components.items() if name not in (RUN, *absorbed)}
+    varying = [each.name for each in fitted.fit.runs.units.varying_strata]
+    variances = {name: each for name, each in fitted.variance_components.items() if name in varying}
     at_zero = "The variance of {!r} is estimated at zero. Its units may still differ, by less than these data can show."
     hidden = (
         "The terms use up all the units of {!r}, so its variance cannot be estimated, and what rests on it has no "
@@ -58,18 +61,81 @@ def of_variances(fitted: Fitted) -> list[str]:
 
 
 def of_runs(fitted: Fitted) -> list[str]:
-    """Outliers by the externally studentized residual, with Bonferroni's correction."""
-    runs, df, cautions = fitted.residuals, fitted.fit.residual_df, []
-    if df > 1 and not zero_error(fitted) and not np.isin(fitted.responses, [0, 1]).all():
-        sizes = runs["studentized"].abs()
-        outside = sizes * np.sqrt((df - 1) / (df - sizes**2).clip(1e-12))
-        if len(odd := runs.index[2 * stats.t.sf(outside, df - 1) * len(runs) < fitted.error.alpha]):
-            cautions.append(
-                f"These lie far from the fit, so check them: {listing(f'{runs.index.name} {each}' for each in odd)}."
-            )
+    cautions = []
+    if len(odd := _outliers(fitted)):
+        cautions.append(f"These lie far from the fit, so check them: {listing(_named(fitted, odd))}.")
     if fitted.left_out:
         cautions.append(f"Left out for lack of a response: {listing(fitted.left_out)}.")
     return cautions
+
+
+def _named(fitted: Fitted, runs: Iterable[Any]) -> list[str]:
+    return [f"{fitted.residuals.index.name} {each}" for each in runs]
+
+
+def _outliers(fitted: Fitted) -> pd.Index:
+    """By the externally studentized residual, with Bonferroni's correction."""
+    runs, df = fitted.residuals, fitted.fit.residual_df
+    if df < 2 or not fitted.has_converged or zero_error(fitted) or np.isin(fitted.responses, [0, 1]).all():
+        return runs.index[:0]
+    sizes = runs["studentized"].abs()
+    if fitted.problem.family != "normal":  # the formula below is for residuals whose own mean square is the scale
+        mean_square = np.sum(runs["residual"] ** 2) / df
+        scale = max(mean_square, 1) if np.isinf(fitted.error.df) else mean_square
+        sizes = runs["residual"].abs() / np.sqrt(scale * (1 - runs["leverage"]).where(sizes.notna()))
+    outside = sizes * np.sqrt((df - 1) / (df - sizes**2).clip(1e-12))
+    return runs.index[2 * stats.t.sf(outside, df - 1) * len(runs) < fitted.error.alpha]
+
+
+def of_slips(fitted: Fitted) -> list[str]:
+    """An outlier that the other runs would put at a tenth of its value, or the like."""
+    if fitted.problem.family != "normal" or fitted.mean.link.name != "identity" or not len(odd := _outliers(fitted)):
+        return []
+    run = fitted.residuals.loc[worst := fitted.residuals["studentized"].abs()[odd].idxmax()]
+    expected = run["observed"] - run["residual"] / (1 - run["leverage"])
+    df = fitted.fit.residual_df
+    with np.errstate(all="ignore"):
+        power = np.log10(run["observed"] / expected)
+    is_gross = run["studentized"] ** 2 * (df - 1) > GROSS**2 * (df - run["studentized"] ** 2)
+    if not (is_gross and 0.5 < abs(power) < 3.5 and abs(power - round(power)) < 0.1):
+        return []
+    return [
+        f"The {fitted.response} of {_named(fitted, [worst])[0]} is {run['observed']:.12g}, where the other runs lead "
+        f"one to expect about {significant(expected, 2)}. Check it for a slip of the decimal point."
+    ]
+
+
+def of_drift(fitted: Fitted) -> list[str]:
+    """A straight line in the order of the runs, as one more term."""
+    fit, order = fitted.fit, fitted.observed.covariates.index
+    if fit.residual_df < 3 or not fitted.has_converged or zero_error(fitted):
+        return []
+    residuals, left = fitted.weighted_residuals, fit.unexplained(stats.rankdata(order))
+    sorted_by = [
+        name
+        for name, settings in zip(fitted.problem.factors, fit.runs.points.T, strict=True)
+        if np.ptp(settings) and abs(stats.spearmanr(order, settings).statistic) > SORTED
+    ]
+    if not left.any() or (sorted_by and order.name != "run"):  # rows in a standard order say nothing of time
+        return []
+    along = residuals @ left / np.linalg.norm(left)
+    variance = max(residuals @ residuals - along**2, 1e-12 * along**2) / (fit.residual_df - 1)
+    t = along / np.sqrt(max(variance, 1) if np.isinf(fitted.error.df) else variance)
+    p = 2 * stats.t.sf(abs(t), fit.residual_df - 1)
+    if not p < CLEAR:
+        return []
+    slopes = fitted.mean.link.slope(fitted.mean.predictor(fit.runs.points, fitted.estimates))
+    trend = "up" if t * np.median(slopes) > 0 else "down"
+    where = "over the run order" if order.name == "run" else "over the rows, if those are in run order"
+    if sorted_by:
+        return [
+            f"Beyond what the model explains, {fitted.response} goes {trend} {where} (p {p_value(p, '= ')}). The runs "
+            f"follow the order of {listing(sorted_by)}, so that may be a drift in time, or a missing term."
+        ]
+    return [
+        f"Beyond what the model explains, {fitted.response} drifts {trend} {where} (p {p_value(p, '= ')}). That can "
+        "bias the estimates and hide effects. To allow for it, give the order of the runs in covariates=."
+    ]
 
 
 def of_scale(fitted: Fitted) -> list[str]:
@@ -77,19 +143,34 @@ def of_scale(fitted: Fitted) -> list[str]:
     responses, fit = fitted.responses, fitted.fit
     if fitted.problem.likelihood is not None or fitted.mean.link.name != "identity" or fit.residual_df < 3:
         return []
-    if responses.min() <= 0 or responses.max() < WIDE * responses.min() or zero_error(fitted):
+    if responses.min() <= 0 or responses.max() < WIDE * responses.min() or zero_error(fitted) or of_slips(fitted):
         return []
     found = box_cox_of(fit, responses)
-    # With few residual df the likelihood overstates its case, so this is the F test of one more parameter.
-    gain = np.expm1(-2 * np.interp(1, *found.profile.to_numpy().T) / len(responses))
-    if stats.f.sf(gain * (fit.residual_df - 1), 1, fit.residual_df - 1) > CLEAR:
+    if _p_of_no_power(found, len(responses), fit.residual_df) > CLEAR:
         return []
+    for run in {int(responses.argmax()), int(responses.argmin())}:
+        others = box_cox_of(fit, responses, without=run)
+        is_narrow = np.ptp(np.log(np.delete(responses, run))) < np.log(WIDE)
+        if is_narrow or _p_of_no_power(others, len(responses) - 1, fit.residual_df - 1) > UNCLEAR:
+            (name,) = _named(fitted, fitted.observed.covariates.index[[run]])
+            return [f"Only {name} calls for another scale of {fitted.response}, so check its value."]
     power = min(FAMILIAR, key=lambda each: abs(each - found.power))
     choice = FAMILIAR[power] if found.lower <= power <= found.upper else f"{found.power:.2g}"
+    if abs(found.power) > POWERS[-2]:  # which is only where the search ends
+        return [f"No usual power of {fitted.response} suits the model. Check the extreme runs, and for missing terms."]
+    interval = f"from {found.lower:.2g} to {found.upper:.2g}"
+    if np.isinf([found.lower, found.upper]).any():
+        interval = f"that reaches beyond {POWERS[0 if np.isinf(found.lower) else -1]:g}"
     return [
         f"A transformation of {fitted.response} would suit the model better: try transform={choice}. "
-        f"Box and Cox's power is {found.power:.2g}, with a 95% interval from {found.lower:.2g} to {found.upper:.2g}."
+        f"Box and Cox's power is {found.power:.2g}, with a 95% interval {interval}."
     ]
+
+
+def _p_of_no_power(found: BoxCox, n: int, df: int) -> float:
+    """With few residual df the likelihood overstates its case, so this is the F test of one more parameter."""
+    gain = np.expm1(-2 * np.interp(1, *found.profile.to_numpy().T) / n)
+    return float(stats.f.sf(gain * (df - 1), 1, df - 1))
 
 
 def untested(fitted: Fitted) -> pd.Series:

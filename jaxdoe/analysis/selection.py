@@ -18,10 +18,12 @@ from jaxdoe.fitting.observed import Observed, read_responses
 from jaxdoe.fitting.response import fitted_response
 from jaxdoe.models.estimability import first_dependent_column
 from jaxdoe.problem.problem import Problem, checked_problem
-from jaxdoe.results.display import Section, Sections, left_out_terms
+from jaxdoe.results.display import Section, Sections, model_remarks
 from jaxdoe.screening import explanations
 from jaxdoe.screening.exploration import Weighed, weighed
 from jaxdoe.screening.heredity import HEREDITIES
+from jaxdoe.screening.inert import DOUBTFUL, inert_factors
+from jaxdoe.screening.large_effects import weighed_by_default
 from jaxdoe.screening.likelihood import TAU2, TermsLikelihood
 from jaxdoe.screening.models import CHANCE, ByFactors, ByTerms
 from jaxdoe.screening.terms import Terms, check_selectable
@@ -43,6 +45,7 @@ class Selection(Sections):
     transform: Any
     goal: str | float | None
     _cautions: tuple[str, ...] = ()
+    chance: float = CHANCE
 
     @property
     def problem(self) -> Problem:
@@ -74,6 +77,11 @@ class Selection(Sections):
         )
 
     @cached_property
+    def is_inert(self) -> Bool[np.ndarray, " factors"]:
+        """The factors that are unlikely to be active, and whose effect the runs would have shown."""
+        return inert_factors(self.likelihood, self.found, self.chance)
+
+    @cached_property
     def best(self) -> Analysis:
         """The analysis of the likeliest model. Its intervals are too narrow, since the same data chose it."""
         terms, likeliest = self.likelihood.terms, self.found.models[0]
@@ -89,7 +97,7 @@ class Selection(Sections):
 
     def verdict(self) -> list[str]:
         """Which terms are active, which are in doubt, and what the data cannot tell apart."""
-        sentences = explanations.of_the_terms(self.likelihood, self.found)
+        sentences = explanations.of_the_terms(self.likelihood, self.found, self.is_inert)
         sentences += explanations.of_the_models(self.likelihood, self.found)
         if self.by == "factors":
             sentences.insert(1, "A term counts here whenever its factors do, even if these runs cannot show it.")
@@ -97,11 +105,11 @@ class Selection(Sections):
             sentences.append(explanations.TOO_NARROW)
         if self.observed.left_out:
             sentences.append(f"Left out for lack of a response: {listing(self.observed.left_out)}.")
-        return [*sentences, *self._cautions, *filter(None, [left_out_terms(self.problem)])]
+        return [*sentences, *self.observed.notes, *self._cautions, *filter(None, [model_remarks(self.problem)])]
 
     def _own_sections(self) -> list[Section]:
         def likeliest(table: pd.DataFrame) -> pd.DataFrame:
-            count = max(SHOWN, int((table["probability"] > explanations.DOUBTFUL[0]).sum()))
+            count = max(SHOWN, int((table["probability"] > DOUBTFUL[0]).sum()))
             return table.round(3).sort_values("probability", ascending=False, kind="stable").head(count)
 
         models = self.models[["probability", self.by]].head(SHOWN // 2).round(3).replace("", "none")
@@ -166,7 +174,7 @@ def select(
     *,
     by: str = "terms",
     chance: float = CHANCE,
-    tau2: Any = TAU2,
+    tau2: Any = None,
     transform: str | float | None = None,
     goal: str | float | None = None,
     seed: int = 0,
@@ -179,6 +187,7 @@ def select(
         by: "terms", or "factors" for Box and Meyer's models, which have all the terms of a set of factors.
         chance: that a main effect, or a factor, is active.
         tau2: the variance of an active coefficient over that of the noise, or a list of equally likely ones.
+            By default they are 1, 4 and 16, with larger ones if an effect calls for them.
         transform: as in `analyze`, but for "box-cox".
         goal: for the best settings of the likeliest model.
         seed: of the search among the models. With 14 terms or fewer, all are weighed.
@@ -200,9 +209,18 @@ def select(
     responses = scale_for(transform, None, observed).predictor(observed.responses)
     likelihood = TermsLikelihood(Terms(problem.for_runs(observed.runs)), observed.runs, responses, variances)
     _check_choice(likelihood, responses)
-    space = ByTerms(likelihood, heredity, chance) if by == "terms" else ByFactors(likelihood, chance)
+
+    def space_for(values: tuple[float, ...]) -> ByTerms | ByFactors:
+        own = likelihood.with_tau2(values)
+        return ByTerms(own, heredity, chance) if by == "terms" else ByFactors(own, chance)
+
     cautions = explanations.of_the_prior(likelihood, heredity, chance) if by == "terms" else []
-    return Selection(observed, likelihood, weighed(space, seed), by, transform, goal, tuple(cautions))
+    if tau2 is None:
+        space, found = weighed_by_default(space_for, seed)
+    else:
+        space = space_for(variances)
+        found = weighed(space, seed)
+    return Selection(observed, space.likelihood, found, by, transform, goal, tuple(cautions), chance)
 
 
 def _checked_tau2(given: Any) -> tuple[float, ...]:

@@ -35,7 +35,7 @@ def _equation(fitted: Fitted) -> list[Section]:
     primary = fitted.problem.primary
     if isinstance(primary, Nonlinear) and isinstance(primary.mean, str):
         values = listing(f"{name} = {value:.6g}" for name, value in equation_of(fitted).items())
-        return [Section("Equation", f"{fitted.scale_name} = {primary.mean}\nwith {values}.", None)]
+        return [Section("Equation", f"{fitted.scale_name} = {primary.mean}\nwith {values}.", None, is_equation=True)]
     if not isinstance(primary, str):
         return []
     text = f"{fitted.scale_name} = {formula_text(equation_of(fitted), fitted.problem.factors)}\n"
@@ -49,7 +49,7 @@ def _equation(fitted: Fitted) -> list[Section]:
     with suppress(DesignError):
         if has_every_square(fitted.problem):
             text += f"\n{stationary_point_of(fitted, None)}"
-    return [Section("Equation", text, None)]
+    return [Section("Equation", text, None, is_equation=True)]
 
 
 def _coefficients(fitted: Fitted) -> Section:
@@ -100,7 +100,7 @@ def _tests(fitted: Fitted) -> list[Section]:
 
 def _anova(fitted: Fitted) -> Section:
     if fitted.problem.family != "normal":
-        text = "The model is set against a constant. Lack of fit and pure error are the parts of Pearson's statistic."
+        text = "The model is set against a constant. Lack of fit is tested by its part of Pearson's statistic."
         return Section("Analysis of deviance", text, rough(fitted.anova, 4))
     text = f"Each test is against {fitted.error.source}"
     if fitted.error.source != "pure error" and fitted.fit.pure_error_df:

@@ -10,12 +10,13 @@ from jaxdoe.analysis.advice import supports_advice
 from jaxdoe.errors import listing
 from jaxdoe.fitting import lenth
 from jaxdoe.fitting.fitted import Fitted
-from jaxdoe.results.aliasing import complete_aliasing
-from jaxdoe.results.display import left_out_terms, p_value, with_error
+from jaxdoe.results.display import model_remarks, p_value, with_error
 from jaxdoe.units.covariates import is_measure
 
 
 def of_the_fit(fitted: Fitted) -> str:
+    if not fitted.has_converged:
+        return "The fit did not converge, so what follows is only where it stopped."
     if fitted.error.source == lenth.SOURCE:
         return (
             "The model uses up every run, so its fit cannot be checked. "
@@ -41,9 +42,10 @@ def of_the_fit(fitted: Fitted) -> str:
             else ", since the model has a term for each different setting."
         )
     if p < fitted.error.alpha:
-        return (
-            f"{text}. It shows lack of fit (p {p_value(p, '= ')}), so terms are missing and its predictions may be off."
+        cause = (
+            "terms are missing" if fitted.mean.curve is None else "the curve is the wrong one, or its guess far off,"
         )
+        return f"{text}. It shows lack of fit (p {p_value(p, '= ')}), so {cause} and its predictions may be off."
     return f"{text}. It shows no lack of fit (p {p_value(p, '= ')})."
 
 
@@ -129,12 +131,17 @@ def of_curvature(fitted: Fitted) -> list[str]:
 
 
 def worries(fitted: Fitted) -> list[str]:
-    found = list(fitted.notes)
-    for check in (cautions.zero_error, cautions.thin_error, cautions.of_variances, cautions.of_scale, cautions.of_runs):
-        found += check(fitted)
+    found = [*fitted.observed.notes, *fitted.notes]
+    found += [*cautions.zero_error(fitted), *cautions.thin_error(fitted), *cautions.of_variances(fitted)]
+    found += [
+        *cautions.of_drift(fitted),
+        *cautions.of_scale(fitted),
+        *cautions.of_slips(fitted),
+        *cautions.of_runs(fitted),
+    ]
     if fitted.problem.likelihood is None:
-        found += complete_aliasing(fitted.problem, fitted.fit.planned_matrices)
-    return list(filter(None, [*found, left_out_terms(fitted.problem)]))
+        found += fitted.fit.aliasing
+    return list(filter(None, [*found, model_remarks(fitted.problem)]))
 
 
 def _percent(share: float) -> str:

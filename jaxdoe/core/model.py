@@ -6,16 +6,19 @@ It takes NumPy arrays as well as JAX arrays, so that input is checked without co
 import math
 import operator
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdoe.core.arrays import AnyArray
 from jaxdoe.core.pytree import pytree, static
-from jaxdoe.runtime.settings import host_device, own_settings
+from jaxdoe.runtime.compiling import run_on_cpu
+from jaxdoe.runtime.settings import own_settings
+from jaxdoe.runtime.users_code import Snapshot
 
 NARROW_BASIS = 48  # columns. Up to here, a product with 0s and 1s picks columns faster than a look-up does
 FUNCTION_BLOCK = 1024  # points, in one call of a user's function
@@ -66,23 +69,24 @@ class FunctionColumns:
 
     function: Callable[..., Any] = static()
 
+    @classmethod
+    def of(cls, function: Callable[..., Any], n_factors: int) -> "FunctionColumns":
+        """Of the function as it is now."""
+        return cls(Snapshot(lambda point: jnp.atleast_1d(jnp.asarray(function(point))), n_factors))
+
     def __call__(self, points: Float[AnyArray, "points factors"]) -> Float[AnyArray, "points columns"]:
         with own_settings():
             if not isinstance(points, np.ndarray):
-                return self._of_each(points)
-            # In blocks of one size, since JAX would compile the function again for each number of points.
-            count = max(math.ceil(len(points) / FUNCTION_BLOCK), 1)
-            blocks = np.resize(points.astype(float), (count, FUNCTION_BLOCK, points.shape[1]))
-            with jax.default_device(host_device()):
-                return np.vstack([self._compiled(block) for block in blocks])[: len(points)].astype(points.dtype)
+                return _of_each(self.function, points)
+        # In blocks of one size, since each number of points would be compiled anew.
+        count = max(math.ceil(len(points) / FUNCTION_BLOCK), 1)
+        blocks = np.resize(points.astype(float), (count, FUNCTION_BLOCK, points.shape[1]))
+        columns = np.vstack([run_on_cpu(_of_each, (self.function,), (block,)) for block in blocks])
+        return columns[: len(points)].astype(points.dtype)
 
-    def _of_each(self, points: Float[AnyArray, "points factors"]) -> Float[AnyArray, "points columns"]:
-        columns = jax.vmap(lambda point: jax.numpy.atleast_1d(jax.numpy.asarray(self.function(point))))(points)
-        return columns.astype(points.dtype)
 
-    @cached_property
-    def _compiled(self) -> Callable[[np.ndarray], AnyArray]:
-        return jax.jit(lambda points: self._of_each(points))
+def _of_each(function: Any, points: Float[AnyArray, "points factors"]) -> Float[AnyArray, "points columns"]:
+    return jax.vmap(function)(points)
 
 
 @pytree

@@ -1,5 +1,6 @@
 """What every criterion is: a pure function of a summary, with options."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
@@ -27,6 +28,19 @@ class Criterion:
     is_custom: ClassVar[bool] = False
     shuns_singular: ClassVar[bool] = True  # it grows without limit as the primary model nears singularity
 
+    def __init_subclass__(cls) -> None:
+        """A user's class may keep its options in any attributes, and not only in a dataclass's fields."""
+        if not cls.__module__.startswith("jaxdoe."):
+            cls.is_custom = True
+            if "__eq__" not in vars(cls):
+                cls.__eq__, cls.__hash__ = _has_same_attributes, lambda self: hash(type(self))  # type: ignore[assignment, method-assign]
+
+    def named(self, name: str) -> "Criterion":
+        """A copy with this label."""
+        renamed = copy.copy(self)
+        object.__setattr__(renamed, "name", name)
+        return renamed
+
     def log_value(self, summary: Summary) -> Scalar:
         raise NotImplementedError
 
@@ -45,9 +59,8 @@ class Criterion:
     @property
     def options(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
-        given = {
-            each.name: getattr(self, each.name) for each in fields(self) if getattr(self, each.name) != each.default
-        }
+        values = {each: getattr(self, each.name, each.default) for each in fields(self)}
+        given = {each.name: value for each, value in values.items() if not _is_same(value, each.default)}
         return {option: dict(value) if isinstance(value, _ByTerm) else value for option, value in given.items()}
 
     @property
@@ -58,6 +71,23 @@ class Criterion:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self.options.items())})"
+
+
+def _has_same_attributes(first: Criterion, second: object) -> bool:
+    return type(first) is type(second) and _is_same(first.__getstate__(), second.__getstate__())
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_is_same(first[key], second[key]) for key in first)
+    if hasattr(first, "shape") or hasattr(second, "shape"):
+        return np.array_equal(first, second)
+    try:
+        return bool(first == second)
+    except (ValueError, TypeError):  # as for lists of arrays
+        return False
 
 
 def per_interval_alpha(alpha: float, correction: str, intervals: int) -> float:

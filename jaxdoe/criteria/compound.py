@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 from jaxdoe.criteria.base import Criterion
@@ -113,7 +113,7 @@ def distinctly_labelled(criteria: Iterable[Criterion]) -> tuple[Criterion, ...]:
             stem, number = criterion.label, 1
             while criterion.label in taken:
                 number += 1
-                criterion = replace(criterion, name=f"{stem} {number}")
+                criterion = criterion.named(f"{stem} {number}")
             taken.add(criterion.label)
         labelled.append(criterion)
     return tuple(labelled)

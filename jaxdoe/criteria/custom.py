@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from jaxdoe.core.summary import Scalar, Summary
 from jaxdoe.criteria.base import Criterion
-from jaxdoe.errors import DesignError
+from jaxdoe.errors import DesignError, shortened
+from jaxdoe.runtime.users_code import hashable
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,6 +21,11 @@ class Custom(Criterion):
     of_summary: bool = False
     is_custom = True
     shuns_singular = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise DesignError(f"A criterion of your own is a function; you gave {shortened(self.function)}.")
+        object.__setattr__(self, "function", hashable(self.function))
 
     def raw_value(self, summary: Summary) -> Any:
         return self.function(summary if self.of_summary else summary.matrices)

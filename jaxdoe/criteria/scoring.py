@@ -13,10 +13,11 @@ from jaxdoe.core.summary import Scalar, Summary, TermWeights, summarize_each
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.over_prior import OverPrior, values_over_prior
 from jaxdoe.criteria.paper import PAPER_CRITERIA
-from jaxdoe.criteria.tracing import is_users, needs_of
+from jaxdoe.criteria.tracing import trace_afresh
 from jaxdoe.errors import DesignError
 from jaxdoe.models.estimability import first_dependent_column
 from jaxdoe.models.likelihood import unit_contrasts
+from jaxdoe.models.prior import Draws
 from jaxdoe.problem.problem import Problem
 from jaxdoe.runtime.compiling import run_on_cpu
 from jaxdoe.units.runs import Runs
@@ -47,15 +48,14 @@ def parameter_count(problem: Problem, runs: Runs) -> int:
     return runs.units.fixed.shape[1] + len(problem.judged_columns) - (0 if problem.likelihood is None else 1)
 
 
-def rank_of(problem: Problem, runs: Runs) -> int:
-    """How many of those parameters the runs can estimate."""
+def rank_of(problem: Problem, runs: Runs, draws: Draws | None = None) -> int:
+    """How many of those parameters the runs can estimate. For a curve, at the best of some draws."""
     if problem.likelihood is None or problem.likelihood.mean.curve is None:
         return _rank(np.hstack([runs.units.fixed, _columns_of(problem, runs, "primary")]))
-    slopes = np.nan_to_num(
-        problem.likelihood.mean.in_numpy(runs.points, problem.likelihood.draws(2))[1], posinf=0, neginf=0
-    )
+    draws, contrasts = problem.likelihood.draws(2) if draws is None else draws, unit_contrasts(runs.units)
+    slopes = np.nan_to_num(problem.likelihood.mean.in_numpy(runs.points, draws)[1], posinf=0, neginf=0)
     slopes = slopes / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)
-    return max(_rank(np.hstack([unit_contrasts(runs.units), each])) for each in slopes)
+    return max(_rank(np.hstack([contrasts, each])) for each in slopes)
 
 
 def _rank(columns: Float[np.ndarray, "n c"]) -> int:
@@ -107,7 +107,7 @@ class Scorer:
         self.term_weights = tuple(criterion.term_weights(problem) for criterion in self.criteria)
         for criterion in self.criteria:
             if criterion.is_custom:
-                needs_of(criterion, problem)
+                trace_afresh(criterion, problem)
 
     @classmethod
     def for_report(cls, problem: Problem, criteria: Iterable[Criterion] = ()) -> "Scorer":
@@ -133,7 +133,7 @@ class Scorer:
         with np.errstate(all="ignore"):
             pairs = zip(self.criteria, summarize_each(design, self.term_weights, np), strict=True)
             # The built-in criteria run on NumPy arrays as well, and so compile nothing. A user's is traced.
-            return [run_on_cpu(_value, (each,), (own,)) if is_users(each) else each(own) for each, own in pairs]
+            return [run_on_cpu(_value, (each,), (own,)) if each.is_custom else each(own) for each, own in pairs]
 
     def _checked(self, found: Iterable[Any]) -> dict[str, float]:
         values = [math.inf if math.isnan(each) else float(each) for each in found]

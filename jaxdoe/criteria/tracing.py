@@ -9,31 +9,29 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 
 from jaxdoe.core.matrices import DesignMatrices, design_matrices_of
 from jaxdoe.core.summary import Summary
 from jaxdoe.criteria.base import Criterion
-from jaxdoe.criteria.compound import BUILT_IN
 from jaxdoe.criteria.custom import Custom
 from jaxdoe.errors import DesignError, first_line
 from jaxdoe.problem.problem import Problem
 from jaxdoe.runtime.settings import own_settings
+from jaxdoe.runtime.users_code import last_seen, remember
 
 # Counted in operations on one number. A product's multiplications are quicker, and each step has its overhead.
 STEP_WORK, PRODUCT_WORK = 30, 0.3
 FACTORING_WORK = {"cholesky": 30, "triangular_solve": 30, "lu": 40, "qr": 80, "eigh": 150, "svd": 300, "eig": 300}
 KINKED = frozenset({"reduce_max", "reduce_min", "sort", "top_k", "eigh", "svd"})
 
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
+
 
 class Needs(NamedTuple):
     reads: frozenset[str]  # fields of the summary. "matrices.potential" says that Xq is among the matrices read
     work: float  # for one design
     has_kinks: bool  # it may take the largest or the least of some numbers
-
-
-def is_users(criterion: Criterion) -> bool:
-    return criterion.is_custom or type(criterion) not in BUILT_IN.values()
 
 
 class _Recorder:
@@ -47,7 +45,22 @@ class _Recorder:
         return getattr(self._summary, name)
 
 
+def trace_afresh(criterion: Criterion, problem: Problem) -> None:
+    """Check a user's criterion, and note what it computes now."""
+    remember(_code_of(criterion), _traced(criterion, *_shapes(problem))[0])
+
+
 def needs_of(criterion: Criterion, problem: Problem) -> Needs:
+    return _needs(criterion, *_shapes(problem), last_seen(_code_of(criterion)))
+
+
+def _code_of(criterion: Criterion) -> Any:
+    """What a compiled program holds of it that is the user's."""
+    return criterion.function if type(criterion) is Custom else criterion
+
+
+def _shapes(problem: Problem) -> tuple[Any, Shapes]:
+    """Of its design matrices, with their structure."""
     n, model, effects = problem.runs, problem.model, problem.effects_of(problem.pinning.searched)
     counts = (np.int32(0),) * (len(effects.terms.names) if effects.terms else 1)
     design = design_matrices_of(
@@ -58,11 +71,11 @@ def needs_of(criterion: Criterion, problem: Problem) -> Needs:
         problem.prior_variances,
     )
     leaves, structure = jax.tree.flatten(design)
-    return _needs(criterion, structure, tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in leaves))
+    return structure, tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in leaves)
 
 
-@lru_cache(maxsize=256)
-def _needs(criterion: Criterion, structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Needs:
+def _traced(criterion: Criterion, structure: Any, shapes: Shapes) -> tuple[ClosedJaxpr, set[str]]:
+    """Its trace, and the fields of the summary that it reads."""
     reads: set[str] = set()
 
     def traced(scalar: Any, design: DesignMatrices) -> Any:
@@ -97,7 +110,13 @@ def _needs(criterion: Criterion, structure: Any, shapes: tuple[jax.ShapeDtypeStr
             raise DesignError(
                 f"{criterion.label} reads {field}, which only {owner} can. Put {owner} in a compound with it."
             )
+    return program, reads
 
+
+@lru_cache(maxsize=256)
+def _needs(criterion: Criterion, structure: Any, shapes: Shapes, state: str | None) -> Needs:
+    """`state` keeps the cache from answering for a function that has changed."""
+    program, reads = _traced(criterion, structure, shapes)
     jaxpr = program.jaxpr
     used = {id(each) for equation in jaxpr.eqns for each in equation.invars} | set(map(id, jaxpr.outvars))
     is_used = jax.tree.unflatten(structure, [id(each) in used for each in jaxpr.invars[1:]])

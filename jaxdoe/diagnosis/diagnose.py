@@ -17,7 +17,6 @@ from jaxdoe.fitting.least_squares import Fit, by_term
 from jaxdoe.fitting.reml import ErrorSpace
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.region.sampling import region_sample
-from jaxdoe.results.aliasing import complete_aliasing
 
 PRIOR_DRAWS = 2**14
 
@@ -67,7 +66,7 @@ def diagnose(
 
     return Diagnosis(
         problem=problem,
-        _aliasing=tuple(complete_aliasing(problem, fit.planned_matrices)),
+        _aliasing=tuple(fit.aliasing),
         _incomplete=incomplete_blocks_of(problem, fit.runs),
         alpha=alpha,
         effect=effect,

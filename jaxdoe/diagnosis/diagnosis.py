@@ -8,7 +8,7 @@ from jaxdoe.diagnosis.incomplete_blocks import NO_INCOMPLETE_BLOCKS, IncompleteB
 from jaxdoe.errors import listing
 from jaxdoe.fitting.least_squares import label_contrasts
 from jaxdoe.problem.problem import Problem
-from jaxdoe.results.display import Section, Sections, left_out_terms, rough
+from jaxdoe.results.display import Section, Sections, model_remarks, rough
 
 GOOD_POWER = 0.8
 
@@ -64,7 +64,7 @@ class Diagnosis(Sections):
         """What can be estimated and with what power, whether the model can be checked, and what to worry about."""
         lines = [self._of_power(), self._of_lack_of_fit(), self._of_bias(), *self._aliasing]
         lines += self._incomplete.verdict()
-        return list(filter(None, [*lines, left_out_terms(self.problem)]))
+        return list(filter(None, [*lines, model_remarks(self.problem)]))
 
     def _of_power(self) -> str:
         if not len(self.power):

@@ -15,7 +15,7 @@ from jaxdoe.fitting.maximum_likelihood import inverse_information
 from jaxdoe.models.prior import Draws
 from jaxdoe.problem.problem import Problem
 from jaxdoe.region.sampling import spread_points
-from jaxdoe.results.display import Section, left_out_terms, rough
+from jaxdoe.results.display import Section, model_remarks, rough
 from jaxdoe.results.weights import Weighing
 
 LOCAL_DRAWS, LOCAL_POINTS, LOCAL_STEPS = 64, 2048, 150
@@ -40,7 +40,7 @@ class PriorDiagnosis(Diagnosis):
 
     def verdict(self) -> list[str]:
         lines = [self._of_power(), self._of_separation(), self._of_efficiency(), self._of_lack_of_fit()]
-        return list(filter(None, [*lines, left_out_terms(self.problem)]))
+        return list(filter(None, [*lines, model_remarks(self.problem)]))
 
     def _of_power(self) -> str:
         text = "These runs can estimate every parameter."

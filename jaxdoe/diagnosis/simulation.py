@@ -1,5 +1,6 @@
 """Experiments that are simulated at the prior, and analysed as `analyze` would."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,14 @@ from jaxdoe.fitting.generalised import checked_estimator
 from jaxdoe.fitting.least_squares import by_term
 from jaxdoe.fitting.maximum_likelihood import Estimator, p_values
 from jaxdoe.fitting.observed import trials_in
+from jaxdoe.models.prior import Draws
 from jaxdoe.problem.likelihood_checks import check_in_region
 from jaxdoe.problem.problem import Problem
 
 EXPERIMENTS, FEWEST = 2048, 256
 WORK = 2e8  # experiments, times runs, times the cube of the parameters
+NUMBERS_AT_ONCE = 2e6
+LACK_OF_FIT, SEPARATION = "\0lack of fit", "\0separation"  # no term has these names
 
 
 class Simulated(NamedTuple):
@@ -42,25 +46,39 @@ class Simulator:
     def run(self, alpha: float, source: str = "auto", contaminated: bool = False) -> Simulated:
         """`contaminated` adds the potential terms, as large as τ² says, and tests only the lack of fit."""
         estimator, rng = self.estimator, np.random.default_rng(0)
-        truth = np.pad(self.draws, ((0, 0), (0, estimator.size - estimator.p)))
-        predictors = estimator.likelihood.mean.in_numpy(estimator.points, self.draws)[0]
+        batches = math.ceil(self.count * len(estimator.points) * (4 + estimator.size) / NUMBERS_AT_ONCE)
+        outcomes = pd.concat(
+            self._outcomes(draws, alpha, source, contaminated, rng)
+            for draws in np.array_split(self.draws, min(batches, self.count))
+        ).mean()
+        if contaminated:
+            return Simulated(pd.DataFrame(), np.nan, outcomes[LACK_OF_FIT])
+        df = {term: len(own) for term, own in estimator.terms.items()}
+        power = by_term(df, {"df": list(df.values()), "power": [outcomes[term] for term in df]})
+        return Simulated(power, float(outcomes[SEPARATION]), float(outcomes[LACK_OF_FIT]))
+
+    def _outcomes(
+        self, draws: Draws, alpha: float, source: str, contaminated: bool, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        """For an experiment at each draw: which tests reject, and whether the responses are separated."""
+        estimator = self.estimator
+        truth = np.pad(draws, ((0, 0), (0, estimator.size - estimator.p)))
+        predictors = estimator.likelihood.mean.in_numpy(estimator.points, draws)[0]
         if contaminated:
             sizes = np.sqrt(self.problem.prior_variances * self.dispersion)
             potential = self.problem.model.potential(estimator.points)
-            predictors = predictors + sizes * rng.normal(size=(self.count, len(sizes))) @ potential.T
+            predictors = predictors + sizes * rng.normal(size=(len(draws), len(sizes))) @ potential.T
         responses = estimator.family.simulate(predictors, estimator.trials, self.dispersion, rng)
         starts = truth if estimator.likelihood.mean.curve else estimator.flat_start(responses)
         estimates = estimator.fit(responses, starts)[0]
         found = estimator.at(responses, estimates)
         noise = estimator.noise(found, source)
-        lack_of_fit = float(np.mean(noise.lack_of_fit_p < alpha))
-        if contaminated:
-            return Simulated(pd.DataFrame(), np.nan, lack_of_fit)
-        df = {term: len(own) for term, own in estimator.terms.items()}
-        statistics = estimator.term_statistics(responses, estimates, found)
-        power = [np.mean(p_values(each, df[term], noise) < alpha) for term, each in statistics.items()]
-        separation = float(estimator.is_separated(responses, estimates, found).mean())
-        return Simulated(by_term(df, {"df": list(df.values()), "power": power}), separation, lack_of_fit)
+        outcomes = {LACK_OF_FIT: noise.lack_of_fit_p < alpha}
+        if not contaminated:
+            outcomes[SEPARATION] = estimator.is_separated(responses, estimates, found)
+            for term, statistics in estimator.term_statistics(responses, estimates, found).items():
+                outcomes[term] = p_values(statistics, len(estimator.terms[term]), noise) < alpha
+        return pd.DataFrame(outcomes)
 
     @property
     def real_terms(self) -> list[str]:

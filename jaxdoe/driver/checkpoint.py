@@ -157,6 +157,8 @@ class CheckpointFile:
             wanted = json.loads(json.dumps(identity))
             if checkpoint.version < VERSION:
                 del wanted["plan"]
+            if "grid" not in wanted and wanted["method"] == "coordinate":  # with a prior, its designs suit either
+                del wanted["method"]
             if not (different := [key for key, value in wanted.items() if checkpoint.identity.get(key) != value]):
                 return checkpoint
             reason = f"it belongs to another search, which differs in: {listing(different)}"
@@ -178,7 +180,7 @@ class CheckpointFile:
         if self.path is None:
             return
         try:
-            write_atomically(self.path, to_bytes(current()))
+            write_atomically(self.path, to_bytes(current()), keeps_old=False)  # it holds all that it resumed
         except DesignError as error:
             warnings.warn(f"The search goes on, but its checkpoint is behind. {error}", stacklevel=1)
 

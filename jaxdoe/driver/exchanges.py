@@ -43,7 +43,9 @@ class Exchanges:
         check_estimable(problem.models)
         check_matrix_fits("The table of exchanges", problem.runs, len(points), "Use fewer levels or candidates.")
         self.candidates: pd.DataFrame = problem.decode(points)
-        objective = build_objectives([Goal(problem, compound)], Scorer(problem, compound.active), np.inf, Options())[0]
+        objective = build_objectives([Goal(problem, compound)], Scorer(problem, compound.active), [np.inf], Options())[
+            0
+        ]
         everywhere, self._order = np.ones(len(points), bool), problem.pinning.order
         listed = CandidateRows.of(objective.rows(points), with_products=True)
         ranking, shortlist = ranking_for([objective])

@@ -55,7 +55,7 @@ class GridTask(Task):
         check_estimable(goals[0].problem.models)
         super().__init__(goals, options, given)
         problem, complete, self.begun = self.problem, self.problem.pinning.searched.complete, begun
-        self.objectives = build_objectives(self.goals, self.searched, self.variance_cap, options)
+        self.objectives = build_objectives(self.goals, self.searched, list(map(self.variance_cap, self.goals)), options)
         self.ideals = [ideal_of(goal.problem, goal.compound) for goal in self.goals]
         first, only_allots = self.objectives[0], given is not None or complete is not None
 

@@ -15,7 +15,7 @@ from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.cap import GUARD
 from jaxdoe.criteria.compound import Compound
 from jaxdoe.criteria.scoring import Scorer
-from jaxdoe.criteria.tracing import is_users, needs_of
+from jaxdoe.criteria.tracing import needs_of
 from jaxdoe.driver.options import Options
 from jaxdoe.exchange.current import Current
 from jaxdoe.exchange.custom import depends_on_gram
@@ -47,9 +47,13 @@ def standard_draws(q: int, count: int, seed: int) -> Float[np.ndarray, "q draws"
     return left @ right * math.sqrt(max(q, count))
 
 
-def build_objectives(goals: Sequence[Goal], scorer: Scorer, cap: float, options: Options) -> list[Objective]:
+def build_objectives(goals: Sequence[Goal], scorer: Scorer, caps: Sequence[float], options: Options) -> list[Objective]:
+    """`caps` are each goal's on L."""
     capped = {label for goal in goals for label in goal.caps}
-    objectives = [_objective(goal, scorer, cap, options.draws, options.seed, capped) for goal in goals]
+    objectives = [
+        _objective(goal, scorer, cap, options.draws, options.seed, capped)
+        for goal, cap in zip(goals, caps, strict=True)
+    ]
     return _with_gradients(objectives, goals[0].problem)
 
 
@@ -135,10 +139,10 @@ def _part(criterion: Criterion, problem: Problem, may_be_capped: bool) -> Part:
     return Part(
         criterion,
         reads,
-        is_users(criterion) or "matrices" in reads,
+        criterion.is_custom or "matrices" in reads,
         may_be_capped,
         work,
-        has_kinks and is_users(criterion),
+        has_kinks and criterion.is_custom,
     )
 
 

@@ -16,7 +16,7 @@ from jaxdoe.driver.jobs import GIVEN, RANDOM, Job, JobId, Stage, at_rest
 from jaxdoe.driver.prior_task import OPTIONS, PriorTask
 from jaxdoe.driver.setup import free_among
 from jaxdoe.priors import rounds
-from jaxdoe.priors.rounds import ANYWHERE, COPY, ONE_FACTOR, SWAP, Script
+from jaxdoe.priors.rounds import ANYWHERE, COPY, NEARBY, ONE_FACTOR, SWAP, Script
 from jaxdoe.region.points import Points
 from jaxdoe.runtime.compiling import prepare, run
 
@@ -25,6 +25,7 @@ FORCED = 2  # exchanges in a round
 SETTLING = 2  # stretches, in which no run is forced to move
 MERGED = 1e-3  # in coded units. Runs that end so near each other become replicates, unless that is worse
 KEPT_DRAWINGS = 32
+LONGEST_JUMP = 100  # along a lattice. Most are far shorter
 
 
 class PriorStages:
@@ -68,14 +69,10 @@ class PriorStages:
         shape = (task.plan.chains, ROUNDS, self.exchanges)
         is_forced = (np.arange(self.exchanges) < FORCED) & (stage == Stage.EXPLORE) & task.options.anneal
         is_forced = np.broadcast_to(is_forced, shape)
-        kinds = [
-            ANYWHERE,
-            ANYWHERE,
-            COPY,
-            ONE_FACTOR,
-            ONE_FACTOR,
-            SWAP if task.problem.pinning.searched.cells.any() else COPY,
-        ]
+        far = ANYWHERE if task.plan.method == "point" else ONE_FACTOR
+        kinds = [far, far, COPY, ONE_FACTOR, ONE_FACTOR, SWAP if task.problem.pinning.searched.cells.any() else COPY]
+        if task.moves.lattice is not None:
+            kinds = [each for each in kinds if each != COPY or task.moves.replicates] + [NEARBY] * 5
         chosen = np.where(is_forced[..., None], ANYWHERE, rng.choice(kinds, (*shape, OPTIONS)))
         return Script(
             run=rng.integers(len(task.pinned), n, shape),
@@ -85,6 +82,7 @@ class PriorStages:
             places=rng.integers(len(task.moves.pool), size=chosen.shape),
             others=rng.integers(0 if task.given is None else len(task.pinned), n, chosen.shape),
             factors=rng.integers(len(task.problem.factors), size=chosen.shape),
+            jumps=rng.choice([-1, 1], chosen.shape) * (LONGEST_JUMP ** rng.random(chosen.shape) ** 2).astype(int),
         )
 
     def arguments(self, jobs: Mapping[JobId, Job]) -> tuple[Any, ...]:

@@ -1,6 +1,7 @@
 """The task of a model with a prior. A design is its coded points, with the pinned runs first."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,20 +13,19 @@ from jaxdoe.criteria.tracing import needs_of
 from jaxdoe.driver.objectives import Goal, default_draws, standard_draws
 from jaxdoe.driver.options import Options
 from jaxdoe.driver.plan import Plan
+from jaxdoe.driver.prior_pool import POOL, lattice_of, pool_between_levels, too_wide_ranges
 from jaxdoe.driver.task import Task
-from jaxdoe.errors import DesignError
+from jaxdoe.errors import DesignError, RunCountError
 from jaxdoe.priors.fits import OF_POTENTIAL
 from jaxdoe.priors.objective import PriorObjective
-from jaxdoe.priors.rounds import Moves
+from jaxdoe.priors.rounds import Lattice, Moves
 from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.likelihood_checks import check_in_region
 from jaxdoe.problem.problem import Problem
 from jaxdoe.region.points import Points, first_of_each
 from jaxdoe.region.projection import Projection
-from jaxdoe.region.sampling import spread_points
 from jaxdoe.runtime import devices
 
-POOL = 4096
 REGION_POINTS = {"variance": 1024, "largest_variance": 128}  # that steer I and G
 STEPS = 25  # of the descent in a round
 OPTIONS = 24  # of one exchange
@@ -43,28 +43,34 @@ class PriorTask(Task):
         if problem.prior is None:
             check_in_region(problem.likelihood, problem.models)
         projection = Projection.of(region)
-        is_off_grid = bool(projection.movable.any()) and problem.replicates and given is None
-        if not is_off_grid:
+        lattice = lattice_of(problem) if given is None else None
+        is_off_grid = bool(projection.movable.any()) and problem.replicates and given is None and lattice is None
+        if not is_off_grid and lattice is None:
             check_estimable(problem.models)
+        if given is None and (remark := too_wide_ranges(problem)):
+            warnings.warn(remark, stacklevel=1)
         super().__init__(goals, options, given)
         if not problem.replicates and any(each.needs_pure_error for each in self.searched.criteria):
             raise DesignError("A criterion with pure error takes replicates. Drop replicates=False.")
 
-        self.objectives = [prior_objective(goal, self.searched, self.variance_cap, options) for goal in self.goals]
+        self.objectives = [
+            prior_objective(goal, self.searched, self.variance_cap(goal), options) for goal in self.goals
+        ]
         if len({each.over.draws.shape for each in self.objectives}) > 1:
             raise DesignError(
                 "The priors of a batch must all be numbers, all be uncertain, or be tables of one length."
             )
-        pool = spread_points(region, POOL) if is_off_grid or given is not None else region.pool(POOL)
+        pool = _pool(problem, lattice, is_off_grid or given is not None)
         # A sphere ties the numeric factors of a grid point together, as a total ties a mixture's components.
         together = np.eye(len(region.factors), dtype=bool) | np.outer(region.in_mixture, region.in_mixture)
         if region.grid.on_sphere is not None and not (is_off_grid and projection.movable[region.is_process].all()):
             together |= np.outer(region.is_process, region.is_process)
         self.moves = Moves(
-            pool=pool[first_of_each(pool)],
+            pool=pool,
             projection=projection,
             is_free=np.arange(problem.runs) >= len(self.pinned),
             together=together | (region.table is not None),
+            lattice=lattice,
             steps=STEPS if is_off_grid else 0,
             replicates=problem.replicates or given is not None,
         )
@@ -104,13 +110,28 @@ class PriorTask(Task):
         else:
             sweeps = min(6 + 2 * n * len(self.problem.factors), MOST_SWEEPS_AT_A_GUESS)
         return Plan(
-            method="point",
+            method="coordinate" if options.method == "coordinate" else "point",
             precision="float64",
             chains=chains,
             starts=options.starts or (None if options.seconds else chains * (1 if hardware.platform == "gpu" else 2)),
             sweeps=options.sweeps or math.ceil(sweeps * max(effort, 0.3)),
             chunk_bytes=chains * chain_bytes,
         )
+
+
+def _pool(problem: Problem, lattice: Lattice | None, is_off_grid: bool) -> Points:
+    pool = pool_between_levels(problem, lattice) if is_off_grid or lattice else problem.design_region.pool(POOL)
+    pool, pinned = pool[first_of_each(pool)], problem.pinned.points
+    if lattice is None or problem.replicates:
+        return pool
+    for point in pinned:
+        pool = pool[(np.abs(pool - point) >= lattice.gaps).any(axis=1)]
+    if len(pool) < problem.runs - len(pinned):
+        raise RunCountError(
+            f"Without replicates, {problem.runs - len(pinned)} runs need as many different settings, and there are "
+            f"only {len(pool)}. Ask for fewer runs, use a smaller step=, or drop replicates=False."
+        )
+    return pool
 
 
 def _column_count(problem: Problem, scorer: Scorer) -> int:

@@ -21,6 +21,7 @@ from jaxdoe.driver.jobs import GIVEN, RANDOM, Stage
 from jaxdoe.driver.loop import Driver, Stages
 from jaxdoe.driver.objectives import Goal
 from jaxdoe.driver.options import Options
+from jaxdoe.driver.prior_pool import too_wide_ranges
 from jaxdoe.driver.prior_stages import PriorStages
 from jaxdoe.driver.prior_task import PriorTask
 from jaxdoe.driver.resuming import resumed_task
@@ -183,7 +184,7 @@ class Outcome(NamedTuple):
             given = Design.from_runs(
                 problem, runs, goal.compound, design.search and replace(design.search, start=GIVEN, **changes)
             )
-            is_capped = given.criteria.get("L", 0) > max(task.variance_cap, design.criteria.get("L", 0))
+            is_capped = given.criteria.get("L", 0) > max(task.variance_cap(goal), design.criteria.get("L", 0))
             if given.value < design.value * (1 - SAME_VALUE) and not is_capped:
                 design = given
         if not math.isfinite(design.value):
@@ -196,6 +197,8 @@ class Outcome(NamedTuple):
     def failure(self, goal: Goal) -> BaseException:
         if self.interrupted:
             return KeyboardInterrupt()
+        if remark := too_wide_ranges(goal.problem):
+            return DesignError(f"No start reached a design with a finite value of {goal.compound}. {remark}")
         return RunCountError(
             f"No start reached a design with a finite value of {goal.compound}: all were singular, had no pure "
             "error, or gave NaN. Add runs, use more or larger units or a smaller model, or search for longer."
@@ -232,7 +235,7 @@ class Outcome(NamedTuple):
                 status := "interrupted" if self.interrupted else "finished" if finalists.is_finished else "time limit"
             ),
             reason=finalists.reason if status == "finished" else status,
-            variance_cap=task.variance_cap if math.isfinite(task.variance_cap) else None,
+            variance_cap=task.variance_cap(goal) if math.isfinite(task.variance_cap(goal)) else None,
             history=self.history,
             start=next(kinds, RANDOM),
             runner_up=_runner_up(scores),

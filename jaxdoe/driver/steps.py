@@ -66,7 +66,7 @@ def off_the_levels(design: Design, seed: int, goes_on: Callable[[], bool]) -> De
     if not problem.design_region.leaves_levels or (report and report.proven_optimal):
         return design
     lattice, movable = Lattice(problem), np.array(list(map(has_step, problem.factors.values())))
-    if problem.likelihood is not None and not lattice.rounds.any():
+    if problem.likelihood is not None and (problem.spaces_its_runs or not lattice.rounds.any()):
         return design
     counts_replicates = any("pure_error_df" in needs_of(each, problem).reads for each in design.criterion.active)
     try:

@@ -47,11 +47,12 @@ class Task(ABC):
         self.options, self.problem, self.given = options, goals[0].problem, given
         problem = self.problem
 
-        cap = variance_cap(problem, criteria, options.variance_cap)
-        self.variance_cap = cap or math.inf
+        self._criteria, self._variance_caps = criteria, dict[Problem, float]()
         # Following the cap slows every step. The usual one is far off for a criterion that mostly shuns singularity.
         shunning = min(sum(each.weight_of(part) for part in criteria if part.shuns_singular) for each in compounds)
-        is_followed = cap is not None and (options.variance_cap is not None or shunning < 1 / 2)
+        is_followed = math.isfinite(self.variance_cap(goals[0])) and (
+            options.variance_cap is not None or shunning < 1 / 2
+        )
         self.searched = Scorer(problem, (*criteria, GUARD) if is_followed else criteria)
         self.scorer = Scorer.for_report(problem, criteria)
         self._scored: dict[tuple[Problem, bytes], list[float]] = {}
@@ -59,6 +60,13 @@ class Task(ABC):
         everywhere = (each for each in needing if each.needs_primary and getattr(each, "W", None) is None)
         check_enough_units(problem.models, next((each.label for each in everywhere), None))
         problem.check_enough_runs(needing[0].label if needing else None)
+
+    def variance_cap(self, goal: Goal) -> float:
+        """The largest L that is allowed. By default it follows from the goal's own prior and variance ratios."""
+        if goal.problem not in self._variance_caps:
+            cap = variance_cap(goal.problem, self._criteria, self.options.variance_cap)
+            self._variance_caps[goal.problem] = cap or math.inf
+        return self._variance_caps[goal.problem]
 
     @property
     @abstractmethod
@@ -107,7 +115,7 @@ class Task(ABC):
     def is_zero(self, goal: Goal, values: Float[np.ndarray, " criteria"]) -> bool:
         """Whether a design has brought the goal's only criterion down to 0, which none can beat."""
         labels = [label for label, weight in goal.compound.by_label.items() if weight > 0]
-        is_usable = self.variances(values[None])[0] <= min(self.variance_cap, np.finfo(float).max)
+        is_usable = self.variances(values[None])[0] <= min(self.variance_cap(goal), np.finfo(float).max)
         return bool(is_usable and len(labels) == 1 and values[self.labels.index(labels[0])] == 0)
 
     @cached_property
@@ -127,7 +135,7 @@ class Task(ABC):
         """What decides the winner: the log of the compound, and the penalty on any value above its cap."""
         weights = np.array([goal.compound.by_label.get(label, 0) for label in self.labels])
         caps = np.array([goal.caps.get(label, math.inf) for label in self.labels])
-        caps = np.where(np.array(self.labels) == "L", np.minimum(caps, self.variance_cap), caps)
+        caps = np.where(np.array(self.labels) == "L", np.minimum(caps, self.variance_cap(goal)), caps)
         with np.errstate(invalid="ignore", divide="ignore"):
             scores = weighted_and_capped(finite_log(values), weights, np.log(caps)).sum(axis=1)
         return np.where(np.isfinite(self.variances(values)), scores, math.inf)

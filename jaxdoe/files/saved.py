@@ -26,7 +26,7 @@ from jaxdoe.units.covariates import with_labels_declared
 from jaxdoe.units.network import Network
 from jaxdoe.units.strata import Stratum
 
-FORMAT, VERSION = "jaxdoe design", 4
+FORMAT, VERSION = "jaxdoe design", 5
 TABLES = ("fixed", "candidates", "covariates")
 # Written only where a problem has another value than these, since a checkpoint holds its digest.
 OPTIONAL = {
@@ -106,6 +106,15 @@ def problem_record(problem: Problem) -> dict[str, Any]:
         if callable(record[name]):
             record[name] = _function_record(record[name]) | {"columns": len(getattr(problem, f"{name}_columns"))}
     return {name: value for name, value in record.items() if name not in OPTIONAL or value != OPTIONAL[name]}
+
+
+def with_infinities_named(record: Any) -> Any:
+    """JSON has no number for them, and in a distribution's arguments their sign counts."""
+    if isinstance(record, dict):
+        return {key: with_infinities_named(each) for key, each in record.items()}
+    if isinstance(record, list):
+        return list(map(with_infinities_named, record))
+    return str(record) if isinstance(record, float) and math.isinf(record) else record
 
 
 def _stratum_record(stratum: Stratum) -> dict[str, Any]:

@@ -40,21 +40,28 @@ class BoxCox:
         )
 
 
-def box_cox_of(fit: Fit, responses: Float[np.ndarray, " n"]) -> BoxCox:
-    """From the primary model's residual sum of squares. Random strata are whitened at the fit's ratios."""
+def box_cox_of(fit: Fit, responses: Float[np.ndarray, " n"], without: int | None = None) -> BoxCox:
+    """From the primary model's residual sum of squares. Random strata are whitened at the fit's ratios.
+
+    The run `without` is left out, by a parameter of its own.
+    """
     if responses.min() <= 0:
         raise DesignError(
             f"Box and Cox's powers take responses above 0, and one is {responses.min():g}. Add a constant."
         )
     if not fit.residual_df:
         raise DesignError("The model uses up every run, so every power fits alike. Use a smaller model.")
-    logs = np.log(responses) - np.log(responses).mean()  # so that the Jacobian is 1
+    is_kept = np.arange(len(responses)) != without
+    logs = is_kept * (np.log(responses) - np.log(responses[is_kept]).mean())  # so that the Jacobian is 1
+    own = fit.unexplained(1.0 - is_kept)
+    own /= np.linalg.norm(own) or 1
 
     def log_likelihood(powers: Any) -> Any:
         powers = np.where(np.abs(powers) < 1e-12, 1e-12, powers)
         with np.errstate(all="ignore"):
-            squares = np.sum(fit.residuals(np.expm1(np.multiply.outer(logs, powers)) / powers) ** 2, axis=0)
-            return np.nan_to_num(-len(logs) / 2 * np.log(squares + 1e-300), nan=-1e300, neginf=-1e300)
+            residuals = fit.residuals(np.expm1(np.multiply.outer(logs, powers)) / powers)
+            squares = np.sum((residuals - np.multiply.outer(own, own @ residuals)) ** 2, axis=0)
+            return np.nan_to_num(-is_kept.sum() / 2 * np.log(squares + 1e-300), nan=-1e300, neginf=-1e300)
 
     heights = log_likelihood(POWERS)
     around = POWERS[np.clip(heights.argmax() + np.array([-1, 1]), 0, len(POWERS) - 1)]

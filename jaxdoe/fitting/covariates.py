@@ -15,7 +15,7 @@ from jaxdoe.fitting.reml import ErrorEstimate
 from jaxdoe.models.products import all_products
 from jaxdoe.models.terms import Column
 from jaxdoe.region.points import Points
-from jaxdoe.tables.cells import unit_key
+from jaxdoe.tables.cells import key_among, unit_key
 from jaxdoe.tables.reading import Table
 from jaxdoe.units.covariates import covariate_column, is_measure, with_covariate
 from jaxdoe.units.units import Columns, Units
@@ -73,7 +73,7 @@ class CovariateFit:
         if is_measure(self.known[name]):
             return np.asarray(values, float)[:, None] - self.known[name].mean()
         labels = list(self._labels(name))
-        return np.eye(len(labels))[[labels.index(unit_key(each)) for each in values], 1:] - 1 / len(labels)
+        return np.eye(len(labels))[[labels.index(key_among(each, labels)) for each in values], 1:] - 1 / len(labels)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -96,7 +96,7 @@ class CovariateFit:
         for name in (name for name in given if name not in numeric):
             labels = self._labels(name)
             for row, label in zip(table.cells.index, given[name], strict=True):
-                if unit_key(label) not in labels:
+                if key_among(label, labels) not in labels:
                     raise table.error(row, name, f"{shortened(label)} is not one of: {listing(labels.values())}")
         return pd.DataFrame(given, pd.RangeIndex(len(table.cells)))
 

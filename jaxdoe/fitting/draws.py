@@ -13,24 +13,27 @@ IMPLAUSIBLE = 1e-4  # the p-value of a curve's draw, below which its normal appr
 MOST_TRIES = 50
 
 
-def posterior_draws(fitted: Fitted, count: int, rng: np.random.Generator) -> Float[np.ndarray, "draws 1+p+q"]:
+def posterior_draws(
+    fitted: Fitted, count: int, rng: np.random.Generator, with_potential: bool = True
+) -> Float[np.ndarray, "draws 1+p+q"]:
     """σ² from its estimate, the potential terms given σ², and the primary terms given both."""
-    fit, posterior, error = fitted.fit, fitted.posterior, fitted.error
+    fit, posterior, error = fitted.fit, fitted.posterior if with_potential else None, fitted.error
     if isinstance(fit, LikelihoodFit):
         return _around_the_maximum(fitted, fit, count, rng)
     if posterior is not None and np.isfinite(posterior.threshold):
         error = posterior.error
-    if not np.isfinite([error.variance, *fitted.variance_components.values()]).all():
+    strata = [fitted.variance_components[each.name] for each in fit.runs.units.varying_strata]
+    if not np.isfinite([error.variance, *strata]).all():
         raise DesignError("The spread takes an estimate of every variance, and these runs lack one. Add runs or units.")
     df = error.df or fitted.coefficients["df"].max()
     sigmas = np.sqrt(error.variance * df / rng.chisquare(df, (count, 1)))
-    potential = np.zeros((count, 0))
+    potential, primary = np.zeros((count, 0)), fitted.estimates
     if posterior is not None:
         noise = np.linalg.solve(
             np.linalg.cholesky(posterior.precision).T, rng.normal(size=(len(posterior.table), count))
         )
         potential = posterior.table["estimate"].to_numpy() + sigmas * noise.T
-    primary = fitted.estimates - potential @ fit.coefficients(fit.matrices.potential).T
+        primary = primary - potential @ fit.coefficients(fit.matrices.potential).T
     return np.hstack([primary + sigmas * (rng.normal(size=(count, fit.root.shape[1])) @ fit.root.T), potential])
 
 
@@ -48,7 +51,10 @@ def _around_the_maximum(
         sizes = np.sqrt(variance * df / rng.chisquare(df, (count, 1)))
         drawn = fit.estimates + sizes * (rng.normal(size=(count, estimator.size)) @ fit.whole_root.T)
         deviances = np.concatenate(
-            [estimator.at(responses, each).deviances for each in np.array_split(drawn, 1 + count // 4096)]
+            [
+                estimator.at(responses, each).deviances
+                for each in np.array_split(drawn, 1 + count * responses.size // 2**19)
+            ]
         )
         drawn = drawn[np.isfinite(deviances) & (deviances <= most)]
         if fitted.mean.curve is not None and len(drawn) and fit.pole is None:

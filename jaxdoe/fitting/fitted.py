@@ -49,7 +49,9 @@ class Fitted:
     inference: KenwardRoger | Wald
     covariate_fit: CovariateFit | None
     observed: Observed
+    weighted_residuals: Float[np.ndarray, " n"]  # whitened, or Pearson's
     notes: tuple[str, ...] = ()  # what the reader must know of how it was fitted
+    has_converged: bool = True
 
     @property
     def problem(self) -> Problem:

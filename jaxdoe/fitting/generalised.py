@@ -9,23 +9,32 @@ from jaxtyping import Float
 from scipy import stats
 
 from jaxdoe.criteria.scoring import parameter_count, rank_of
-from jaxdoe.errors import DesignError
+from jaxdoe.errors import DesignError, listing
 from jaxdoe.fitting.covariates import CovariateFit
+from jaxdoe.fitting.curve_fit import best_curve, curve_starts, has_converged
 from jaxdoe.fitting.fitted import Fitted
 from jaxdoe.fitting.least_squares import Fit, by_term, check_beyond_scatter
-from jaxdoe.fitting.maximum_likelihood import Coefficients, Estimator, Linearised, Noise, inverse_information, p_values
+from jaxdoe.fitting.maximum_likelihood import (
+    MOST_STEPS,
+    Coefficients,
+    Estimator,
+    Linearised,
+    Noise,
+    PerSet,
+    p_values,
+)
 from jaxdoe.fitting.observed import Observed
 from jaxdoe.fitting.reml import ErrorEstimate
 from jaxdoe.fitting.wald import Wald
-from jaxdoe.models.likelihood import Likelihood
 from jaxdoe.models.poles import poles_of
 from jaxdoe.problem.likelihood_checks import described
 from jaxdoe.problem.problem import Problem
 from jaxdoe.region.points import Points
+from jaxdoe.results.display import p_value
 from jaxdoe.units.runs import Runs
 from jaxdoe.units.units import RUN
 
-STARTS = 96  # of a curve's fit
+PERHAPS_OVERDISPERSED, NOTABLE_DISPERSION = 0.1, 1.5  # the p-value and the dispersion that are worth a word
 NEARLY_SINGULAR = 1e10  # the variance inflation of a parameter that the responses do not determine
 
 
@@ -39,13 +48,17 @@ class LikelihoodFit(Fit):
         self.names, self.ratios = estimator.likelihood.names, {}
         self.pure_error_df, self.residual_df = estimator.pure_error_df, estimator.residual_df
         self.lack_of_fit_df = estimator.lack_of_fit_df
-        sizes = np.sqrt(np.diagonal(covariance := inverse_information(found.rows)[0]))
-        values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-        self.whole_root = sizes[:, None] * vectors * np.sqrt(values.clip(0))  # with the units' contrasts
+        self.found, lengths = found, np.linalg.norm(found.rows[0], axis=0)
+        lengths = np.where(lengths > 1e-140, lengths, 1.0)
+        self.basis, sizes, directions = np.linalg.svd(found.rows[0] / lengths, full_matrices=False)
+        self.whole_root = directions.T / np.maximum(sizes, 1e-7) / lengths[:, None]  # with the units' contrasts
         self.root = self.whole_root[: estimator.p]
 
     def rows(self, points: Points) -> Float[np.ndarray, "points p"]:
         return self.estimator.likelihood.mean.in_numpy(points, self.estimates[None, : self.estimator.p])[1][0]
+
+    def whitened(self, responses: Any) -> Float[np.ndarray, "n *responses"]:
+        return (self.found.roots[0] * responses.T).T
 
     @cached_property
     def pole(self) -> Points | None:
@@ -65,9 +78,20 @@ class LikelihoodFit(Fit):
         return {j for j, each in enumerate(changed) if not np.array_equal(self.rows(each), self.rows(points))}
 
 
-def checked_estimator(problem: Problem, runs: Runs, trials: Float[np.ndarray, " n"]) -> Estimator:
+def checked_estimator(
+    problem: Problem, runs: Runs, trials: Float[np.ndarray, " n"], is_to_be_fitted: bool = False
+) -> Estimator:
+    """A fit may leave the prior, so a poor guess is then no fault of the runs."""
     assert problem.likelihood is not None
-    if (rank := rank_of(problem, runs)) < (count := parameter_count(problem, runs)):
+    rank, count = rank_of(problem, runs), parameter_count(problem, runs)
+    if rank < count and problem.likelihood.mean.curve is not None:
+        rank = rank_of(problem, runs, curve_starts(problem.likelihood))
+        if rank == count and not is_to_be_fitted:
+            raise DesignError(
+                "At this prior the runs cannot tell all the parameters apart, though at other values they could. "
+                "Check the guess, or search for runs that suit it."
+            )
+    if rank < count:
         raise DesignError(
             f"These {len(runs.points)} runs can estimate only {rank} of the {count} parameters, with any blocks. "
             "Add runs, which a search with fixed= can choose, or use a smaller model."
@@ -79,7 +103,7 @@ def checked_estimator(problem: Problem, runs: Runs, trials: Float[np.ndarray, " 
 
 def fitted_by_likelihood(problem: Problem, observed: Observed, source: str, alpha: float) -> Fitted:
     runs, responses = observed.runs, observed.responses[None]
-    estimator = checked_estimator(problem := problem.for_runs(runs), runs, observed.trials)
+    estimator = checked_estimator(problem := problem.for_runs(runs), runs, observed.trials, True)
     observed.check_varies()
     family, notes = estimator.family, []
     if source == "pure error" and not estimator.pure_error_df:
@@ -104,11 +128,16 @@ def fitted_by_likelihood(problem: Problem, observed: Observed, source: str, alph
             "The responses split so cleanly that the usual estimates are infinite (separation). "
             "These are Firth's, which are finite, and their intervals are rough. Add runs where the outcome changes."
         )
-    if np.isfinite(noise.df[0]) and not family.has_dispersion and source == "auto":
-        cause = "" if noise.source == "pure error" else ", or terms are missing: only replicates could tell"
+    is_converged = is_separated or has_converged(estimator, responses, found)
+    if not is_converged:
+        advice = "Give a better guess in prior=, or use" if estimator.likelihood.mean.curve else "Use another link, or"
+        notes.append(f"The fit did not converge, so do not trust its estimates or tests. {advice} a simpler model.")
+    elif not family.has_dispersion and source == "auto":
+        notes += _of_dispersion(estimator, noise, statistics, alpha)
+    if not family.has_dispersion and family.link.name == "identity" and _rests_on_a_limit(estimator, estimates, found):
         notes.append(
-            f"The responses are overdispersed{cause}. They vary {noise.dispersion[0]:.2g} times as much as "
-            f"{family.name} ones, and the tests and intervals allow for that."
+            "An estimate is as far as it can go, where the mean of some run reaches its limit. "
+            "Its interval is then far too narrow, and the others are rough."
         )
     fit = LikelihoodFit(problem, runs, estimator, estimates[0], found)
     notes += _undetermined(fit, found)
@@ -140,7 +169,7 @@ def fitted_by_likelihood(problem: Problem, observed: Observed, source: str, alph
         fit=fit,
         terms=pd.DataFrame.from_dict(terms, orient="index", columns=["df", "error df", "F", "p"]).rename_axis("term"),
         variance_components={RUN: error.variance},
-        residuals=_residuals(estimator, responses[0], found).set_axis(observed.covariates.index).sort_index(),
+        residuals=_residuals(fit, responses[0], noise).set_axis(observed.covariates.index).sort_index(),
         r_squared=1 - share,
         adjusted_r_squared=1 - share * (responses.size - 1) / fit.residual_df if fit.residual_df else np.nan,
         predicted_r_squared=np.nan,
@@ -150,29 +179,45 @@ def fitted_by_likelihood(problem: Problem, observed: Observed, source: str, alph
         observed=observed,
         covariate_fit=_covariates(fit, observed.covariates, error) if observed.covariates.shape[1] else None,
         notes=tuple(notes),
+        weighted_residuals=found.residuals[0],
+        has_converged=is_converged,
     )
 
 
 def _best_fit(estimator: Estimator, responses: Float[np.ndarray, "1 n"]) -> Coefficients:
-    """A curve may have several local fits. Of those that tie, the one that began nearest the prior is taken."""
-    if estimator.likelihood.mean.curve is None:
-        starts = estimator.flat_start(responses)
-    else:
-        starts = np.pad(_curve_starts(estimator.likelihood), ((0, 0), (0, estimator.size - estimator.p)))
-    ends, deviances = estimator.fit(responses.repeat(len(starts), axis=0), starts)
-    if not np.isfinite(deviances.min()):
-        raise DesignError(
-            "The model's mean is not finite or not possible at some of these runs. Check them, and the prior."
-        )
-    return ends[[np.argmax(deviances <= deviances.min() * (1 + 1e-9) + 1e-20 * np.sum(responses**2))]]
+    if estimator.likelihood.mean.curve is not None:
+        return best_curve(estimator, responses)
+    estimates, deviances = estimator.fit(responses, estimator.flat_start(responses), steps=10 * MOST_STEPS)
+    if not np.isfinite(deviances[0]):
+        raise DesignError("The model's mean is not finite or not possible at some of these runs. Check them.")
+    return estimates
 
 
-def _curve_starts(likelihood: Likelihood) -> Float[np.ndarray, "starts p"]:
-    """The prior's middle, and then its draws, with ever larger changes in case the guess was poor."""
-    draws, rng = np.resize(likelihood.draws(STARTS), (STARTS, len(likelihood.parameters))), np.random.default_rng(0)
-    draws[0] = np.median(draws, axis=0)
-    changes = np.linspace(0, 3, STARTS)[:, None] * rng.normal(size=draws.shape)
-    return np.where(draws == 0, changes, draws * np.exp(changes))
+def _of_dispersion(estimator: Estimator, noise: Noise, statistics: dict[str, PerSet], alpha: float) -> list[str]:
+    """Of counts, under error="auto"."""
+    cause = "" if noise.source == "pure error" else ", or terms are missing: only replicates could tell"
+    seen = f"They vary {noise.seen[0]:.2g} times as much as {estimator.family.name} ones"
+    if np.isfinite(noise.df[0]):
+        return [f"The responses are overdispersed{cause}. {seen}, and the tests and intervals allow for that."]
+    if not (noise.excess_p[0] < PERHAPS_OVERDISPERSED and noise.seen[0] > NOTABLE_DISPERSION):
+        return []
+    allowing, lost = noise._replace(dispersion=noise.seen, df=np.array([float(noise.seen_df)])), []
+    for term, statistic in statistics.items():
+        df = len(estimator.terms[term])
+        if p_values(statistic, df, noise)[0] < alpha <= p_values(statistic, df, allowing)[0]:
+            lost.append(term)
+    return [
+        f"The responses may be overdispersed{cause}. {seen} (p {p_value(noise.excess_p[0], '= ')}), but the tests and "
+        f'intervals take a dispersion of 1. error="{noise.source}" allows for it'
+        + (f", and then these no longer stand out: {listing(lost, 12)}." if lost else ".")
+    ]
+
+
+def _rests_on_a_limit(estimator: Estimator, estimates: Coefficients, found: Linearised) -> bool:
+    """A mean of 0 that no parameter could change, as at a dose of 0, is none."""
+    slopes = estimator.likelihood.mean.in_numpy(estimator.points, estimates[:, : estimator.p])[1][0]
+    could_move = (np.abs(slopes) > 1e-3 * np.abs(slopes).max(axis=0)).any(axis=1)
+    return bool((could_move & (estimator.family.variance(found.predictors[0]) < 1e-7)).any())
 
 
 def _undetermined(fit: LikelihoodFit, found: Linearised) -> list[str]:
@@ -180,9 +225,10 @@ def _undetermined(fit: LikelihoodFit, found: Linearised) -> list[str]:
     names = [name for name, each in zip(fit.names, inflation, strict=True) if not 0 < each < NEARLY_SINGULAR]
     if not names:
         return []
+    guess = "Add" if fit.estimator.likelihood.mean.curve is None else "Try another guess in prior=. Or else add"
     return [
         f"These responses do not determine: {', '.join(names)}. Very different values fit as well, so do not trust "
-        "the estimates. Add runs over a wider range, or use a simpler model."
+        f"the estimates. {guess} runs over a wider range, or use a simpler model."
     ]
 
 
@@ -202,43 +248,43 @@ def _analysis_of_deviance(estimator: Estimator, responses: np.ndarray, found: Li
     within = total
     if estimator.contrasts.shape[1]:
         within = estimator.constant().fit(responses, estimator.constant().flat_start(responses))[1][0]
+    pure = estimator.pure_error_deviance(responses, found) if estimator.pure_error_df else 0.0
     units = "blocks" if estimator.runs.units.is_plain else "units"
     parts: dict[str, tuple[int, Any]] = {
         units: (estimator.contrasts.shape[1], total - within),
         "model": (estimator.p - 1, within - residual),
         "residual": (estimator.residual_df, residual),
-        "lack of fit": (estimator.lack_of_fit_df, noise.lack_of_fit[0] if estimator.lack_of_fit_df else 0.0),
-        "pure error": (estimator.pure_error_df, noise.pure_error[0] if estimator.pure_error_df else 0.0),
+        "lack of fit": (estimator.lack_of_fit_df, residual - pure if estimator.lack_of_fit_df else 0.0),
+        "pure error": (estimator.pure_error_df, pure),
         "total": (len(trials) - 1, total),
     }
     column = "sum of squares" if family.name == "normal" else "deviance"
     table = pd.DataFrame.from_dict(parts, orient="index", columns=["df", column]).rename_axis("source")
+    if family.name != "normal":
+        pearson = {"lack of fit": noise.lack_of_fit[0], "pure error": noise.pure_error[0]}
+        table["Pearson"] = pd.Series(pearson | {"residual": sum(pearson.values())}).mask(table["df"] == 0, 0.0)
     table["p"] = pd.Series(
         {"model": _test(within - residual, max(estimator.p - 1, 1), noise)["p"], "lack of fit": noise.lack_of_fit_p[0]}
     )
     return table if estimator.contrasts.shape[1] else table.drop(units)
 
 
-def _residuals(estimator: Estimator, responses: Float[np.ndarray, " n"], found: Linearised) -> pd.DataFrame:
-    means, family = estimator.family.link.mean(found.predictors[0]), estimator.family
-    leverages = np.sum(found.rows[0] @ inverse_information(found.rows)[0] * found.rows[0], axis=1)
-    signed = np.sign(responses - means) * np.sqrt(
-        (estimator.trials * family.deviances(responses, found.predictors[0])).clip(0)
-    )
+def _residuals(fit: LikelihoodFit, responses: Float[np.ndarray, " n"], noise: Noise) -> pd.DataFrame:
+    """As R's residuals, rstandard and cooks.distance give them. Overdispersed counts are its quasi families'."""
+    estimator, pearson = fit.estimator, fit.found.residuals[0]
+    signed, leverages = estimator.deviance_residuals(responses, fit.found.predictors[0]), np.sum(fit.basis**2, axis=1)
     free = np.where(leverages < 1 - 1e-9, 1 - leverages, np.nan)
     with np.errstate(all="ignore"):
-        scale = found.deviances[0] / estimator.residual_df
-        studentized = signed / np.sqrt(free * (scale if family.has_dispersion else max(scale, 1)))
-    return pd.DataFrame(
-        {
+        dispersion = pearson @ pearson / estimator.residual_df if np.isfinite(noise.df[0]) else 1.0
+        columns = {
             "observed": responses,
-            "fitted": means,
+            "fitted": estimator.family.link.mean(fit.found.predictors[0]),
             "residual": signed,
-            "studentized": studentized,
+            "studentized": signed / np.sqrt(free * dispersion),
             "leverage": leverages,
-            "Cook's distance": studentized**2 * leverages / free / estimator.size,
+            "Cook's distance": (pearson / free) ** 2 * leverages / (dispersion * estimator.size),
         }
-    )
+    return pd.DataFrame(columns)
 
 
 def _covariates(fit: LikelihoodFit, known: pd.DataFrame, error: ErrorEstimate) -> CovariateFit:

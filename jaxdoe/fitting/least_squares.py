@@ -2,26 +2,27 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxdoe.core.matrices import DesignMatrices
 from jaxdoe.core.unit_effects import UnitEffects
 from jaxdoe.criteria.scoring import matrices_of
 from jaxdoe.errors import DesignError, check_matrix_fits, listing
 from jaxdoe.fitting.reml import ErrorSpace, basis_of
 from jaxdoe.models.estimability import first_dependent_column
 from jaxdoe.models.moments import with_intercept
-from jaxdoe.models.products import with_products
+from jaxdoe.models.products import product_terms, with_products
 from jaxdoe.models.redundancy import has_labels
 from jaxdoe.models.scatter import as_planned
 from jaxdoe.models.terms import Column
 from jaxdoe.problem.problem import Problem
 from jaxdoe.region.factors import Categorical
 from jaxdoe.region.points import Points, setting_labels
+from jaxdoe.results.aliasing import aliased_products, complete_aliasing
 from jaxdoe.results.display import Section
 from jaxdoe.units.runs import Runs
 from jaxdoe.units.units import RUN, Columns, Units, rank_with
@@ -69,6 +70,15 @@ class Fit(Gls):
         self.problem, self.runs, self.matrices = problem, runs, matrices_of(problem, runs)
         (n, b), p = self.matrices.blocks.shape, problem.model.n_primary
         if (dependent := first_dependent_column(np.hstack([self.matrices.blocks, self.matrices.primary]))) is not None:
+            if (
+                runs.units.products
+                and first_dependent_column(np.hstack([replace(runs.units, products=()).fixed, self.matrices.primary]))
+                is None
+            ):
+                raise DesignError(
+                    f"These {n} runs cannot estimate {listing(product_terms(problem.models.products))}: the settings "
+                    "vary too little among units with like covariates. Add runs, or leave that out."
+                )
             raise _inestimable(problem, problem.primary_columns[dependent - b], n)
         check_beyond_scatter(problem, runs)
         super().__init__(runs.units, np.asarray(self.matrices.primary))
@@ -83,12 +93,12 @@ class Fit(Gls):
         return Fit(self.problem, self.runs._replace(units=self.runs.units.with_ratios(ratios)))
 
     @property
-    def planned_matrices(self) -> DesignMatrices:
-        """Without the scatter of measured settings, which would hide that terms are aliased."""
-        planned = as_planned(self.runs.points, self.problem.design_region)
-        if np.array_equal(planned, self.runs.points):
-            return self.matrices
-        return matrices_of(self.problem, self.runs._replace(points=planned))
+    def aliasing(self) -> list[str]:
+        """In sentences. The scatter of measured settings would hide it, so they are taken as planned."""
+        planned, matrices = as_planned(self.runs.points, self.problem.design_region), self.matrices
+        if not np.array_equal(planned, self.runs.points):
+            matrices = matrices_of(self.problem, self.runs._replace(points=planned))
+        return complete_aliasing(self.problem, matrices) + aliased_products(self.problem, planned, matrices)
 
     def error_spaces(self) -> dict[str, ErrorSpace]:
         """By source, those from which the variances can be estimated."""
@@ -119,6 +129,12 @@ class Fit(Gls):
         treatments, known = np.eye(labels.max() + 1)[labels], np.linalg.qr(np.hstack([units.fixed, primary]))[0]
         further = basis_of(treatments - known @ (known.T @ treatments))
         return Gls(units, np.hstack([primary, further])), np.eye(len(self.names) + further.shape[1])[len(self.names) :]
+
+    def unexplained(self, column: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """What the model leaves of a further column, weighted as the responses are. 0 if it leaves only rounding."""
+        weighted = self.whitened(column)
+        left = weighted - self.basis @ (weighted @ self.basis)
+        return left * (np.linalg.norm(left) > 1e-7 * np.linalg.norm(weighted))
 
     def rows(self, points: Points) -> Float[np.ndarray, "points 1+p"]:
         return with_intercept(self.problem.model.primary(points))

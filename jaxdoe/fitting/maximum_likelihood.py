@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import stats
+from scipy import sparse, stats
 from scipy.optimize import linprog
 
 from jaxdoe.fitting.reml import basis_of
@@ -18,7 +18,7 @@ from jaxdoe.models.likelihood import Likelihood, unit_contrasts
 from jaxdoe.models.terms import Column
 from jaxdoe.region.points import treatment_labels
 from jaxdoe.units.runs import Runs
-from jaxdoe.units.units import rank_with
+from jaxdoe.units.units import less_group_means, rank_with
 
 Responses: TypeAlias = Float[np.ndarray, "sets n"]  # proportions, for a binomial response
 Coefficients: TypeAlias = Float[np.ndarray, "sets p+b-1"]  # the parameters, and then the units' contrasts
@@ -45,6 +45,9 @@ class Noise(NamedTuple):
     lack_of_fit: PerSet  # the two parts of Pearson's statistic
     pure_error: PerSet
     lack_of_fit_p: PerSet
+    seen: PerSet  # the dispersion that the source shows, even where the family's own is kept
+    seen_df: int
+    excess_p: PerSet  # of so much, if the family's own were right
 
 
 class Estimator:
@@ -53,8 +56,11 @@ class Estimator:
         self.runs = runs
         self.contrasts, self.p = unit_contrasts(runs.units), len(likelihood.parameters)
         self.size, labels = self.p + self.contrasts.shape[1], treatment_labels(runs.points)
-        self.treatments = np.eye(labels.max() + 1)[labels]
-        self.saturated = basis_of(np.hstack([self.treatments, runs.units.fixed]))
+        self.treatments, self._members = (
+            labels,
+            sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels))))),
+        )
+        self._within = basis_of(less_group_means(runs.units.fixed, labels))  # what the units add to the treatments
         self.residual_df, self.pure_error_df = len(labels) - self.size, runs.pure_error_df
         self.lack_of_fit_df = rank_with(labels, runs.units.fixed) - self.size
         terms = np.array([each.term for each in likelihood.parameters])
@@ -80,6 +86,10 @@ class Estimator:
         rows[~is_sound], residuals[~is_sound] = 0, 0
         return Linearised(predictors, rows, roots, residuals, np.where(is_sound, deviances, np.inf))
 
+    def deviance_residuals(self, responses: Responses, predictors: Responses) -> Responses:
+        sizes = np.sqrt((self.trials * self.family.deviances(responses, predictors)).clip(0))
+        return np.sign(responses - self.family.link.mean(predictors)) * sizes
+
     def flat_start(self, responses: Responses) -> Coefficients:
         """Of a linear predictor: the intercept alone."""
         means = responses @ self.trials / self.trials.sum()
@@ -88,26 +98,28 @@ class Estimator:
         with np.errstate(all="ignore"):
             return np.nan_to_num(self.family.link.predictor(means), nan=0.0)[:, None] * np.eye(1, self.size)
 
-    def fit(self, responses: Responses, starts: Coefficients, without: Any = ()) -> tuple[Coefficients, PerSet]:
+    def fit(
+        self, responses: Responses, starts: Coefficients, without: Any = (), steps: int = MOST_STEPS
+    ) -> tuple[Coefficients, PerSet]:
         """By Levenberg and Marquardt's method, with the coefficients `without` held as they start."""
         is_free = ~np.isin(np.arange(self.size), without)
         coefficients, first = starts.copy(), self.at(responses, starts)
         rows, residuals, deviances = first.rows * is_free, first.residuals, first.deviances
         damping, active = np.full(len(starts), 1e-6), np.flatnonzero(np.isfinite(deviances))
-        for _ in range(MOST_STEPS):
+        for _ in range(steps):
             if not len(active):
                 break
             scores = (residuals[active, None] @ rows[active])[:, 0]
-            steps = (inverse_information(rows[active], damping[active]) @ scores[:, :, None])[:, :, 0] * is_free
-            tried = self.at(responses[active], coefficients[active] + steps)
+            changes = (inverse_information(rows[active], damping[active]) @ scores[:, :, None])[:, :, 0] * is_free
+            tried = self.at(responses[active], coefficients[active] + changes)
             is_better = tried.deviances <= deviances[active]
             better = active[is_better]
-            coefficients[better] += steps[is_better]
+            coefficients[better] += changes[is_better]
             rows[better], residuals[better] = tried.rows[is_better] * is_free, tried.residuals[is_better]
             deviances[better] = tried.deviances[is_better]
             damping[active] = np.clip(damping[active] * np.where(is_better, 0.1, 10), 1e-12, None)
             scale = 1e-14 * deviances[active] if self.family.has_dispersion else 1e-11
-            active = active[(np.sum(steps * scores, axis=1) > scale) & (damping[active] < 1e12)]
+            active = active[(np.sum(changes * scores, axis=1) > scale) & (damping[active] < 1e12)]
         return coefficients, deviances
 
     def is_separated(
@@ -150,10 +162,46 @@ class Estimator:
                 break
         return coefficients
 
+    def _by_treatments(self, roots: Responses, residuals: Responses) -> Responses:
+        """The weighted least-squares fit of Pearson's residuals, with a mean for each treatment and with the units."""
+        weights = (self._members @ roots.T**2).T
+
+        def of_means(columns: Responses) -> Responses:
+            return roots * ((self._members @ (roots * columns).T).T / np.maximum(weights, 1e-300))[:, self.treatments]
+
+        fit = of_means(residuals)
+        if self._within.shape[1]:
+            basis = np.linalg.qr(np.stack([roots * each - of_means(roots * each) for each in self._within.T], axis=2))[
+                0
+            ]
+            fit += (basis @ (basis.mT @ residuals[:, :, None]))[:, :, 0]
+        return fit
+
+    def pure_error_deviance(self, responses: Float[np.ndarray, "1 n"], found: Linearised) -> float:
+        """That of the model with a mean for each treatment, by Fisher scoring from the fit."""
+        family, predictors, deviance = self.family, found.predictors, float(found.deviances[0])
+        length = 1.0
+        with np.errstate(all="ignore"):
+            for _ in range(MOST_STEPS):
+                roots = np.sqrt(self.trials * family.weight(predictors))
+                residuals = roots * (responses - family.link.mean(predictors)) / family.link.slope(predictors)
+                fit = self._by_treatments(roots, residuals)
+                if not np.sum(fit**2) > 1e-12 * found.deviances[0]:
+                    break
+                tried = predictors + length * fit / roots
+                if (
+                    family.allows(tried).all()
+                    and (less := family.deviances(responses, tried)[0] @ self.trials) < deviance
+                ):
+                    predictors, deviance, length = tried, float(less), 1.0
+                else:
+                    length /= 2
+        return deviance
+
     def noise(self, found: Linearised, source: str = "auto") -> Noise:
         """Pearson's statistic splits as a residual sum of squares does."""
-        basis = np.linalg.qr(np.nan_to_num(found.roots)[:, :, None] * self.saturated)[0]
-        lack_of_fit = np.sum((found.residuals[:, None] @ basis) ** 2, axis=(1, 2))
+        with np.errstate(all="ignore"):
+            lack_of_fit = np.sum(self._by_treatments(np.nan_to_num(found.roots), found.residuals) ** 2, axis=1)
         pure_error = np.maximum(np.sum(found.residuals**2, axis=1) - lack_of_fit, 0)
         is_forced = source != "auto" or self.family.has_dispersion
         if source == "auto":
@@ -164,13 +212,14 @@ class Estimator:
         with np.errstate(all="ignore"):
             variances = self.family.variance(found.predictors) * self.trials
             can_tell = (self.trials.max() > 1 or self.family.name == "poisson") and df > 0
-            is_estimated = is_forced | (can_tell & (stats.chi2.sf(squares, df) < OVERDISPERSED))
+            excess_p = np.where(can_tell, stats.chi2.sf(squares, df), np.nan)
+            is_estimated = is_forced | (excess_p < OVERDISPERSED)
             by_f = stats.f.sf(
                 lack_of_fit / self.lack_of_fit_df / (pure_error / self.pure_error_df),
                 self.lack_of_fit_df,
                 self.pure_error_df,
             )
-            has_counts = np.mean(variances @ self.treatments, axis=1) >= 0.5  # or chi-squared would not hold
+            has_counts = variances.sum(axis=1) / self._members.shape[0] >= 0.5  # or chi-squared would not hold
             by_chi2 = np.where(has_counts, stats.chi2.sf(lack_of_fit, self.lack_of_fit_df), np.nan)
             takes_f = self.family.has_dispersion | (is_estimated & (self.pure_error_df > 0))
             dispersion = np.where(is_estimated, squares / df, 1.0)
@@ -181,6 +230,9 @@ class Estimator:
             lack_of_fit,
             pure_error,
             np.where(takes_f, by_f, by_chi2),
+            squares / max(df, 1),
+            df,
+            excess_p,
         )
 
     def term_statistics(self, responses: Responses, coefficients: Coefficients, found: Linearised) -> dict[str, PerSet]:

@@ -12,12 +12,17 @@ from jaxdoe.errors import DesignError, listing, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.region.points import numeric_names
 from jaxdoe.tables import cells
-from jaxdoe.tables.reading import Table, loose
+from jaxdoe.tables.reading import Table, loose, matching
+from jaxdoe.tables.sheets import Percent
 from jaxdoe.units.covariates import holds_numbers
+from jaxdoe.units.discrepancies import discrepancies
 from jaxdoe.units.runs import Runs
+from jaxdoe.units.units import combined, leaders_of
 
 OUTCOMES = {"yes": 1, "true": 1, "no": 0, "false": 0}
 BOOKKEEPING = ("run", "block", "earlier run", "fixed", "reset", "std", "stdorder", "runorder", "unnamed: 0")
+TRIALS = "trials"
+FEWEST_SORTED = 6  # runs, whose responses would seldom be in order by chance
 
 
 class Observed(NamedTuple):
@@ -30,6 +35,7 @@ class Observed(NamedTuple):
     trials: Float[np.ndarray, " n"]
     covariates: pd.DataFrame  # indexed by the names of the runs
     left_out: list[str]
+    notes: tuple[str, ...] = ()  # on how the table was read. Each has been a warning
 
     def refuse(self, is_wrong: Bool[np.ndarray, " n"], reason: str) -> None:
         _refuse(self.sheet, self.name, is_wrong, reason)
@@ -50,18 +56,16 @@ def _refuse(sheet: Table, column: str, is_wrong: Bool[np.ndarray, " n"], reason:
 def read_responses(problem: Problem, table: Any, response: str, trials: Any = None) -> Observed:
     taken = ("block", "run", *checked_problem(problem).factors, *problem.unit_columns.table)
     also = [trials] if isinstance(trials, str) else []
-    is_taken = isinstance(response, str) and response in (*taken, *also)
-    if is_taken and response == "y":  # the default, beside a factor of that name
-        extra = _extra_columns(problem, problem.read(table), also)
-        if len(amounts := _of_amounts(extra)) == 1:
-            response, is_taken = amounts[0], False
-    if not isinstance(response, str) or is_taken:
+    if isinstance(response, str) and response == "y" and response in taken:  # the default, beside a factor so named
+        response = _lone_response(problem, table, also) or response
+    if not isinstance(response, str) or response in (*taken, *also):
         raise DesignError(
             f"{response!r} cannot be the response. Name a column that is no factor or unit, as in response='yield'."
         )
     response, sheet = _with_response(problem, table, response, also)
-    if problem.family == "binomial":
-        sheet = _with_outcomes_counted(sheet, response)
+    written = sheet.cells[response]
+    if problem.family in ("binomial", "poisson"):
+        sheet = _with_outcomes_counted(sheet, response, problem.family)
     responses = cells.numbers(sheet, response, numeric_names(problem.factors), may_be_missing=True)
     known = ~np.isnan(responses)
     if not known.any():
@@ -73,21 +77,91 @@ def read_responses(problem: Problem, table: Any, response: str, trials: Any = No
     whole, sheet, responses = sheet, sheet._replace(cells=sheet.cells[known]), responses[known]
     counts, runs = trials_in(problem, sheet, trials), problem.code(sheet, whole)
     _check_possible(problem.family, sheet, response, responses, counts)
+    is_outcome = np.array([loose(cell) in OUTCOMES for cell in written[known]])
+    reason = "a yes or a no is the outcome of one trial, and this run has more. Count the successes, or drop trials="
+    _refuse(sheet, response, is_outcome & (counts > 1), reason)
     covariates = problem.unit_columns.natural(sheet)[problem.unit_columns.fitted_covariates]
-    return Observed(response, sheet, runs, responses / counts, counts, covariates.set_axis(_run_names(sheet)), left_out)
+    notes = (*discrepancies(problem.unit_columns, sheet, runs.units), *_of_places(problem, sheet, responses))
+    observed = Observed(response, sheet, runs, responses / counts, counts, covariates, left_out, notes)
+    observed = _with_a_row_for_each_run(observed, problem.family)
+    return observed._replace(covariates=observed.covariates.set_axis(_run_names(observed.sheet)))
 
 
-def _with_outcomes_counted(sheet: Table, response: str) -> Table:
-    counted = [OUTCOMES.get(loose(cell), cell) for cell in sheet.cells[response]]
+def _of_places(problem: Problem, sheet: Table, responses: Float[np.ndarray, " n"]) -> list[str]:
+    """On a network, a sheet that was sorted has lost its neighbours, unless it says which unit is which."""
+    if problem.models.spillover is None or not problem.unit_columns.is_placed_by_row(sheet):
+        return []
+    column, steps = problem.unit_columns.name_columns[0], np.diff(responses)
+    if np.count_nonzero(steps) >= FEWEST_SORTED - 1 and not steps.min() < 0 < steps.max():
+        raise DesignError(
+            f"The rows of {sheet.source} are sorted by the response, and there is no column {column!r}, so nothing "
+            "says which runs are neighbours. Put that column back, from the run sheet."
+        )
+    note = (
+        f"There is no column {column!r}, so the rows are taken in the order of the network's units. "
+        "If they were ever sorted, every effect of the neighbours is wrong: put that column back."
+    )
+    warnings.warn(note, stacklevel=1)
+    return [note]
+
+
+def _with_a_row_for_each_run(observed: Observed, family: str) -> Observed:
+    """Rows with one run's number, settings and units measure it again. They show the assay's scatter, and no more."""
+    sheet, runs = observed.sheet, observed.runs
+    if "run" not in sheet.cells or runs.exposures is not None:
+        return observed
+    numbers = pd.factorize(
+        pd.Series([None if cell is None else cells.unit_key(cell) for cell in sheet.cells["run"]], dtype=object)
+    )[0]
+    numbers = np.where(numbers < 0, -1 - np.arange(len(numbers)), numbers)  # an empty cell is like no other
+    apart = [name for name in sheet.cells if loose(name) in ("block", "replicate", "replication", "day", "batch")]
+    keys = [numbers, runs.treatments, runs.units.cells, *(pd.factorize(sheet.cells[name])[0] for name in apart)]
+    leaders = leaders_of(combined(keys))
+    firsts = np.unique(leaders)
+    if len(firsts) == len(leaders):
+        return observed
+    note = (
+        f"Rows with the same run number and settings are taken as repeated measurements of one run, and not as "
+        f"replicates, so the {len(leaders)} rows are {'pooled' if family == 'binomial' else 'averaged'} into "
+        f"{len(firsts)} runs. If each row was set up and made anew, give it a run number of its own."
+    )
+    warnings.warn(note, stacklevel=1)
+    trials = np.bincount(leaders, observed.trials)[firsts]
+    return observed._replace(
+        sheet=sheet._replace(cells=sheet.cells.iloc[firsts]),
+        runs=Runs(runs.points[firsts], runs.units.take(firsts)),
+        responses=np.bincount(leaders, observed.trials * observed.responses)[firsts] / trials,
+        trials=trials if family in ("binomial", "poisson") else np.ones(len(firsts)),
+        covariates=observed.covariates.iloc[firsts],
+        notes=(*observed.notes, note),
+    )
+
+
+def _with_outcomes_counted(sheet: Table, response: str, family: str) -> Table:
+    is_share = [isinstance(cell, Percent) or str(cell).endswith("%") for cell in sheet.cells[response]]
+    _refuse(sheet, response, np.array(is_share), "a percentage is no count. Give how many there were")
+    counted = [OUTCOMES.get(loose(cell), cell) if family == "binomial" else cell for cell in sheet.cells[response]]
     return sheet._replace(cells=sheet.cells.assign(**{response: pd.Series(counted, sheet.cells.index, object)}))
 
 
 def trials_in(problem: Problem, sheet: Table, trials: Any) -> Float[np.ndarray, " n"]:
-    """`trials` is a column's name, one number for all runs, or None for one trial in each."""
+    """`trials` is a column's name, or one number for all runs. By default it is any column "trials", or else 1."""
     if trials is not None and problem.family != "binomial":
         raise DesignError(f'trials is for family="binomial", and the problem has {problem.family!r}. Leave it out.')
+    own = (*problem.factors, *problem.unit_columns.table)
+    column = (
+        matching(TRIALS, [name for name in sheet.cells if name not in own]) if problem.family == "binomial" else None
+    )
+    if trials is None and column is not None:
+        trials = column
     if not isinstance(trials, str):
-        return np.full(len(sheet.cells), 1.0 if trials is None else whole_number("trials", trials, 1, 10**9))
+        count = 1 if trials is None else whole_number("trials", trials, 1, 10**9)
+        if column is not None and any(cells.as_number(cell) != count for cell in sheet.cells[column]):
+            raise DesignError(
+                f"trials is {count}, but the column {column!r} of {sheet.source} has other numbers. "
+                "Leave out trials= to use the column, or remove the column."
+            )
+        return np.full(len(sheet.cells), float(count))
     counts = cells.numbers(sheet, trials)
     _refuse(sheet, trials, (counts < 1) | (counts % 1 != 0), "the number of trials must be a whole number, at least 1")
     return counts
@@ -107,21 +181,25 @@ def _check_possible(family: str, sheet: Table, name: str, responses: np.ndarray,
 
 
 def _with_response(problem: Problem, table: Any, response: str, also: list[str]) -> tuple[str, Table]:
-    """Without a column of the default name, a lone extra column of numbers is the response."""
     try:
         return response, problem.read(table, [response, *also])
     except DesignError:
-        if response != "y":
+        if response != "y" or (lone := _lone_response(problem, table, also)) is None:
             raise
-        sheet = problem.read(table, also)
-        amounts = _of_amounts(extra := _extra_columns(problem, sheet, also))
-        if len(amounts) != 1 or sheet.has_hidden_sheets:  # one of which may hold the response
-            raise
+    return lone, problem.read(table, [lone, *also])
+
+
+def _lone_response(problem: Problem, table: Any, also: list[str]) -> str | None:
+    """Without a column of the default name, a lone extra column of numbers is the response."""
+    sheet = problem.read(table, also)
+    extra = _extra_columns(problem, sheet, [*also, TRIALS] if problem.family == "binomial" else also)
+    if len(amounts := _of_amounts(extra)) != 1 or sheet.has_hidden_sheets:  # one of which may hold the response
+        return None
     is_blank = {name: name.startswith("Unnamed:") and not len(column) for name, column in extra.items()}
     if others := [name for name in extra if name not in amounts and not is_blank[name]]:
         message = f"There is no column 'y', so {amounts[0]!r} is taken as the response, and not: {listing(others)}."
         warnings.warn(f"{message} If that is wrong, name it in response=.", stacklevel=1)
-    return amounts[0], problem.read(table, [amounts[0], *also])
+    return amounts[0]
 
 
 def _extra_columns(problem: Problem, sheet: Table, also: list[str]) -> dict[str, pd.Series]:

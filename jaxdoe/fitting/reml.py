@@ -64,7 +64,10 @@ class ErrorSpace:
             return less_group_means(columns, treatments) - within @ (within.T @ columns)
 
         return cls(
-            "pure error", residuals, int(len(within) - treatments.max() - 1 - within.shape[1]), runs.units.random
+            "pure error",
+            residuals,
+            int(len(within) - treatments.max() - 1 - within.shape[1]),
+            runs.units.varying_strata,
         )
 
     @classmethod
@@ -74,7 +77,9 @@ class ErrorSpace:
         if further is not None:
             further = further / np.maximum(np.linalg.norm(further, axis=0), SPANNED)
             basis = np.linalg.qr(np.hstack([basis, basis_of(further - basis @ (basis.T @ further))]))[0]
-        return cls(source, lambda each: each - basis @ (basis.T @ each), len(basis) - basis.shape[1], runs.units.random)
+        return cls(
+            source, lambda each: each - basis @ (basis.T @ each), len(basis) - basis.shape[1], runs.units.varying_strata
+        )
 
     @property
     def names(self) -> list[str]:

@@ -27,7 +27,7 @@ from jaxdoe.units.units import RUN, Columns, Units
 
 
 def fitted_response(problem: Problem, observed: Observed, source: str, alpha: float, transform: Any = None) -> Fitted:
-    alpha = probability("alpha", alpha)
+    problem, alpha = problem.as_it_stands(), probability("alpha", alpha)
     if source not in ERROR_SOURCES:
         raise unknown("error", source, ERROR_SOURCES)
     if problem.likelihood is not None:
@@ -44,10 +44,11 @@ def _by_least_squares(fit: Fit, observed: Observed, scale: Transform, source: st
     spaces = fit.error_spaces()
     if source == "auto" and not fit.residual_df and RUN in fit.carriers:
         own = lenth.lenth_table(fit, responses, alpha).query("stratum == @RUN")["standardized"]
-        errors = ErrorSpace(lenth.SOURCE, np.zeros_like, len(own) / 3, fit.runs.units.random)
-        variances = dict.fromkeys(fit.ratios, np.nan) | {RUN: lenth.pseudo_standard_error(own) ** 2}
+        errors = ErrorSpace(lenth.SOURCE, np.zeros_like, len(own) / 3, fit.runs.units.varying_strata)
+        variances = {RUN: lenth.pseudo_standard_error(own) ** 2}
     else:
         variances = (errors := _chosen(spaces, source, fit)).estimate(responses)
+    variances = dict.fromkeys(fit.ratios, np.nan) | variances  # fixed units may absorb a stratum
     fit, error = fit.at_ratios(ratios_of(variances)), ErrorEstimate(errors.source, variances[RUN], errors.run_df, alpha)
     inference, estimates, unit = KenwardRoger(fit, errors), fit.coefficients(responses), np.eye(len(fit.names))
 
@@ -89,6 +90,7 @@ def _by_least_squares(fit: Fit, observed: Observed, scale: Transform, source: st
         mean=MeanFunction(fit.problem.model, None, scale),
         inference=inference,
         observed=observed,
+        weighted_residuals=fit.residuals(responses),
         covariate_fit=CovariateFit(fit, covariates, error, with_covariates) if covariates.shape[1] else None,
     )
 

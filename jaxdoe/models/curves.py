@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,9 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdoe.errors import DesignError, first_line, shortened, unknown
+from jaxdoe.models.models import MissingFunction
 from jaxdoe.region.arithmetic import ARITHMETIC, FUNCTIONS, Node, Parser
 from jaxdoe.region.factors import Categorical, Factor
 from jaxdoe.runtime.compiling import run_on_cpu
+from jaxdoe.runtime.users_code import Snapshot
+from jaxdoe.tables.reading import matching
 
 COMPARE = {
     "<": operator.lt,
@@ -26,6 +30,7 @@ COMPARE = {
 NEARLY_ZERO = 1e-30  # stands for a setting of 0, at which the slope of a power such as (dose / K)^h would be NaN
 VAST = 1e100
 MOST_AT_ONCE = 2**16  # points times draws
+MOST_CHARACTERS = 10_000
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,11 @@ class Nonlinear:
             raise DesignError(
                 f"Nonlinear takes text or a function of a run and the parameters, not {shortened(self.mean)}."
             )
+        if isinstance(self.mean, str) and len(self.mean) > MOST_CHARACTERS:
+            raise DesignError(
+                f"The curve's text has {len(self.mean):,} characters, and the limit is {MOST_CHARACTERS:,}. "
+                "Write it more briefly, or as a JAX function."
+            )
 
 
 @dataclass(frozen=True)
@@ -59,9 +69,12 @@ class Curve:
 
     @classmethod
     def of(cls, model: Nonlinear, factors: Mapping[str, Factor], in_prior: Sequence[str]) -> "Curve":
-        """A function's parameters are those of the prior."""
-        if callable(model.mean):
+        """A function's parameters are those of the prior. The curve keeps it as it is now."""
+        if isinstance(model.mean, MissingFunction):
             return cls(tuple(factors.items()), tuple(in_prior), model.mean)
+        if callable(model.mean):
+            of_vectors = partial(_called, model.mean, factors, in_prior)
+            return cls(tuple(factors.items()), tuple(in_prior), Snapshot(of_vectors, len(factors), len(in_prior)))
         parser = Parser("curve", model.mean, factors)
         expression = parser.parse("number")
         if not parser.parameters:
@@ -74,27 +87,12 @@ class Curve:
         def one(point: Float[Array, " factors"], draw: Float[Array, " p"]) -> Float[Array, ""]:
             natural = [factor.decode(coded) for (_, factor), coded in zip(self.factors, point, strict=True)]
             settings = [jnp.where(each == 0, zero, 0.0) + each for each in natural]
-            parameters = _Parameters(zip(self.parameters, draw, strict=True))
             if isinstance(self.expression, Node):
-                return _value(self.expression, natural, settings, parameters)
-            return self._called(self.expression, natural, settings, parameters)
+                return _value(self.expression, natural, settings, dict(zip(self.parameters, draw, strict=True)))
+            is_label = np.array([isinstance(factor, Categorical) for _, factor in self.factors])
+            return self.expression(jnp.where(is_label, jnp.stack(natural), jnp.stack(settings)), draw)
 
         return jax.vmap(jax.vmap(one, (None, 1)), (0, None))(points, draws)
-
-    def _called(self, function: Any, natural: list[Array], settings: list[Array], parameters: Any) -> Float[Array, ""]:
-        run = {
-            name: _Label(name, factor.labels, position) if isinstance(factor, Categorical) else setting
-            for (name, factor), position, setting in zip(self.factors, natural, settings, strict=True)
-        }
-        try:
-            return jnp.asarray(function(run, parameters), float).reshape(())
-        except DesignError:
-            raise
-        except Exception as error:
-            raise DesignError(
-                f"The curve's function failed: {first_line(error)}\nIt gets a run and the parameters as mappings, "
-                "and returns one number. Write it with jax.numpy, without `if` on the values."
-            ) from error
 
     def with_slopes(
         self, points: Float[Array, "points factors"], draws: Float[Array, "p draws"]
@@ -122,6 +120,29 @@ class Curve:
                 heights[place] = height.T[: len(own_draws), : len(own_points)]
                 slopes[place] = slope.transpose(2, 0, 1)[: len(own_draws), : len(own_points)]
         return heights, slopes
+
+
+def _called(
+    function: Any,
+    factors: Mapping[str, Factor],
+    names: Sequence[str],
+    settings: Float[Array, " factors"],
+    draw: Float[Array, " p"],
+) -> Float[Array, ""]:
+    """A user's function, which takes mappings."""
+    run = {
+        name: _Label(name, factor.labels, setting) if isinstance(factor, Categorical) else setting
+        for (name, factor), setting in zip(factors.items(), settings, strict=True)
+    }
+    try:
+        return jnp.asarray(function(run, _Parameters(zip(names, draw, strict=True))), float).reshape(())
+    except DesignError:
+        raise
+    except Exception as error:
+        raise DesignError(
+            f"The curve's function failed: {first_line(error)}\nIt gets a run and the parameters as mappings, "
+            "and returns one number. Write it with jax.numpy, without `if` on the values."
+        ) from error
 
 
 def _heights_and_slopes(curve: Curve, points: Array, draws: Array) -> tuple[Array, Array]:
@@ -159,6 +180,8 @@ def _value(node: Node, natural: list[Array], settings: list[Array], parameters: 
 
 class _Parameters(dict):
     def __missing__(self, name: str) -> Any:
+        if (spelt := matching(name, list(self))) is not None:  # the prior's header may be in another case
+            return self[spelt]
         raise DesignError(f"The curve's parameter {name!r} has no prior. Add a guess of it to prior=.")
 
 

@@ -10,7 +10,7 @@ from jaxdoe.core.model import FunctionColumns
 from jaxdoe.errors import DesignError, first_line, listing, shortened
 from jaxdoe.models.coding import Coding
 from jaxdoe.models.moments import with_intercept
-from jaxdoe.models.terms import PRESET_DEGREES, PRESETS_WITH_POWERS, Column, model_columns, unnamed_columns
+from jaxdoe.models.terms import PRESET_DEGREES, PRESETS_WITH_POWERS, Column, model_columns, preset_in, unnamed_columns
 from jaxdoe.region.factors import Categorical, Component, Factor
 from jaxdoe.region.points import Points, setting_labels
 
@@ -32,7 +32,7 @@ def function_columns(kind: str, function: Any, points: Points) -> list[Column]:
             f"{kind} must be a preset such as 'quadratic', a formula or a function; you gave {shortened(function)}."
         )
     try:
-        values = FunctionColumns(function)(points)
+        values = FunctionColumns.of(function, points.shape[1])(points)
     except DesignError:
         raise
     except Exception as error:
@@ -59,20 +59,20 @@ class Evidence(NamedTuple):
     n_levels: Mapping[str, int]  # as listed
     settings: Points  # at their levels
 
-    def completed(self, preset: Any, columns: list[Column], primary: list[Column] | None = None) -> list[Column]:
-        """With those of the preset's terms that only these runs can show.
+    def completed(self, model: Any, columns: list[Column], primary: list[Column] | None = None) -> list[Column]:
+        """With those of a preset's terms that only these runs can show.
 
         A primary term must be estimable given all the others. A potential one need only differ from the `primary`
         terms, since its prior keeps it apart from its like.
         """
-        if preset not in PRESETS_WITH_POWERS:
+        if (preset := preset_in(model, self.coding.factors)) not in PRESETS_WITH_POWERS:
             return columns
         factors, counts = self.coding.factors, (setting_labels(self.settings).max(axis=0) + 1).tolist()
         seen = {name: max(self.n_levels[name], count) for name, count in zip(factors, counts, strict=True)}
         if all(seen[name] == count or count > PRESET_DEGREES[preset] for name, count in self.n_levels.items()):
             return columns
-        listed = {*model_columns(preset, factors, self.n_levels), *(primary or ())}
-        position = {column: index for index, column in enumerate(model_columns(preset, factors, seen))}
+        listed = {*model_columns(model, factors, self.n_levels), *(primary or ())}
+        position = {column: index for index, column in enumerate(model_columns(model, factors, seen))}
         further = [column for column in position if column not in listed]
         known = [column for column in (columns if primary is None else primary) if column.parts]
         rest = unexplained(self._values(further), self._values(known))
@@ -101,16 +101,17 @@ def beyond_function(columns: list[Column], function: Any, coding: Coding, pool: 
     rng, is_numeric = np.random.default_rng(0), [not isinstance(each, Categorical) for each in coding.factors.values()]
     first, second = pool[rng.integers(len(pool), size=(2, max(200, min(len(pool), 5_000))))]
     points = first + is_numeric * rng.random((len(first), 1)) * (second - first)
-    values = FunctionColumns(function)(points := np.vstack([first, points]))
+    values = FunctionColumns.of(function, pool.shape[1])(points := np.vstack([first, points]))
     finite = np.isfinite(values).all(axis=1)
     rest = unexplained(coding.polynomial(columns)(points[finite]), values[finite])
     return [column for column, size in zip(columns, np.linalg.norm(rest, axis=0), strict=True) if size > SPANNED]
 
 
 def missing_powers(
-    preset: Any, columns: list[Column], factors: Mapping[str, Factor], n_levels: Mapping[str, int]
+    model: Any, columns: list[Column], factors: Mapping[str, Factor], n_levels: Mapping[str, int]
 ) -> list[str]:
     """The terms that a preset names, and that have too few levels for their power to be among the columns."""
+    preset = preset_in(model, factors)
     degree = PRESET_DEGREES[preset] if preset in PRESETS_WITH_POWERS else 0
     numeric = [name for name, factor in factors.items() if not isinstance(factor, Categorical | Component)]
     named = [f"{name}^{power}" for power in range(2, degree + 1) for name in numeric if power >= n_levels[name]]
@@ -119,4 +120,7 @@ def missing_powers(
         own = groups.index(name)
         named += [f"{other}:{name}^2" for other in groups[:own]] + [f"{name}^2:{other}" for other in groups[own + 1 :]]
     present = {frozenset(column.term.split(":")) for column in columns}
+    if named and model != preset:  # its formula may have taken some out
+        stated, whole = (model_columns(each, factors, dict.fromkeys(factors, 4)) for each in (model, str(preset)))
+        present |= {frozenset(column.term.split(":")) for column in set(whole) - set(stated)}
     return [term for term in named if frozenset(term.split(":")) not in present]

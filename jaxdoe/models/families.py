@@ -12,7 +12,7 @@ from jaxdoe.errors import DesignError, listing, unknown
 
 LINKS = {  # of each family, from its default
     "normal": ("identity", "log", "inverse"),
-    "binomial": ("logit", "probit", "cloglog"),
+    "binomial": ("logit", "probit", "cloglog", "identity"),
     "poisson": ("log", "sqrt", "identity"),
     "gamma": ("log", "inverse", "identity"),
 }
@@ -20,6 +20,7 @@ CANONICAL = {"binomial": "logit", "poisson": "log"}
 POWERS = {"identity": 1.0, "sqrt": 0.5, "inverse": -1.0}
 # Beyond these, a weight would round to 0, or a mean overflow.
 LIMITS = {"logit": (-200.0, 200.0), "probit": (-25.0, 25.0), "cloglog": (-200.0, 5.7), "log": (-300.0, 300.0)}
+LEAST_CHANCE = 1e-12  # a curve may reach 0 or 1, where a run's weight would be infinite
 
 Numbers = Float[AnyArray, "..."]
 
@@ -28,11 +29,14 @@ class Link(NamedTuple):
     """The scale on which a model is linear."""
 
     name: str = "identity"
+    is_chance: bool = False  # the predictor is itself a probability
 
     def _limited(self, predictor: Numbers) -> Numbers:
         return namespace(predictor).clip(predictor, *LIMITS[self.name])
 
     def mean(self, predictor: Numbers) -> Numbers:
+        if self.is_chance:
+            return namespace(predictor).clip(predictor, LEAST_CHANCE, 1 - LEAST_CHANCE)
         if self.name in POWERS:
             return predictor ** int(1 / POWERS[self.name])
         xp, eta = namespace(predictor), self._limited(predictor)
@@ -45,6 +49,8 @@ class Link(NamedTuple):
     def complement(self, predictor: Numbers) -> Numbers:
         """1 less a probability, with all its digits."""
         xp = namespace(predictor)
+        if self.is_chance:
+            return self.mean(1 - predictor)
         return xp.exp(-xp.exp(self._limited(predictor))) if self.name == "cloglog" else self.mean(-predictor)
 
     def slope(self, predictor: Numbers) -> Numbers:
@@ -73,6 +79,8 @@ class Link(NamedTuple):
 
     def interval(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the mean, from one of the predictor."""
+        if self.is_chance:
+            return np.clip(lower, 0, 1), np.clip(upper, 0, 1)
         if self.name in ("sqrt", "inverse"):
             lower, upper = np.maximum(lower, 0), np.maximum(upper, 0)
         with np.errstate(divide="ignore"):
@@ -91,7 +99,7 @@ class Family(NamedTuple):
         links = LINKS[name := name.casefold()]
         if link is not None and link not in links:
             raise DesignError(f"The link of the {name} family is one of: {listing(links)}. You gave {link!r}.")
-        return cls(name, Link(link or links[0]))
+        return cls(name, Link(link or links[0], (name, link) == ("binomial", "identity")))
 
     @property
     def has_dispersion(self) -> bool:
@@ -111,6 +119,8 @@ class Family(NamedTuple):
         return slope if CANONICAL.get(self.name) == self.link.name else slope * (slope / self.variance(predictor))
 
     def allows(self, predictor: Float[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
+        if self.link.is_chance:
+            return (predictor > -LEAST_CHANCE) & (predictor < 1 + LEAST_CHANCE)
         if self.link.name in POWERS and self.name != "normal":
             return np.isfinite(predictor) & (predictor > 0)
         return np.isfinite(predictor) & ((predictor != 0) | (self.link.name != "inverse"))

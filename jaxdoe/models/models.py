@@ -28,7 +28,7 @@ from jaxdoe.models.redundancy import are_independent, has_labels, without_redund
 from jaxdoe.models.scatter import as_planned, at_their_levels
 from jaxdoe.models.spillover import Spillover
 from jaxdoe.models.tau2 import prior_variances
-from jaxdoe.models.terms import PRESET_DEGREES, Column, model_columns, unnamed_columns
+from jaxdoe.models.terms import PRESET_DEGREES, Column, model_columns, preset_in, unnamed_columns
 from jaxdoe.region.corners import Corners, corners_of, corners_of_linear_part
 from jaxdoe.region.factors import Categorical, Factor
 from jaxdoe.region.points import Points
@@ -67,6 +67,7 @@ class Models:
     n_levels: Mapping[str, int]
     products: Products  # of the primary model's terms with covariates, which `primary` leaves out
     spillover: Spillover | None = None  # the terms in neighbours(...)
+    functions_state: tuple[Any, ...] = ()  # what the user's functions computed when these were built
     shown: Points | None = None  # the runs of a table, which may have more levels than the problem lists
 
     @property
@@ -113,9 +114,9 @@ class Models:
         if not isinstance(self.primary, str):
             return self._function_columns("primary", self.primary)
         columns = model_columns(self.primary, self.factors, self.n_levels)
-        if self.primary not in PRESET_DEGREES:
-            return with_origins(columns, self.coding, self.origin)
-        return columns if self._evidence is None else self._evidence.completed(self.primary, columns)
+        if preset_in(self.primary, self.factors) and self._evidence is not None:
+            columns = self._evidence.completed(self.primary, columns)
+        return columns if self.primary in PRESET_DEGREES else with_origins(columns, self.coding, self.origin)
 
     @cached_property
     def primary_columns(self) -> list[Column]:
@@ -199,7 +200,9 @@ class Models:
     @cached_property
     def model(self) -> Model:
         def builder(model: Any, columns: list[Column]) -> Polynomial | FunctionColumns:
-            return FunctionColumns(model) if callable(model) else self.coding.polynomial(columns)
+            if isinstance(model, MissingFunction):
+                return FunctionColumns(model)
+            return FunctionColumns.of(model, len(self.factors)) if callable(model) else self.coding.polynomial(columns)
 
         primary, potential = self.primary_columns, self.potential_columns
         model = Model(

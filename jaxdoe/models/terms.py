@@ -79,7 +79,7 @@ def _columns(model: str, terms: set[Term], taken: set[Term], factors: Mapping[st
         choices = itertools.islice(itertools.product(*parts), MAX_TERMS + 1)
         columns.update(dict.fromkeys(map(product_column, choices)))
         _check_count(model, len(columns))
-    if "cubic" in (model, _leading_preset(model, factors)):
+    if preset_in(model, factors) == "cubic":
         columns.update(dict.fromkeys(_cubic_blending(components)))
     return list(columns)
 
@@ -112,8 +112,7 @@ def _all_terms(
     if model in PRESET_DEGREES:
         terms = list(_preset_terms(model, factors, n_levels))
     elif preset := _leading_preset(model, factors):
-        # As in any formula, a square that the levels cannot show is refused, and not left out.
-        first = _preset_terms(preset, factors, {name: max(count, 3) for name, count in n_levels.items()})
+        first = _preset_terms(preset, factors, n_levels)
         terms = parse_formula(model.strip()[len(preset) :], factors, components, first, covariates)
     elif model.replace(" ", "").isalpha() and not any(name in model.split() or name == model for name in names):
         raise unknown("model or factor", model, [*PRESET_DEGREES, *factors])
@@ -131,6 +130,13 @@ def as_preset(model: Any, factors: Mapping[str, Factor]) -> Any:
     if isinstance(model, str) and model.strip() not in factors and loose(model) in PRESET_DEGREES:
         return loose(model)
     return model
+
+
+def preset_in(model: Any, factors: Mapping[str, Factor]) -> str | None:
+    """The preset that a model is, or that its formula begins with."""
+    if not isinstance(model, str):
+        return None
+    return model if model in PRESET_DEGREES else _leading_preset(model, factors)
 
 
 def _leading_preset(model: str, factors: Mapping[str, Factor]) -> str | None:

@@ -12,7 +12,8 @@ from jaxdoe.tables.writing import write_atomically
 SUFFIXES = (".html", ".htm")
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 62em; margin: 2em auto; padding: 0 1em; }
-h1, h2, p { overflow-wrap: anywhere; }
+h1, h2, p { overflow-wrap: break-word; }
+p span { max-width: 100%; }
 h2 { margin: 1.6em 0 0.3em; font-size: 1.2em; border-bottom: 1px solid #ccd3da; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15em 0.8em; text-align: right; white-space: nowrap; }
@@ -23,7 +24,11 @@ tr { background: white; }
 @media (max-width: 40em) {
   table { font-size: 12px; }
   th, td { padding: 0.15em 0.4em; }
-  .ends-in-p tr > :last-child { position: sticky; right: 0; background: inherit; border-left: 0.6em solid #fff; }
+  .tests, .tests tbody { display: block; }
+  .tests thead, .tests td:empty { display: none; }
+  .tests tr { display: flex; flex-wrap: wrap; padding: 0.3em 0; }
+  .tests td:first-child { width: 100%; text-align: left; font-weight: 600; white-space: normal; }
+  .tests td + td::before { content: attr(data-name); display: block; color: #566373; }
 }
 """
 

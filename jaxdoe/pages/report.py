@@ -2,11 +2,16 @@
 
 import html
 import os
+from contextlib import suppress
 from typing import Any
 
+import pandas as pd
+
 from jaxdoe import plots
+from jaxdoe.criteria.custom import Unavailable
 from jaxdoe.criteria.scoring import plainest_criterion
 from jaxdoe.diagnosis.diagnose import diagnose
+from jaxdoe.errors import DesignError
 from jaxdoe.pages.page import SUFFIXES, picture, write_page
 from jaxdoe.problem.problem import Problem
 from jaxdoe.results.design import Design
@@ -30,6 +35,8 @@ def report(
 ) -> None:
     """Write what `evaluate` and `diagnose` find for a table of runs, with plots, to one HTML file.
 
+    The `criterion` is by default a design's own.
+
     >>> import jaxdoe as jd
     >>> import pathlib, tempfile
     >>> folder = tempfile.TemporaryDirectory()
@@ -42,7 +49,8 @@ def report(
     check_writable(path, SUFFIXES)
     diagnosis = diagnose(problem, table, effect=effect, alpha=alpha, trials=trials, dispersion=dispersion)
     problem = problem.for_runs(problem.code(table))
-    design = Design.from_table(problem, table, criterion or plainest_criterion(problem))
+    values = _criteria(problem, table, criterion)
+    design = Design.from_table(problem, table, plainest_criterion(problem))
     p, q = len(problem.primary_columns), problem.model.n_potential
     about = f"Runs: {len(design.table)}. Factors: {len(problem.factors)}. Coefficients: {p} fitted, {q} potential."
     parts = [section.as_html() for section in diagnosis.sections()]
@@ -64,6 +72,17 @@ def report(
     if problem.network is not None:
         text = f"Each unit's {next(iter(problem.factors))}, and the edges to its neighbours."
         parts.append(Section("The network", text, None).as_html(picture(plots.network, design, (8, 6))))
-    parts.append(Section("Criteria", "Smaller is better.", rough(criteria_table(design), 4)).as_html())
+    parts.append(Section("Criteria", "Smaller is better.", rough(values, 4)).as_html())
     parts.append(Section("Runs", "In the order given, in natural units.", design.table).as_html())
     write_page(path, "Design report", f"<p>{html.escape(about)}</p>\n" + "\n".join(parts))
+
+
+def _criteria(problem: Problem, table: Any, criterion: Any) -> pd.DataFrame:
+    """With weights only where a criterion is known."""
+    if criterion is None and isinstance(table, Design):
+        if any(isinstance(each, Unavailable) for each in table.criterion.criteria):  # so its saved values must do
+            return criteria_table(table)
+        with suppress(DesignError):  # this problem may have no potential terms for it
+            return criteria_table(Design.from_table(problem, table, table.criterion))
+    values = criteria_table(Design.from_table(problem, table, criterion or plainest_criterion(problem)))
+    return values if criterion else values.drop(columns="weight")

@@ -45,8 +45,9 @@ def scale_of(factor: Any) -> str:
 
 
 def literal(text: Any) -> str:
-    """A user's text, which matplotlib must not read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """A user's text, which matplotlib must not read as mathematics, nor leave out of a legend for its underscore."""
+    plain = str(text).replace("$", r"\$")
+    return f" {plain}" if plain.startswith("_") else plain
 
 
 def as_png(plot: Callable[..., Any], subject: Any, size: tuple[float, float] = (8, 4.8)) -> bytes:

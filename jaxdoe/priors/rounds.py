@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoe.core.arrays import AnyArray
@@ -18,9 +19,18 @@ from jaxdoe.core.summary import Scalar
 from jaxdoe.priors.objective import PriorObjective, leaders_of
 from jaxdoe.region.projection import Projection
 
-ANYWHERE, COPY, ONE_FACTOR, SWAP = range(4)  # what an option does to a run
+ANYWHERE, COPY, ONE_FACTOR, SWAP, NEARBY = range(5)  # what an option does to a run
 RANKING_DRAWS = 64
 GAIN = 1e-14
+
+
+class Lattice(NamedTuple):
+    """The settings that a search keeps to, in place of a descent."""
+
+    settings: Float[AnyArray, "factors most"]  # coded. A shorter row repeats its last
+    counts: Int[AnyArray, " factors"]
+    gaps: Float[AnyArray, " factors"]  # without replicates, two runs differ by so much in some factor
+    moves_alone: Bool[AnyArray, " factors"]  # a component does not
 
 
 @pytree
@@ -29,6 +39,7 @@ class Moves:
     projection: Projection
     is_free: Bool[AnyArray, " n"]
     together: Bool[AnyArray, "factors factors"]  # which change with each factor, as a mixture's components do
+    lattice: Lattice | None
     steps: int = static()  # of the descent in a round. 0 where nothing lies between the levels
     replicates: bool = static()
 
@@ -43,6 +54,17 @@ class Script(NamedTuple):
     places: Int[AnyArray, " options"]  # in the pool
     others: Int[AnyArray, " options"]  # runs
     factors: Int[AnyArray, " options"]
+    jumps: Int[AnyArray, " options"]  # along a lattice
+
+
+def _nearby(moves: Moves, lattice: Lattice, points: Design, script: Script) -> Float[Array, "options factors"]:
+    """A few settings away in one factor: from the run itself, or from another that is not pinned."""
+    is_from_other = (jnp.arange(len(script.others)) % 2 == 1) & jnp.asarray(moves.is_free)[script.others]
+    bases, j = points[jnp.where(is_from_other, script.others, script.run)], script.factors
+    settings, options = jnp.asarray(lattice.settings)[j], jnp.arange(len(j))
+    positions = jnp.abs(settings - bases[options, j, None]).argmin(axis=1) + script.jumps
+    moved = settings[options, positions.clip(0, jnp.asarray(lattice.counts)[j] - 1)]
+    return bases.at[options, j].set(jnp.where(jnp.asarray(lattice.moves_alone)[j], moved, bases[options, j]))
 
 
 def _exchange(objective: PriorObjective, moves: Moves, points: Design, script: Script) -> Design:
@@ -54,6 +76,8 @@ def _exchange(objective: PriorObjective, moves: Moves, points: Design, script: S
     drawn, kinds = jnp.asarray(moves.pool)[script.places], script.kinds[:, None]
     new = jnp.where(kinds == ANYWHERE, drawn, points[script.others])
     new = jnp.where(kinds == ONE_FACTOR, jnp.where(jnp.asarray(moves.together)[script.factors], drawn, own), new)
+    if moves.lattice is not None:
+        new = jnp.where(kinds == NEARBY, _nearby(moves, moves.lattice, points, script), new)
     is_swap = (script.kinds == SWAP) & jnp.asarray(moves.is_free)[script.others]
     designs = jnp.where(moving[:, None], new[:, None], points)
     designs = jnp.where((is_swap[:, None] & (runs == script.others[:, None]))[..., None], own, designs)
@@ -62,7 +86,8 @@ def _exchange(objective: PriorObjective, moves: Moves, points: Design, script: S
     if moves.steps:
         allowed &= moves.projection.is_within_bounds(new)
     if not moves.replicates:
-        allowed &= is_swap | (jnp.abs(new[:, None] - points).max(axis=2) >= SAME_SETTING).all(axis=1)
+        gaps = SAME_SETTING if moves.lattice is None else moves.lattice.gaps
+        allowed &= is_swap | (jnp.abs(new[:, None] - points) >= gaps).any(axis=2).all(axis=1)
     designs, allowed = jnp.vstack([points[None], designs]), jnp.append(~script.is_forced, allowed)
     scores = jax.vmap(lambda each: objective.score(each, objective.pure_error(each)))(designs)
     return designs[jnp.where(allowed, scores, jnp.inf).argmin()]
@@ -77,9 +102,15 @@ def _descended(objective: PriorObjective, moves: Moves, points: Design) -> tuple
     is_free = jnp.asarray(moves.is_free) & (leaders == runs)
     may_move = is_free[:, None] & moves.projection.movable
     moved = partial(moves.projection.moved, may_move)
-    points, score = descend(
-        lambda each: objective.score(each[leaders], pure_error), moved, points, may_move, moves.steps
-    )
+
+    def score_of(points: Design) -> Scalar:
+        """A setting that is all but at the end of its range will be read as that end, so it is scored there."""
+        points = jnp.where(
+            jnp.abs(jnp.abs(points) - 1) < SAME_SETTING, points + stop_gradient(jnp.sign(points) - points), points
+        )
+        return objective.score(points[leaders], pure_error)
+
+    points, score = descend(score_of, moved, points, may_move, moves.steps)
     return points[leaders], score
 
 

@@ -10,7 +10,7 @@ from jaxdoe.errors import DesignError, shortened, true_or_false, unknown, whole_
 from jaxdoe.models.curves import Nonlinear
 from jaxdoe.models.families import Family
 from jaxdoe.models.origins import ORIGINS
-from jaxdoe.models.prior import MOST_DRAWS, checked_prior
+from jaxdoe.models.prior import MOST_DRAWS
 from jaxdoe.models.tau2 import checked_tau2
 from jaxdoe.models.terms import as_preset
 from jaxdoe.region.candidates import read_candidates
@@ -25,7 +25,7 @@ MAX_RUNS = 5_000
 
 
 def checked_arguments(given: Any) -> dict[str, Any]:
-    """`given` has them as its attributes."""
+    """`given` has them as its attributes. The prior is not among them, since reading it takes the model's names."""
     factors, runs = checked_factors(given.factors), whole_number("runs", given.runs, 1, MAX_RUNS)
     constraints = () if given.constraints is None else given.constraints
     if isinstance(constraints, str) or not isinstance(constraints, Iterable):
@@ -75,7 +75,6 @@ def _checked_likelihood(given: Any) -> dict[str, Any]:
     count = given.prior_draws
     return {
         "family": family.name,
-        "prior": None if given.prior is None else checked_prior(given.prior),
         "prior_draws": None if count is None else whole_number("prior_draws", count, 1, MOST_DRAWS),
     }
 

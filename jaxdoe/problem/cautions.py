@@ -92,6 +92,7 @@ def warn_of_origins(models: Models) -> None:
     if not isinstance(models.primary, str) or models.primary in PRESET_DEGREES or models.origin == "natural":
         return
     present = {frozenset(Counter(column.parts).items()) for column in models.stated_columns}
+    gaps = []
     for column in models.stated_columns:
         for part in column.parts:
             factor, lower = models.factors.get(part.name), Counter(column.parts) - Counter([part])
@@ -101,13 +102,16 @@ def warn_of_origins(models: Models) -> None:
                 missing = ":".join(
                     each.group if power == 1 else f"{each.group}^{power}" for each, power in lower.items()
                 )
-                warnings.warn(
-                    f"The model has {column.term} without {missing}, so it takes {missing} to have no effect at "
-                    f"{part.name} = {factor.decode(0.0):g}, the middle of its range, and not at 0. Add {missing} to "
-                    'make no such assumption, or set origin="natural" to make it at 0.',
-                    stacklevel=1,
-                )
-                return
+                gaps.append((column.term, missing, f"{part.name} = {factor.decode(0.0):g}"))
+    if gaps:
+        (term, missing, middle), *others = dict.fromkeys(gaps)
+        also = listing((f"{higher} without {lacking}" for higher, lacking, _ in others), 8)
+        warnings.warn(
+            f"The model has {term} without {missing}, so it takes {missing} to have no effect at {middle}, the middle "
+            f'of its range, and not at 0. Add {missing} to make no such assumption, or set origin="natural" to make '
+            "it at 0." + (f" The same holds for: {also}." if others else ""),
+            stacklevel=1,
+        )
 
 
 def warn_of_redundant_columns(models: Models) -> None:

@@ -49,7 +49,10 @@ def check_in_region(likelihood: Likelihood, models: Models) -> None:
     predictors, slopes = likelihood.mean.in_numpy(points, draws)
     is_finite = np.isfinite(predictors) & np.isfinite(slopes).all(axis=2)
     for draw, point in np.argwhere(~is_finite | ~family.allows(predictors))[:1]:
-        fault = f"is not positive, as a {family.name} mean must be," if is_finite[draw, point] else "is not finite"
+        fault = f"is not positive, as a {family.name} mean must be,"
+        if family.link.is_chance:
+            fault = "is not between 0 and 1, as a chance must be,"
+        fault = fault if is_finite[draw, point] else "is not finite"
         raise _refusal(likelihood, f"{fault} at {described(models, points[point])}", draws[draw])
     if family.link.name == "inverse" and models.pinning.region.fills_ranges:
         for draw in np.flatnonzero(np.ptp(np.sign(predictors), axis=1))[:1]:

@@ -1,5 +1,6 @@
 """An experiment to be planned."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -18,19 +19,23 @@ from jaxdoe.models.curves import Curve, Nonlinear
 from jaxdoe.models.families import Family
 from jaxdoe.models.likelihood import Likelihood, MeanFunction
 from jaxdoe.models.models import MAX_PRIMARY_COLUMNS, Models
+from jaxdoe.models.prior import Prior, checked_prior
 from jaxdoe.models.products import split_off_products
 from jaxdoe.models.spillover import spillover_of
 from jaxdoe.models.tau2 import checked_tau2, prior_variances
 from jaxdoe.models.terms import Column, neighbour_columns
 from jaxdoe.problem import cautions, checks, likelihood_checks
 from jaxdoe.problem.arguments import checked_arguments
+from jaxdoe.problem.functions import functions_state
 from jaxdoe.region.candidates import twins_of
 from jaxdoe.region.constraints import Constraints
+from jaxdoe.region.factors import Continuous
 from jaxdoe.region.points import Points, code_table, natural_table, natural_values
 from jaxdoe.region.region import MAX_CANDIDATES, Region, Sphere
 from jaxdoe.tables.reading import Table
 from jaxdoe.units.columns import UnitColumns
 from jaxdoe.units.completeness import check_completable, completing_runs
+from jaxdoe.units.discrepancies import discrepancies
 from jaxdoe.units.network import Network
 from jaxdoe.units.pinning import Pinning
 from jaxdoe.units.runs import Runs
@@ -61,7 +66,8 @@ class Problem:
         origin: where a number is 0 in a primary formula that leaves out a lower term: "coded" for the middle of its
             range, or "natural" for its own 0.
         family: of the response: "normal", "binomial", "poisson" or "gamma".
-        link: by default "identity", "logit", "log" and "log" for those.
+        link: by default "identity", "logit", "log" and "log" for those. A curve is on the link's scale, so one
+            that gives the chance or the mean itself takes "identity".
         prior: for a curve, or a family or link other than the first: each parameter's number or SciPy distribution,
             or a table of draws. A linear predictor's parameters are in coded units, and one that is left out is 0.
         prior_draws: how many draws from it a search uses.
@@ -94,6 +100,8 @@ class Problem:
     def __post_init__(self) -> None:
         for name, value in checked_arguments(self).items():
             object.__setattr__(self, name, value)  # as a frozen dataclass must
+        if self.prior is not None:
+            object.__setattr__(self, "prior", self._checked_prior())
         if not self.primary_columns and not self.potential_columns:
             raise DesignError(
                 f"The primary model {shortened(self.primary)} has no terms. Try primary='linear', or set potential=."
@@ -119,14 +127,25 @@ class Problem:
         if self.likelihood is not None:
             likelihood_checks.check_names(self.likelihood, list(self.likelihood.prior))
             likelihood_checks.check_units(self.models)
+            for sentence in self.assumed_scale:
+                warnings.warn(sentence, stacklevel=1)
         if self.likelihood is not None and self.prior is not None:
             likelihood_checks.check_in_region(self.likelihood, self.models)
         if self.unit_columns.units.complete is not None:
             self._check_complete_units()
         checks.check_enough_units(self.models)
         self.check_enough_runs()
-        if not self.replicates:
+        if not self.replicates and not self.spaces_its_runs:
             checks.check_enough_candidates(self.models, len(self.twins))
+
+    def _checked_prior(self) -> Prior:
+        if not isinstance(self.primary, Nonlinear):
+            return checked_prior(
+                self.prior, [self.intercept_name, *(each.name for each in self.models.primary_columns)], True
+            )
+        if isinstance(self.primary.mean, str):
+            return checked_prior(self.prior, Curve.of(self.primary, self.factors, ()).parameters)
+        return checked_prior(self.prior)
 
     def _check_network(self) -> None:
         if self.models.spillover is None:
@@ -225,7 +244,20 @@ class Problem:
         polynomial = "1" if isinstance(self.primary, Nonlinear) else self.primary
         primary, products = split_off_products(polynomial, self.factors, n_levels, unit_columns.fitted_covariates)
         options = self.tau2, self.orthonormalize, self.origin, n_levels, products
-        return Models(pinning, primary, self.potential, *options, spillover_of(unit_columns, fitted, feared))
+        spillover = spillover_of(unit_columns, fitted, feared)
+        return Models(pinning, primary, self.potential, *options, spillover, functions_state(self, region))
+
+    def follow_functions(self) -> None:
+        """Build the problem's parts again if a function in it now computes something else."""
+        built: Models | None = vars(self).get("models")
+        if built and built.functions_state and built.functions_state != functions_state(self, built.pinning.region):
+            rebuilt = replace(self)
+            vars(self).clear()
+            vars(self).update(vars(rebuilt))
+
+    def as_it_stands(self) -> "Problem":
+        """A copy that later changes to its functions leave alone."""
+        return copy.copy(self) if self.models.functions_state else self
 
     @cached_property
     def likelihood(self) -> Likelihood | None:
@@ -239,6 +271,24 @@ class Problem:
         else:
             parameters = [Column(self.intercept_name, self.intercept_name), *self.models.primary_columns]
         return Likelihood(MeanFunction(self.model, curve, family.link), family, parameters, prior, self.prior_draws)
+
+    @property
+    def spaces_its_runs(self) -> bool:
+        """With a prior and no replicates, runs lie anywhere in a continuous range, but a little apart."""
+        has_range = any(isinstance(each, Continuous) for each in self.factors.values())
+        is_free = has_range and self.candidates is None and self.region is None
+        return is_free and self.likelihood is not None and not self.replicates
+
+    @property
+    def assumed_scale(self) -> list[str]:
+        """A sentence for a curve that has no link stated, since it is then easily taken for the mean itself."""
+        if not isinstance(self.primary, Nonlinear) or self.link is not None or self.family == "normal":
+            return []
+        link, mean = Family.of(self.family, None).link.name, "chance" if self.family == "binomial" else "mean"
+        return [
+            f"No link is given, so the curve is taken as the {link} of the {mean}. If it is the {mean} itself, set "
+            f'link="identity". To confirm the {link}, set link="{link}".'
+        ]
 
     @property
     def intercept_name(self) -> str:
@@ -347,7 +397,8 @@ class Problem:
         units = self.unit_columns.units_in(table, points)
         count = sum(each.count for each in (units.blocks, *units.strata, *units.classes)) + len(self.primary_columns)
         check_matrix_fits("Scoring", len(points), count, "Check the table and its blocks.")
-        self.unit_columns.warn_of_other_units(table, units)
+        for sentence in discrepancies(self.unit_columns, table, units):
+            warnings.warn(sentence, stacklevel=1)
         cautions.warn_of_wrong_units(self.design_region, points)
         cautions.warn_of_near_replicates(self.design_region, natural.set_axis(table.cells.index), table.source)
         return self._on_the_network(Runs(points, units), table, whole or table)
@@ -376,6 +427,7 @@ class Problem:
 def checked_problem(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise DesignError(f"The first argument must be a jd.Problem; you gave a {type(problem).__name__}.")
+    problem.follow_functions()
     return problem
 
 

@@ -11,7 +11,7 @@ from jaxdoe.problem.problem import refuse_network, refuse_prior
 from jaxdoe.refinement.off_grid import STEPS, Effort, improved
 from jaxdoe.refinement.rounding import Lattice
 from jaxdoe.region.projection import Projection
-from jaxdoe.results.design import Design, in_current_coding
+from jaxdoe.results.design import Design, up_to_date
 from jaxdoe.results.evaluation import evaluate
 
 
@@ -61,7 +61,7 @@ def refine(  # type: ignore[misc]
         designs = [
             replace(each, criterion=compound, criteria=evaluate(each.problem, each.table, compound)) for each in designs
         ]
-    refined = [_refined(in_current_coding(each), step, seed, effort) for each in designs]
+    refined = [_refined(up_to_date(each), step, seed, effort) for each in designs]
     return refined[0] if isinstance(design, Design) else refined
 
 

@@ -16,6 +16,7 @@ from jaxdoe.errors import DesignError, shortened
 from jaxdoe.region.arithmetic import ARITHMETIC, COMPARISONS, FUNCTIONS, Node, Parser
 from jaxdoe.region.factors import Factor, is_logarithmic
 from jaxdoe.region.points import natural_values
+from jaxdoe.runtime.users_code import hashable
 
 ROUNDING = 1e-10  # relative. In floating point 0.1 + 0.2 exceeds 0.3, yet that run is feasible
 LONG_SUM = 6  # terms
@@ -42,7 +43,7 @@ class Constraints:
         expressions = tuple(
             Parser("constraint", each, factors).parse("truth") for each in given if isinstance(each, str)
         )
-        return cls(tuple(factors.items()) if given else (), expressions, tuple(filter(callable, given)))
+        return cls(tuple(factors.items()) if given else (), expressions, tuple(map(hashable, filter(callable, given))))
 
     def __bool__(self) -> bool:
         return bool(self.expressions or self.functions)

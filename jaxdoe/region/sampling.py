@@ -4,7 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from jaxdoe.errors import DesignError, GridError
@@ -33,6 +33,18 @@ def spread_points(region: Region, count: int) -> Points:
     if not region.fills_ranges:
         return grid[:count]
     return np.vstack([grid[: count // 2], region_sample(region)[: count - min(len(grid), count // 2)]])
+
+
+def points_around(
+    region: Region, points: Points, spreads: Float[np.ndarray, " tries"], rng: np.random.Generator
+) -> tuple[Float[np.ndarray, "tries points factors"], Bool[np.ndarray, "tries points"]]:
+    """Random steps of these sizes from each point, in all or some of the factors, and whether each is feasible."""
+    projection, shape = Projection.of(region), (len(spreads), *points.shape)
+    moves = projection.movable & (rng.random(shape) < rng.random((*shape[:2], 1)) + 1 / shape[2])
+    steps, blend = spreads[:, None, None] * rng.normal(size=shape) * moves, moves & region.in_mixture
+    steps -= blend * np.sum(steps * blend, axis=2, keepdims=True) / np.maximum(blend.sum(axis=2, keepdims=True), 1)
+    moved = np.where(moves, np.clip(points + steps, projection.low, projection.high), points).reshape(-1, shape[2])
+    return moved.reshape(shape), (region.is_within_bounds(moved, 1e-12) & region.constraints(moved)).reshape(shape[:2])
 
 
 def region_sample(region: Region) -> Points:

@@ -8,7 +8,7 @@ from jaxdoe.errors import DesignError, shortened, unknown
 
 MAX_DEPTH = 40
 _LEXEME = re.compile(
-    r"`(?P<quoted>[^`]*)`|'(?P<single>[^']*)'|\"(?P<double>[^\"]*)\""
+    r"`(?P<quoted>(?:[^`]|``)*)`|'(?P<single>[^']*)'|\"(?P<double>[^\"]*)\""
     r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<word>\w+)|(?P<symbol>\*\*|[<>=!]=|\S)"
 )
 
@@ -21,7 +21,8 @@ class Token(NamedTuple):
 class Tokens:
     """A cursor over the tokens of a text.
 
-    A factor's name may be written as it is, with its spaces and hyphens, or between backticks. The longest name wins.
+    A factor's name may be written as it is, with its spaces and hyphens, or between backticks with its own doubled.
+    The longest name wins.
     A factor named like one of the `functions` is that function when a bracket follows.
     """
 
@@ -50,6 +51,7 @@ class Tokens:
         self.tokens.append(Token("end", ""))
 
     def _token(self, kind: str, text: str) -> Token:
+        text = text.replace("``", "`") if kind == "quoted" else text
         if kind == "quoted" and text not in self.names:
             raise self.unknown_factor(text)
         return Token({"quoted": "factor", "single": "label", "double": "label"}.get(kind, kind), text)

@@ -1,14 +1,20 @@
 """The potential terms that a design cannot tell apart, however large they are."""
 
+import math
+
 import numpy as np
 from jaxtyping import Float
 
 from jaxdoe.core.matrices import DesignMatrices
 from jaxdoe.errors import listing
 from jaxdoe.models.estimability import SPANNED, unexplained
+from jaxdoe.models.terms import model_columns
 from jaxdoe.problem.problem import Problem
+from jaxdoe.region.factors import Categorical
+from jaxdoe.region.points import Points
 
 MOST_GROUPS = 6  # that are named
+MOST_FACTORS = 40  # whose products are looked at, and columns in one product
 
 
 def complete_aliasing(problem: Problem, design: DesignMatrices) -> list[str]:
@@ -33,6 +39,35 @@ def complete_aliasing(problem: Problem, design: DesignMatrices) -> list[str]:
             f"{listing(names[~shows].tolist(), 8)}."
         )
     return sentences
+
+
+def aliased_products(problem: Problem, points: Points, design: DesignMatrices) -> list[str]:
+    """With no potential terms: the fitted terms that these runs cannot tell from a product of two other factors."""
+    n_factors, columns = len(problem.factors), problem.primary_columns
+    if problem.potential_columns or not isinstance(problem.primary, str) or n_factors > MOST_FACTORS:
+        return []
+    if problem.design_region.in_mixture.any() or math.prod(sorted(_widths(problem))[-2:]) > MOST_FACTORS:
+        return []
+    products = model_columns("interactions", problem.factors, problem.models.n_levels, problem.models.primary)
+    products = [each for each in products if len(each.factors) == 2]
+    if not products:
+        return []
+    left = unexplained(np.hstack([design.primary, problem.models.coding.polynomial(products)(points)]), design.blocks)
+    lengths, names = np.linalg.norm(left, axis=0), np.array([each.name for each in (*columns, *products)])
+    shows = np.flatnonzero(lengths > SPANNED)
+    groups = [shows[each] for each in _parallel_columns(left[:, shows] / lengths[shows])]
+    named = [f"{names[first]} with {listing(names[others], 4)}" for first, *others in groups if first < len(columns)]
+    if not named:
+        return []
+    rest = f"; and {len(named) - MOST_GROUPS} more" if len(named) > MOST_GROUPS else ""
+    return [
+        "These fitted terms are aliased with products that the model leaves out, so an effect may belong to either: "
+        f"{'; '.join(named[:MOST_GROUPS])}{rest}."
+    ]
+
+
+def _widths(problem: Problem) -> list[int]:
+    return [len(each.labels) - 1 if isinstance(each, Categorical) else 1 for each in problem.factors.values()]
 
 
 def _parallel_columns(unit: Float[np.ndarray, "n q"]) -> list[list[int]]:

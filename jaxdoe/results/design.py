@@ -1,5 +1,6 @@
 """A design, with how it scores and how it was found."""
 
+import math
 import os
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -15,7 +16,7 @@ from jaxdoe.files import saved
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.region.points import code_table, natural_table, treatment_labels
 from jaxdoe.results import printing
-from jaxdoe.results.bounds import bound
+from jaxdoe.results.bounds import bound_in_the_region
 from jaxdoe.results.evaluation import checked_values, values_of
 from jaxdoe.results.run_sheet import fixed_mark, run_sheet
 from jaxdoe.results.scored import ScoredRuns, SearchReport
@@ -121,10 +122,13 @@ class Design(ScoredRuns):
 
     def to_dict(self) -> dict[str, Any]:
         """The whole result, as `save` writes it to JSON."""
+        problem = saved.problem_record(self.problem)
+        if "prior" in problem:
+            problem["prior"] = saved.with_infinities_named(problem["prior"])
         return {
             "format": saved.FORMAT,
             "format_version": saved.VERSION,
-            "problem": saved.problem_record(self.problem),
+            "problem": problem,
             "corners": saved.corners_record(self.problem),
             "criterion": saved.criterion_record(self.criterion),
             "seed": self.seed,
@@ -138,14 +142,15 @@ class Design(ScoredRuns):
         }
 
     def guaranteed_efficiency(self) -> float:
-        """The design is proven to be at least this efficient, in percent, among all designs on the candidates."""
+        """The design is at least this efficient, in percent, among all designs in the region, off the levels too."""
         if len(self.table) != self.problem.runs:
             raise DesignError(
                 f"The bound is for the problem's {self.problem.runs} runs, and this design has {len(self.table)}."
             )
-        if self.search is not None and self.search.proven_optimal:
+        design = up_to_date(self)
+        if design.search is not None and design.search.proven_optimal:
             return 100.0
-        return min(100 * bound(self.problem, self.criterion) / in_current_coding(self).value, 100)
+        return min(100 * bound_in_the_region(self.problem, self.criterion) / design.value, 100)
 
     def __repr__(self) -> str:
         return printing.as_text(self)
@@ -154,12 +159,17 @@ class Design(ScoredRuns):
         return printing.as_html(self)
 
 
-def in_current_coding(design: Design) -> Design:
-    """Scored again, if it was saved with the values of a bounded mixture in plain proportions."""
-    if not printing.has_values_in_proportions(design):
+def up_to_date(design: Design) -> Design:
+    """Scored again, if a user's function has changed, or it was saved with a bounded mixture in plain proportions."""
+    problem, criteria = checked_problem(design.problem), design.criterion.criteria
+    has_functions = problem.models.functions_state or any(each.is_custom for each in criteria)
+    if not has_functions and not printing.has_values_in_proportions(design):
         return design
-    values = values_of(design.problem, design.problem.code(design), design.criterion)
-    return replace(design, criteria=values, refined_from=None)
+    values = values_of(problem, problem.code_quietly(design.table), design.criterion)
+    if all(math.isclose(design.criteria.get(label, value), value) for label, value in values.items()):
+        return design
+    report = design.search and replace(design.search, proven_optimal=False)
+    return replace(design, criteria=values, refined_from=None, search=report)
 
 
 def _without_point(cell: Any) -> Any:

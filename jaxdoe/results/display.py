@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import sys
 import textwrap
 from collections.abc import Mapping
@@ -83,8 +84,8 @@ def printable(text: str) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def left_out_terms(problem: Problem) -> str:
-    sentences = [redundancy_remark(problem.models)]
+def model_remarks(problem: Problem) -> str:
+    sentences = [*problem.assumed_scale, redundancy_remark(problem.models)]
     if terms := problem.left_out_terms:
         sentences.append(
             f"These terms are left out, since the factors have too few levels to show them: {listing(terms, 12)}."
@@ -103,15 +104,39 @@ def table_text(table: pd.DataFrame, digits: int = 6) -> str:
 
 
 def table_html(table: pd.DataFrame, digits: int = 6) -> str:
-    classes = f"{NO_MATHEMATICS} ends-in-p" if table.columns[-1] == "p" else NO_MATHEMATICS
     shown = partial(number, digits=digits)
-    return table.to_html(index=False, float_format=shown, na_rep="", border=0, escape=True, classes=classes)
+    if table.columns[-1] != "p":
+        return table.to_html(index=False, float_format=shown, na_rep="", border=0, escape=True, classes=NO_MATHEMATICS)
+    # A table of tests is text already. On a phone its rows wrap, and each cell then shows its column's name.
+    names = [html.escape(str(name)) for name in table.columns]
+    rows = (
+        "".join(f'<td data-name="{name}">{html.escape(str(cell))}</td>' for name, cell in zip(names, row, strict=True))
+        for row in table.to_numpy()
+    )
+    head, body = "".join(f"<th>{name}</th>" for name in names), "".join(f"<tr>{row}</tr>" for row in rows)
+    return (
+        f'<table class="dataframe {NO_MATHEMATICS} tests"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+    )
+
+
+def _equation_html(text: str) -> str:
+    """A line breaks between the terms, and never within a number or after its sign."""
+    terms = re.split(r" (?=[-+] )", text)
+    pieces = (
+        re.sub(r"^([-+] )?[\d.]+(e[-+]\d+)?|(?<== )-?[\d.]+(e[-+]\d+)?", _unbroken, html.escape(each)) for each in terms
+    )
+    return " ".join(f'<span style="display:inline-block">{each}</span>' for each in pieces)
+
+
+def _unbroken(number: re.Match[str]) -> str:
+    return f'<span style="white-space:nowrap">{number[0]}</span>'
 
 
 class Section(NamedTuple):
     title: str
     text: str
     table: pd.DataFrame | None
+    is_equation: bool = False  # its first line is
 
     def _flat(self) -> pd.DataFrame | None:
         if self.table is None or isinstance(self.table.index, pd.RangeIndex):
@@ -121,12 +146,21 @@ class Section(NamedTuple):
     def as_text(self) -> str:
         table = "" if self.table is None else table_text(self._flat())
         return "\n".join(
-            filter(None, [self.title, *(textwrap.fill(each, 110) for each in self.text.split("\n")), table])
+            filter(
+                None,
+                [
+                    self.title,
+                    *(textwrap.fill(each, 110, break_long_words=False) for each in self.text.split("\n")),
+                    table,
+                ],
+            )
         )
 
     def as_html(self, figure: str = "") -> str:
         table = "" if self.table is None else f"<div>{table_html(self._flat())}</div>"
-        text = "".join(f"<p>{html.escape(each)}</p>" for each in self.text.split("\n") if each)
+        first, *others = self.text.split("\n")
+        lines = [_equation_html(first) if self.is_equation else html.escape(first), *map(html.escape, others)]
+        text = "".join(f"<p>{each}</p>" for each in lines if each)
         return f'<section class="{NO_MATHEMATICS}"><h2>{html.escape(self.title)}</h2>{text}{figure}{table}</section>'
 
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxdoe.core.factoring import orthonormalize
 from jaxdoe.core.grid import SAME_SETTING
 from jaxdoe.core.matrices import design_matrices_of
 from jaxdoe.core.summary import Scalar, summarize_each
@@ -15,6 +16,7 @@ from jaxdoe.criteria.over_prior import OverPrior, log_values
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.criteria.tracing import needs_of
 from jaxdoe.errors import DesignError
+from jaxdoe.models.estimability import DEPENDENT
 from jaxdoe.problem.problem import Problem, checked_problem, refuse_network
 
 
@@ -23,6 +25,7 @@ def objective(problem: Problem, criterion: Any) -> Callable[[Float[Array, "n k"]
 
     The runs are the rows of a design's table, in the problem's blocks and units. A label is coded by its position.
     It has the caller's precision, so call it within `jax.enable_x64(True)` to match `evaluate`.
+    A singular design has an infinite value.
 
     >>> import jax
     >>> import jaxdoe as jd
@@ -48,16 +51,26 @@ def objective(problem: Problem, criterion: Any) -> Callable[[Float[Array, "n k"]
             )
         repeats = [_repeats(points, each) if counts_replicates else jnp.int32(0) for each in replication.spans]
         pure_error = replication.pure_error(tuple(repeats))
+        is_singular: Any = False
         if over is not None:
             logs = list(log_values(over, points, pure_error[0]))
         else:
             primary, potential = problem.model.primary(points), problem.model.potential(points)
             design = design_matrices_of(effects, primary, potential, pure_error, problem.prior_variances)
+            is_singular = _is_singular(jax.lax.stop_gradient(jnp.hstack([effects.blocks, primary])))
             summaries = zip(scorer.criteria, summarize_each(design, scorer.term_weights), strict=True)
             logs = [each.log_value(summary) for each, summary in summaries]
-        return jnp.exp(sum(weight * log for weight, log in zip(weights, logs, strict=True)))
+        found = jnp.exp(sum(weight * log for weight, log in zip(weights, logs, strict=True)))
+        return jnp.where(is_singular | (jnp.isnan(found) & ~jnp.isnan(points).any()), jnp.inf, found)
 
     return value
+
+
+def _is_singular(columns: Float[Array, "n c"]) -> Bool[Array, ""]:
+    """Rounding may leave such a design a huge value, or a NaN."""
+    unit = columns / jnp.linalg.norm(columns, axis=0)
+    outside = 1 / jnp.diagonal(orthonormalize(unit)[1])
+    return ~jnp.all(outside > max(DEPENDENT, 30 * float(jnp.finfo(columns.dtype).eps)))
 
 
 def _repeats(points: Float[Array, "n k"], span: Any) -> Int[Array, ""]:

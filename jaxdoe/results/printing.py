@@ -19,7 +19,7 @@ from jaxdoe.results.aliasing import complete_aliasing
 from jaxdoe.results.display import (
     NO_MATHEMATICS,
     filled_cells,
-    left_out_terms,
+    model_remarks,
     number,
     printable,
     setting_digits,
@@ -129,7 +129,7 @@ def remarks(design: ScoredRuns) -> list[str]:
                 "For a test, give weight to LoF_D as well, raise tau2, or add runs."
             )
     lines = [*design.notes, *lines, *_aliasing_remarks(design)]
-    lines += filter(None, [left_out_terms(design.problem)])
+    lines += filter(None, [model_remarks(design.problem)])
     if search is not None and len(design.problem.pinning.open_runs):
         lines.append(filled_cells(design.problem))
     if products := product_terms(design.problem.models.products):

@@ -104,19 +104,37 @@ class Weighing:
         blocks = np.array_split(points, math.ceil(len(points) * self.basis[:, 0].size / NUMBERS_AT_ONCE))
         return np.concatenate([_gains(self.rows(each), reading) for each in blocks]) + reading.offset
 
-    def improved(self, rows: Rows, shares: Shares, iterations: int) -> tuple[Shares, float]:
-        """Better weights, and a value whose log no design on these points can beat."""
+    def improved(self, rows: Rows, shares: Shares, iterations: int, distinct: int = 1) -> tuple[Shares, float]:
+        """Better weights, and a value whose log no design on these points can beat.
+
+        With so many `distinct` runs, each on a point of its own, no weight is above one over that number.
+        """
         limit, power = -math.inf, 1 if all(weight is None for _, weight in self.aims) else 0.5
         for _ in range(iterations + 1):
             reading = self.read(rows, shares)
             gains = _gains(rows, reading)
-            most = gains.max() + reading.offset
+            most = mean_of_largest(gains, distinct) + reading.offset
             limit = max(limit, reading.log_value - math.log(most))
             if most < 1 + CLOSE_ENOUGH:
                 break
             shares = shares * gains**power
             shares = (1 - 1e-10) * shares / shares.sum() + 1e-10 / len(shares)  # a singular W must not make F singular
+            shares = capped(shares, distinct)
         return shares, limit
+
+
+def mean_of_largest(sensitivities: Float[np.ndarray, " points"], count: int) -> float:
+    """The most that a design with so many different points can have on average."""
+    return float(sensitivities.max() if count == 1 else np.partition(sensitivities, -count)[-count:].mean())
+
+
+def capped(shares: Shares, distinct: int) -> Shares:
+    """The largest are cut to 1 / distinct, and the others grow in proportion."""
+    if shares.max() <= 1 / distinct:
+        return shares
+    descending = np.sort(shares)[::-1]
+    growths = (1 - np.arange(distinct) / distinct) / np.cumsum(descending[::-1])[::-1][:distinct]  # with so many cut
+    return np.minimum(shares * growths.max(), 1 / distinct)
 
 
 def _gains(rows: Rows, reading: Reading) -> Float[np.ndarray, " points"]:

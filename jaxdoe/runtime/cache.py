@@ -57,26 +57,25 @@ def key_of(*parts: Any) -> str:
     return hashlib.sha256(repr([_installation(), settings, parts]).encode()).hexdigest()
 
 
-class UsersCodeError(Exception):
-    """What a user's function or class computes cannot be described. Only its trace shows that."""
+def described(value: Any, users_code: list[Any]) -> Any:
+    """The whole of a static value, in a form that prints the same in every process.
 
-
-def described(value: Any) -> Any:
-    """The whole of a static value, in a form that prints the same in every process."""
+    What a user's function or class computes cannot be described, so any that it holds are added to `users_code`.
+    """
     kind = type(value)
     if value is None or isinstance(value, str | int | float | np.generic | jax.Device):
         return value
     if isinstance(value, type):
         return value.__module__, value.__qualname__
     if isinstance(value, jax.tree_util.PyTreeDef):
-        return described((value.node_data(), value.children()))
+        return described((value.node_data(), value.children()), users_code)
     if isinstance(value, frozenset):
         return sorted(value)
     if isinstance(value, tuple | list):
-        return kind.__name__, [described(each) for each in value]
+        return kind.__name__, [described(each, users_code) for each in value]
     if is_dataclass(value) and kind.__module__.startswith("jaxdoe."):
-        return kind.__name__, [described(getattr(value, each.name)) for each in fields(value)]
-    raise UsersCodeError
+        return kind.__name__, [described(getattr(value, each.name), users_code) for each in fields(value)]
+    return users_code.append(value)
 
 
 @cache

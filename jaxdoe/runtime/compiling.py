@@ -15,6 +15,7 @@ from jax.experimental import serialize_executable
 
 from jaxdoe.runtime import cache as disk
 from jaxdoe.runtime.settings import host_device, local_devices, own_settings
+from jaxdoe.runtime.users_code import last_seen
 
 # XLA's defaults for a CPU suit a few large operations.
 # `python -m experiments.benchmarks.speed compiler_options` gives the gain.
@@ -29,6 +30,7 @@ GPU_OPTIONS = {
     "xla_gpu_enable_triton_gemm": False,  # XLA's own kernels for products fail to compile for some shapes
     "xla_gpu_deterministic_ops": True,  # or a seed would not fix the design
 }
+MOST_STATES = 4  # of a user's criterion, for which one program stays compiled
 
 
 def run(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool = False) -> Any:
@@ -78,12 +80,16 @@ class Program:
     ) -> None:
         self.function, self.static, self.structure, self.shapes = function, static, structure, shapes
         self.device, self.options = device, options
-        self._lock, self._compiled = threading.Lock(), None
+        self._lock, self._users_code, self._compiled = threading.Lock(), list[Any](), dict[tuple, Any]()
+        self._name = disk.described((function.__module__, function.__name__, static, structure), self._users_code)
 
     def compiled(self) -> Any:
         with self._lock:
-            self._compiled = self._compiled or self._kept_or_compiled()
-        return self._compiled
+            state = tuple(map(last_seen, self._users_code))
+            if state not in self._compiled:
+                latest = dict(list(self._compiled.items())[1 - MOST_STATES :])
+                self._compiled = latest | {state: self._kept_or_compiled()}
+            return self._compiled[state]
 
     def _lowered(self) -> Any:
         def flat(*leaves: Any) -> Any:
@@ -98,9 +104,8 @@ class Program:
             return self._lowered().compile()
         device, key = self.device, None
         target = (device, device.device_kind, device.client.platform_version, self.options)
-        with suppress(disk.UsersCodeError):
-            named = disk.described((self.function.__module__, self.function.__name__, self.static, self.structure))
-            key = disk.key_of(target, named, self.shapes)
+        if not self._users_code:
+            key = disk.key_of(target, self._name, self.shapes)
             if kept := self._loaded(disk.read(home, key)):
                 return kept
         text = (lowered := self._lowered()).as_text()

@@ -1,13 +1,15 @@
 """What a selection has found, in a few plain sentences."""
 
+from itertools import compress
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdoe.errors import listing
 from jaxdoe.screening.exploration import Weighed
+from jaxdoe.screening.inert import DOUBTFUL, unlikely_factors, unseen_terms
 from jaxdoe.screening.likelihood import TermsLikelihood
 
-DOUBTFUL = (0.2, 0.8)  # the probabilities between which a term is neither inert nor active
 RIVAL_ODDS = 3  # another model is a rival if the likeliest is less than so many times as likely
 ALIKE = 1 - 1e-9  # the squared correlation of two columns that the runs cannot tell apart
 TOO_NARROW = (
@@ -25,7 +27,7 @@ def _rounded(probability: float) -> str:
     return "over 0.99" if probability > 0.99 else f"{probability:.2f}"
 
 
-def of_the_terms(likelihood: TermsLikelihood, found: Weighed) -> list[str]:
+def of_the_terms(likelihood: TermsLikelihood, found: Weighed, is_inert: Bool[np.ndarray, " factors"]) -> list[str]:
     names, factors, (low, high) = likelihood.terms.names, list(likelihood.terms.problem.factors), DOUBTFUL
     sentences = [f"None of the {len(names)} terms is clearly active."]
     if (is_clear := found.terms >= high).any():
@@ -33,21 +35,19 @@ def of_the_terms(likelihood: TermsLikelihood, found: Weighed) -> list[str]:
         sentences = [f"Of {len(names)} terms, these are probably active, with their probabilities: {clear}."]
     if (is_doubtful := (found.terms > low) & ~is_clear).any():
         sentences.append(f"These are in doubt: {with_probabilities(names, found.terms, is_doubtful)}.")
-    is_unseen = unseen_terms(likelihood)
-    is_hidden = likelihood.terms.factors[is_unseen & likelihood.terms.is_main].any(axis=0)
-    if (is_inert := (found.factors <= low) & likelihood.terms.factors.any(axis=0) & ~is_hidden).any():
-        inert = listing(name for name, each in zip(factors, is_inert, strict=True) if each)
-        sentences.append(f"These factors are probably inert: {inert}.")
-    if is_unseen.any():
+    if is_inert.any():
+        sentences.append(f"These factors are probably inert: {listing(compress(factors, is_inert))}.")
+    if (is_open := unlikely_factors(likelihood, found) & ~is_inert).any():
+        sentences.append(
+            "These factors are unlikely to be active, but the runs cannot rule out an effect: "
+            f"{listing(compress(factors, is_open))}."
+        )
+    if (is_unseen := unseen_terms(likelihood)).any():
         sentences.append(
             "These terms are constant, or confounded with the blocks or covariates, so the runs say nothing of them: "
             f"{listing(likelihood.terms.named(is_unseen), 12)}."
         )
     return sentences
-
-
-def unseen_terms(likelihood: TermsLikelihood) -> Bool[np.ndarray, " terms"]:
-    return np.bincount(likelihood.terms.of_column, np.abs(likelihood.planned).max(axis=0)) < 1e-9
 
 
 def of_the_prior(likelihood: TermsLikelihood, heredity: str, chance: float) -> list[str]:

@@ -4,6 +4,7 @@ With the units taken out of X and y, and K = I + τ²XX', it is det(K)^(-1/2) S^
 enters or leaves multiplies det K by det D, for D = I ± τ² X_J'K⁻¹X_J. So one fit scores every such change.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,11 @@ class TermsLikelihood:
             (np.flatnonzero(sizes == size), ordered[sizes[terms.of_column[ordered]] == size].reshape(-1, size))
             for size in np.unique(sizes)
         ]
+
+    def with_tau2(self, tau2: tuple[float, ...]) -> "TermsLikelihood":
+        changed = copy.copy(self)
+        changed.tau2 = np.array(tau2)
+        return changed
 
     def fits(self, sets: Sets) -> RidgeFits:
         is_in = sets[:, self.terms.of_column]

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.fitting.fitted import Fitted
-from jaxdoe.screening.exploration import weighed
+from jaxdoe.screening.large_effects import weighed_by_default
 from jaxdoe.screening.likelihood import TAU2, TermsLikelihood
 from jaxdoe.screening.models import CHANCE, ByTerms
 from jaxdoe.screening.terms import Terms, check_selectable
@@ -27,7 +27,7 @@ def missing_terms(fitted: Fitted) -> list[str]:
         return []
     terms, responses = Terms(problem), fitted.mean.link.predictor(fitted.responses)
     likelihood = TermsLikelihood(terms, fit.runs, responses, TAU2)
-    found = weighed(ByTerms(likelihood, "weak", CHANCE), effort=EFFORT)
+    _, found = weighed_by_default(lambda tau2: ByTerms(likelihood.with_tau2(tau2), "weak", CHANCE), effort=EFFORT)
     best = found.models[0]
     if not (best & terms.is_potential).any() or found.seen.any_of(terms.is_potential[:, None])[0] < SURE:
         return []

@@ -107,5 +107,5 @@ def formula_of(columns: Iterable[Column]) -> str:
 
 def _sum_of(names: tuple[str, ...]) -> str:
     """Several are a mixture's components."""
-    quoted = [name if name.isidentifier() else f"`{name}`" for name in names]
+    quoted = [name if name.isidentifier() else f"`{name.replace('`', '``')}`" for name in names]
     return quoted[0] if len(names) == 1 else f"({' + '.join(quoted)})"

@@ -1,18 +1,25 @@
 """The problem of an experiment that goes on: its runs so far are fixed, and the new ones have a block of their own."""
 
+import bisect
 import warnings
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxdoe.errors import DesignError
+from jaxdoe.core.model import Polynomial
+from jaxdoe.errors import DesignError, RunCountError
 from jaxdoe.fitting.observed import Observed
+from jaxdoe.problem.arguments import MAX_RUNS
 from jaxdoe.problem.problem import Problem
-from jaxdoe.region.points import natural_table
+from jaxdoe.region.points import Points, natural_table
 from jaxdoe.results.run_sheet import fixed_mark, free_name
 from jaxdoe.tables.cells import typed_column, unit_key
+from jaxdoe.units.runs import Runs
 from jaxdoe.units.strata import Stratum
+from jaxdoe.units.units import Grouping, Labels, Units, leaders_of, less_group_means
 
 
 def check_extensible(problem: Problem) -> None:
@@ -29,13 +36,52 @@ def check_extensible(problem: Problem) -> None:
         raise DesignError("A follow-up adds a block, and a stratum has that name. Rename it.")
 
 
-def extended(problem: Problem, observed: Observed, runs: int, **changes: Any) -> Problem:
-    made, units = _runs_made(problem, observed), observed.runs.units
-    by_block, strata = np.argsort(units.blocks.labels, stable=True), {}
+def _new_units(units: Units, runs: int) -> Iterator[tuple[Grouping, Labels]]:
+    """For each stratum, the units of the new runs, from 1. They are as large as the earlier ones."""
     new_units = np.zeros(runs, int)
     for each in sorted(units.strata, key=lambda each: each.count):  # parents first, so that new units nest in them
         size, places = int(np.median(np.bincount(each.labels))), pd.Series(new_units).groupby(new_units).cumcount()
         new_units = np.cumsum(places.to_numpy() % size == 0)
+        yield each, new_units
+
+
+def least_new_runs(made: Runs, model: Polynomial, planned: Points) -> int:
+    """With which the model's columns can be estimated. The new block takes one, and a hard factor takes new units."""
+    known = np.hstack([made.units.fixed, model(planned)])
+    least = 1 + max(known.shape[1] - int(np.linalg.matrix_rank(known, tol=1e-7)), 1)
+    strata = [each for each in made.units.strata if each.factors or each.is_fixed]
+    if not strata:
+        return least
+    counts = range(least, min(least * max(np.bincount(each.labels).max() for each in strata), MAX_RUNS) + 1)
+    return counts[min(bisect.bisect(counts, False, key=partial(_can_estimate, made, model, known)), len(counts) - 1)]
+
+
+def _can_estimate(made: Runs, model: Polynomial, known: np.ndarray, runs: int) -> bool:
+    """If any new runs can, random ones can. They are equal only where a unit shares a hard factor."""
+    has_factor = model.basis_depends_on(made.points.shape[1])
+    basis, fixed = np.random.default_rng(0).normal(size=(runs, has_factor.shape[1])), np.zeros(runs, int)
+    basis[:, 0] = 1
+    for stratum, labels in _new_units(made.units, runs):
+        is_hard = has_factor[list(stratum.factors)].any(axis=0)
+        basis[:, is_hard] = basis[leaders_of(labels)][:, is_hard]
+        fixed = labels - 1 if stratum.is_fixed else fixed
+    new = less_group_means(basis[:, model.products].prod(axis=1), fixed)
+    both = np.vstack([known, np.pad(new, ((0, 0), (made.units.fixed.shape[1], 0)))])
+    return bool(np.linalg.matrix_rank(both, tol=1e-7) == both.shape[1])
+
+
+def too_few_runs(aim: str, made: Runs, needed: int, runs: int) -> RunCountError:
+    reason = "one of them for the new block"
+    for stratum, labels in _new_units(made.units, needed):
+        if stratum.factors:
+            reason = f"in {labels.max()} new units of {stratum.name!r}"
+    return RunCountError(f"{aim} takes at least {needed} new runs, {reason}; you asked for {runs}. Add runs.")
+
+
+def extended(problem: Problem, observed: Observed, runs: int, **changes: Any) -> Problem:
+    made, units = _runs_made(problem, observed), observed.runs.units
+    by_block, strata = np.argsort(units.blocks.labels, stable=True), {}
+    for each, new_units in _new_units(units, runs):
         made[each.name] = each.labels + 1
         labels, stated = [*each.labels[by_block] + 1, *each.count + new_units], problem.strata[each.name]
         strata[each.name] = Stratum(labels=labels, factors=stated.factors, variance_ratio=stated.variance_ratio)

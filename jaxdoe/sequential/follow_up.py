@@ -51,6 +51,11 @@ def follow_up(
     notes.insert(0, f"Block {len(aim.problem.blocks)} holds the {runs} new runs. The other {made} are made already.")
     if complete := result.problem.unit_columns.units.complete:
         notes.append(f"A new unit of {complete.name!r} need not hold every treatment, so complete=True is dropped.")
+    if strata := result.problem.unit_columns.units.random:
+        ratios = listing(f"{each.variance_ratio:g} for {each.name!r}" for each in strata)
+        notes.append(
+            f"The search takes the variance ratios as the problem states them, and not as estimated: {ratios}."
+        )
     if _is_transformed(result):
         notes.append("The sheet holds the responses as they were measured, so give transform= again.")
     if result.observed.left_out:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from jaxdoe.analysis.advice import supports_advice
 from jaxdoe.analysis.analysis import Analysis
 from jaxdoe.criteria.paper import L
-from jaxdoe.errors import DesignError, RunCountError, listing
+from jaxdoe.errors import DesignError, listing
 from jaxdoe.fitting.extrapolation import runs_away
 from jaxdoe.fitting.least_squares import Gls
 from jaxdoe.models.terms import Column, model_columns
@@ -22,7 +22,7 @@ from jaxdoe.results.design import Design
 from jaxdoe.results.display import significant
 from jaxdoe.results.evaluation import values_of
 from jaxdoe.screening.terms import formula_of
-from jaxdoe.sequential.extension import extended
+from jaxdoe.sequential.extension import extended, least_new_runs, too_few_runs
 from jaxdoe.surface.goals import best_point, missed_target
 from jaxdoe.units.runs import Runs
 
@@ -52,15 +52,26 @@ class Locating:
         self.columns, self.runs, self.may_move = self._with_curvature(), runs, may_move
         self.added = [each.name for each in self.columns if each.name not in old.primary_terms]
         self._check_enough(self.columns, runs)
-        self._look_within(old.factors)
+        self.refined = self._with_a_middle_level()
+        self._look_within({**old.factors, **self.refined})
         is_on_target = isinstance(goal, float) and not missed_target(analysis, goal, best_point(analysis, goal))
         self.at_edge, self.chosen = {} if is_on_target else self._edges(), self.best
         self.moved = self._moved() if may_move and old.candidates is None else {}
         if self.moved:
             settings = self.problem.decode(self.chosen)
-            self._look_within({**old.factors, **self.moved})
+            self._look_within({**old.factors, **self.refined, **self.moved})
             self.chosen = code_table(settings, self.problem.factors)  # no run speaks for the new region yet
         self.criterion: Any = "I" if isinstance(goal, float) else self._contrasts_with_the_best()
+
+    def _with_a_middle_level(self) -> dict[str, Continuous]:
+        """The ranges that are to get a square, and have only their ends as levels."""
+        squared = {each.factors[0] for each in self.columns if each.is_pure_square}
+        factors = self.analysis.problem.factors.items()
+        return {
+            name: replace(each, levels=3)
+            for name, each in factors
+            if name in squared and isinstance(each, Continuous) and each.levels == 2
+        }
 
     def _look_within(self, factors: Mapping[str, Factor]) -> None:
         changes = {"factors": factors, "primary": formula_of(self.columns), "potential": None}
@@ -72,7 +83,11 @@ class Locating:
 
     def _edges(self) -> dict[str, float]:
         """The ranges at whose end the best settings lie, and -1 or 1 for that end."""
-        settings = zip(self.problem.factors.items(), self.best[0], self.matters, strict=True)
+        best, region = self.best[0], self.problem.design_region
+        if region.grid.radius is not None:  # at a sphere's edge, those factors count that lead outwards most
+            best = best * region.is_process
+            best = np.sign(best) * (np.abs(best) >= np.abs(best).max() / 2) * np.linalg.norm(best) / region.grid.radius
+        settings = zip(self.problem.factors.items(), best, self.matters, strict=True)
         return {
             name: np.sign(coded)
             for (name, factor), coded, matters in settings
@@ -108,13 +123,9 @@ class Locating:
 
     def _check_enough(self, columns: list[Column], runs: int) -> None:
         made, coding = self.analysis.observed.runs, self.analysis.problem.models.coding
-        matrix = np.hstack([made.units.fixed, coding.polynomial(columns)(made.points)])
-        if (needed := 1 + max(matrix.shape[1] - int(np.linalg.matrix_rank(matrix)), 1)) > runs:
-            aim = f"adds the terms {listing(self.added, 8)}, and " if self.added else ""
-            raise RunCountError(
-                f"Finding the best settings {aim}takes at least {needed} new runs, one of them for the new block; "
-                f"you asked for {runs}. Add runs."
-            )
+        if (needed := least_new_runs(made, coding.polynomial(columns), made.points)) > runs:
+            terms = f" adds the terms {listing(self.added, 8)}, and" if self.added else ""
+            raise too_few_runs(f"Finding the best settings{terms}", made, needed, runs)
 
     def _information(self, runs: Runs) -> Float[np.ndarray, "p p"]:
         whitened = runs.units.effects.whitened(self.problem.model.primary(runs.points))
@@ -156,7 +167,8 @@ class Locating:
             optima = pool[self._merits(self.draws, pool).argmax(axis=1)]
             own, first, second = optima[self.rng.integers(DRAWS, size=(3, POOL))]
             mixed = own + self.rng.uniform(0, 0.7, (POOL, 1)) * (first - second) * fills
-            mixed[:, region.is_process] = np.where(fills, mixed.clip(-1, 1), mixed)[:, region.is_process]
+            if region.grid.radius is None:
+                mixed[:, region.is_process] = np.where(fills, mixed.clip(-1, 1), mixed)[:, region.is_process]
             pool = np.vstack([optima[first_of_each(optima)], mixed[region.is_within_bounds(mixed, 1e-9)]])
             pool = pool[region.constraints(pool)]
         return np.vstack([pool, spread_points(region, POOL // 4)])
@@ -194,7 +206,10 @@ class Locating:
         notes, by_reason = [], defaultdict(list)
         if self.moved:
             ranges = (f"{name} from {each.low:g} to {each.high:g}" for name, each in self.moved.items())
-            notes.append(f"The region has moved, to {listing(ranges)}. Check that these settings are safe.")
+            beyond = "" if self.problem.region is None else ", beyond which the sphere reaches as before"
+            notes.append(f"The region has moved, to {listing(ranges)}{beyond}. Check that these settings are safe.")
+        if self.refined:
+            notes.append(f"These gain a middle level: {listing(self.refined)}.")
         for name in (name for name in self.at_edge if name not in self.moved):
             by_reason[self._why_it_stays(name)].append(name)
         for reason, names in by_reason.items():

@@ -1,5 +1,6 @@
 """New runs to settle which terms are active."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,17 @@ from scipy.special import logsumexp, softmax
 
 from jaxdoe.analysis.selection import Selection
 from jaxdoe.criteria.paper import L
-from jaxdoe.errors import RunCountError, listing
+from jaxdoe.errors import listing
+from jaxdoe.models.scatter import as_planned
 from jaxdoe.results.design import Design
 from jaxdoe.screening.explanations import twins_of, with_probabilities
+from jaxdoe.screening.inert import unlikely_factors
 from jaxdoe.screening.likelihood import TermsLikelihood
 from jaxdoe.screening.terms import formula_of
-from jaxdoe.sequential.extension import extended
+from jaxdoe.sequential.extension import extended, least_new_runs, too_few_runs
 
 LEAST_PROBABILITY, NEEDED = 0.1, 0.3  # of a term that is worth estimating, and of one that must be
-TWIN_PROBABILITY = 0.15  # at least, for a term that is aliased with one of the likeliest model
+TWIN_PROBABILITY = 0.15  # at least, for a term that is aliased with one of the likeliest model, or not ruled out
 LEAST_DOUBT = 0.01  # so that terms that are sure keep some weight
 OTHER_TERMS = 0.1  # the weight of all the terms that are unlikely
 TRIALS = 1000
@@ -30,7 +33,9 @@ class Settling:
         self.selection, self.runs, terms = selection, runs, selection.likelihood.terms
         found = selection.found
         twins = twins_of(selection.likelihood, found.models[0] | (found.terms > NEEDED))
-        priorities = np.maximum(found.terms, TWIN_PROBABILITY * (twins.any(axis=0)))
+        self.is_open = unlikely_factors(selection.likelihood, found) & ~selection.is_inert
+        is_unsettled = twins.any(axis=0) | (terms.is_main & (terms.factors @ self.is_open))
+        priorities = np.maximum(found.terms, TWIN_PROBABILITY * is_unsettled)
         doubts = np.maximum(priorities * (1 - priorities), TWIN_PROBABILITY * twins.any(axis=1))
         self.is_primary = self._affordable(np.where(terms.is_blending, 1, priorities))
         self.is_doubtful = self.is_primary & (doubts >= LEAST_PROBABILITY * (1 - LEAST_PROBABILITY))
@@ -45,18 +50,16 @@ class Settling:
 
     def _affordable(self, priorities: Float[np.ndarray, " terms"]) -> Bool[np.ndarray, " terms"]:
         """The likeliest terms, as far as the new runs can make them estimable. Their block takes one of those."""
-        likelihood = self.selection.likelihood
+        likelihood, made = self.selection.likelihood, self.selection.observed.runs
+        terms, planned = likelihood.terms, as_planned(made.points, likelihood.terms.problem.design_region)
 
         def runs_needed(chosen: Bool[np.ndarray, " terms"]) -> int:
-            columns = likelihood.planned[:, chosen[likelihood.terms.of_column]]
-            return 1 + max(columns.shape[1] - int(np.linalg.matrix_rank(columns, tol=1e-7)), 1)
+            columns = list(compress(terms.columns, chosen[terms.of_column]))
+            return least_new_runs(made, terms.problem.models.coding.polynomial(columns), planned)
 
         chosen = priorities >= min(NEEDED, priorities.max())
         if (needed := runs_needed(chosen)) > self.runs:
-            raise RunCountError(
-                f"To settle {listing(likelihood.terms.named(chosen), 12)} takes at least {needed} new runs, one of "
-                f"them for the new block; you asked for {self.runs}. Add runs."
-            )
+            raise too_few_runs(f"To settle {listing(terms.named(chosen), 12)}", made, needed, self.runs)
         for term in np.argsort(-priorities, stable=True)[: np.count_nonzero(priorities >= LEAST_PROBABILITY)]:
             if runs_needed(more := chosen | (np.arange(len(chosen)) == term)) <= self.runs:
                 chosen = more
@@ -73,7 +76,10 @@ class Settling:
             f"If the truth is among the likeliest models, you would now misjudge about {now:.1f} terms, "
             f"and after the new runs about {after:.1f}."
         )
-        if now - after < WORTHWHILE:
+        if self.is_open.any():
+            names = listing(compress(terms.problem.factors, self.is_open), 12)
+            gain += f" They may also show an effect that the runs so far could have missed, of: {names}."
+        elif now - after < WORTHWHILE:
             gain += " So they are probably not worth making."
         return design, [aim, gain, "Afterwards, give the whole sheet to jd.select, with this design's problem."]
 

@@ -1,5 +1,6 @@
 """The best settings on spheres about the center: the path of steepest ascent, or Hoerl's (1959) ridge path."""
 
+import itertools
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -14,6 +15,7 @@ from jaxdoe.fitting.fitted import Fitted
 from jaxdoe.region.comparisons import comparisons_at
 from jaxdoe.region.factors import Continuous, Discrete, is_logarithmic
 from jaxdoe.region.points import Points
+from jaxdoe.region.region import Region
 from jaxdoe.region.sampling import spread_points
 from jaxdoe.units.pinning import middle_of
 
@@ -40,13 +42,22 @@ def ascent_of(fitted: Fitted, goal: Any, distances: Iterable[float] | None) -> p
     found = [spheres.best_at(radius) for radius in radii]
     is_reached = np.array([each is not None for each in found])
     if not is_reached.any():
-        raise DesignError("No settings at these distances keep to the constraints. Try other distances.")
+        raise DesignError("At these distances the path breaks a constraint, or takes an amount below 0. Try others.")
     if not is_reached.all():
         missed = listing(f"{each:g}" for each in radii[~is_reached])
         warnings.warn(
-            f"These distances have no row, since no feasible settings were found there: {missed}.", stacklevel=3
+            f"These distances have no row, since the path finds no feasible settings there, or would "
+            f"take an amount below 0: {missed}.",
+            stacklevel=3,
         )
     points = np.array([each for each in found if each is not None])
+    region = spheres.region
+    is_at_zero = ((points < spheres.floors + 1e-9) & (spheres.floors < -1) & region.is_process).any(axis=0)
+    if is_at_zero.any():
+        names = listing(itertools.compress(region.factors, is_at_zero))
+        warnings.warn(
+            f"The path stops these at 0, since their ranges have no negative settings: {names}.", stacklevel=3
+        )
     table = fitted.beside(fitted.problem.decode(points), pd.DataFrame(fitted.intervals(points)).drop(columns="df"))
     return table.set_axis(pd.Index(radii[is_reached], name=None if "distance" in table else "distance"))
 
@@ -64,12 +75,9 @@ def _checked(distances: Any) -> Float[np.ndarray, " distances"]:
     return radii
 
 
-def _floors(fitted: Fitted) -> Float[np.ndarray, " factors"]:
-    """In coded units. No component is negative, and nor is an amount in a curve, which may have a pole there."""
-    region = fitted.problem.design_region
+def _floors(region: Region) -> Float[np.ndarray, " factors"]:
+    """In coded units. No component is negative, and nor is any factor whose range is not: it may be an amount."""
     floors = np.where(region.in_mixture, 0.0, -np.inf)
-    if fitted.mean.curve is None:
-        return floors
     for j, factor in enumerate(region.factors.values()):
         if isinstance(factor, Continuous | Discrete) and not is_logarithmic(factor) and factor.low >= 0:
             floors[j] = factor.coded_zero
@@ -92,7 +100,7 @@ class _Spheres:
             raise DesignError("The model has no numeric factor, so there is no path. Use optimum for the best labels.")
         self.halves, self.blend = halves[self.moves], (halves * region.in_mixture)[self.moves]
 
-        self.floors = _floors(fitted)
+        self.floors = _floors(region)
         self.centers = np.tile(middle_of(region), (DIRECTIONS, 1))  # one for each direction, with labels of its own
         for j in np.flatnonzero(region.is_categorical):
             self.centers[:, j] = rng.integers(region.grid.counts[j], size=DIRECTIONS)
@@ -137,7 +145,18 @@ class _Spheres:
         if radius:
             points = np.array([self._polished(self.centers[each], offsets[each], radius) for each in starts])
         best = points[(merits := self._merits(points)).argmax()]
-        return np.maximum(best, self.floors) if merits.max() > -np.inf else None
+        return (
+            np.maximum(best, self.floors)
+            if merits.max() > -np.inf and not self._turns_back(radius, merits.max())
+            else None
+        )
+
+    def _turns_back(self, radius: float, merit: float) -> bool:
+        """Whether a path that stops at 0 does better. Going on to this distance would then only lead downhill."""
+        points = self._placed(self.centers, self._on_sphere(self.directions, radius))
+        stopped = np.where(self.region.in_mixture, points, np.maximum(points, self.floors))
+        stopped = stopped[(stopped != points).any(axis=1)]
+        return bool(len(stopped) and self._merits(stopped).max() > merit + 1e-9 * abs(merit))
 
     def _polished(self, center: np.ndarray, offset: np.ndarray, radius: float) -> Float[np.ndarray, " factors"]:
         """By SLSQP. Random steps then try other labels, and follow the edge of any constraint that it cannot see."""

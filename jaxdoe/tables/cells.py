@@ -3,13 +3,14 @@
 import math
 import re
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdoe.errors import DesignError, is_number, listing, shortened
+from jaxdoe.errors import DesignError, as_float, is_number, listing, shortened
 from jaxdoe.tables.reading import Table, loose, matching, unguarded
 from jaxdoe.tables.sheets import Percent, Uncalculated
 
@@ -32,8 +33,9 @@ def numbers(
     `peers` are other columns of numbers, and `levels` are a factor's. Both help to read a doubtful cell.
     """
     cells = table.cells[column]
-    if {type(cell) for cell in cells.tolist()} <= {int, float} and np.isfinite(plain := cells.to_numpy(float)).all():
-        return plain + 0.0
+    with suppress(OverflowError):
+        if set(map(type, cells.tolist())) <= {int, float} and np.isfinite(plain := cells.to_numpy(float)).all():
+            return plain + 0.0
     keys: list[tuple[type, Any]] = [
         (type(cell), cell if isinstance(cell, Hashable) else str(cell)) for cell in cells.tolist()
     ]
@@ -46,7 +48,7 @@ def numbers(
         if isinstance(cell, Uncalculated):
             raise _uncalculated(table, row, column)
         if is_number(cell):
-            values[key] = float(cell)
+            values[key] = as_float(cell)
         elif may_be_missing and (cell is None or loose(cell) in NO_VALUE):
             values[key] = math.nan
             continue
@@ -112,9 +114,7 @@ def _proven_marks(table: Table, columns: Sequence[str]) -> set[str]:
 def _parse(table: Table, row: Any, column: str, text: str, own: set[str], peers: set[str]) -> float:
     marks = _marks_that_fit(text)
     if not marks:
-        has_digits = any(character.isdigit() for character in text)
-        way_out = "Write it without units" if has_digits else "Put a number there, or delete the row"
-        raise table.error(row, column, f"{shortened(table.cells.loc[row, column])} is not a number. {way_out}")
+        raise table.error(row, column, f"{shortened(table.cells.loc[row, column])} {_why_no_number(text)}")
     if _EITHER_MARK.fullmatch(text):
         # Other columns may have been written by another hand, so they cannot make a thousand against the kind of file.
         usual, written = {"," if table.delimiter == ";" else "."}, set(text) & set(".,")
@@ -124,6 +124,19 @@ def _parse(table: Table, row: Any, column: str, text: str, own: set[str], peers:
             raise table.error(row, column, reason)
     mark = min(marks)
     return float(re.sub(rf"[^-+\de{mark}]", "", text).replace(",", "."))
+
+
+def _why_no_number(text: str) -> str:
+    if not any(map(str.isdigit, text)):
+        return "is not a number. Put a number there, or delete the row"
+    if re.match(r"[<>≤≥]|(below|above|under|over|less than|more than)\b", text):
+        return (
+            "is only a limit, and jaxdoe fits no censored values. Put in the reading itself if you have it, or else "
+            "a stand-in, and check that another one gives the same findings"
+        )
+    if re.search(r"\d\s*(-|\N{EN DASH}|to|/|±|\+/-)\s*\d|^(~|≈|ca\b|about)", text):
+        return "is not one number. Write the one that is to be used"
+    return "is not a number. Write it without units"
 
 
 def label_positions(table: Table, column: str, labels: Sequence[str]) -> Int[np.ndarray, " rows"]:
@@ -155,9 +168,19 @@ def as_number(cell: Any) -> float | None:
 
 
 def unit_key(cell: Any) -> float | str:
-    """What is equal for two spellings of one unit's label, such as 1 and 1.0."""
-    number = as_number(cell)
-    return loose(cell) if number is None else number
+    """What is equal for two spellings of one unit's label, such as 1 and 1.0. But 1.10 is not 1.1, nor 1E2 100."""
+    text, number = _plain(cell), as_number(cell)
+    if whole := re.fullmatch(r"([-+]?\d{1,300})([.,]0*)?", text):
+        return int(whole[1])  # a float would merge long barcodes
+    return number if number is not None and repr(number) == text.replace(",", ".") else loose(cell)
+
+
+def key_among(cell: Any, known: Collection[float | str]) -> float | str:
+    """The cell's key, or else the one known key that a spreadsheet would have turned into this number."""
+    if (key := unit_key(cell)) in known or (number := as_number(cell)) is None:
+        return key
+    same = [each for each in known if as_number(each) == number]
+    return same[0] if len(same) == 1 else key
 
 
 def unit_keys(table: Table, column: str) -> list[float | str]:
@@ -176,11 +199,16 @@ def is_numeric(cell: Any) -> bool:
 
 
 def typed_column(table: Table, column: str) -> list[Any]:
-    """A column that jaxdoe only carries along: numbers if all of it is numbers, and otherwise text."""
+    """A column that jaxdoe only carries along: numbers if all of it is numbers, and otherwise text.
+
+    Labels such as 1.1 and 1.10, which would become one number, stay text.
+    """
     cells = table.cells[column].tolist()
     cells = [cell.fraction if isinstance(cell, Percent) else cell for cell in cells]
     texts = [str(cell) for cell in cells if cell is not None and loose(cell) not in NO_VALUE]
     is_too_long = any(text.strip().isdigit() and len(text.strip()) > 15 for text in texts)  # for a float: a barcode
-    if texts and all(map(is_numeric, texts)) and not is_too_long:
+    keys = {unit_key(text) for text in set(texts) if as_number(text) is not None}
+    would_merge = len(set(map(as_number, keys))) < len(keys)
+    if texts and all(map(is_numeric, texts)) and not is_too_long and not would_merge:
         return [None if math.isnan(value) else value for value in numbers(table, column, may_be_missing=True).tolist()]
     return [None if cell is None else unguarded(str(cell)) for cell in cells]

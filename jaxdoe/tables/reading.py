@@ -102,10 +102,15 @@ def _best_sheet(sheets: list[Sheet], required: Sequence[str], what: str) -> tupl
         rows = list(itertools.islice(sheet.rows(), HEADER_SEARCH_ROWS))
         start, count = _find_header(rows, required)
         fits = not (rows and sheet.delimiter) or _overflowing_row(rows[start:], len(rows[start][1])) is None
-        width = len(rows[start][1]) if rows and sheet.delimiter and not required else 0  # which tells the delimiter
-        found.append((count, (fits, width), sheet, start))
+        size = 0
+        if rows and not required:  # the width tells the delimiter, and the cells tell a table from a page of notes
+            size = len(rows[start][1]) if sheet.delimiter else sum(len(row) - row.count(None) for _, row in rows)
+        found.append((count, (fits, size), sheet, start))
     _, _, sheet, start = max(found, key=lambda each: each[:2])
-    if len(alike := [each.name for count, _, each, _ in found if count == len(required) and each.name]) > 1:
+    alike = [each.name for count, _, each, _ in found if count == len(required) and each.name]
+    if len(alike) > 1 and not required:
+        warnings.warn(f"Of the sheets {listing(alike)} in {what}, the fullest is read: {sheet.name}.", stacklevel=1)
+    elif len(alike) > 1:
         warnings.warn(f"The sheets {listing(alike)} of {what} all have the columns. The first is read.", stacklevel=1)
     return sheet, start
 

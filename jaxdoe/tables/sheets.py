@@ -94,6 +94,12 @@ def _decoded(data: bytes, path: Path) -> str:
     raise DesignError(f"{str(path)!r} is not text that jaxdoe can read. Save it as UTF-8, or a table as .xlsx.")
 
 
+def least_rows(path: Path) -> int:
+    """Of a text file, without parsing it: the lines that end in a letter or a digit. 0 for a workbook."""
+    data = _read_bytes(path, MOST_BYTES)
+    return 0 if data.startswith(b"PK\x03\x04") else len(re.findall(rb"\w\"?\r?\n", data))
+
+
 def sheets_of(path: Path) -> tuple[list[Sheet], list[str]]:
     """Each way to see a file as rows, and the names of any hidden sheets, which are not read."""
     data = _read_bytes(path, MOST_BYTES)

@@ -1,10 +1,14 @@
-"""Writing files so that a failure leaves the old one whole, and users' text stays text."""
+"""Writing files so that nothing of the user's is lost, and users' text stays text."""
 
 import io
+import itertools
 import os
 import re
 import shutil
+import time
 import uuid
+import warnings
+import zlib
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -16,6 +20,8 @@ from jaxdoe.errors import DesignError, listing
 from jaxdoe.tables.cells import as_number
 from jaxdoe.tables.reading import guarded
 from jaxdoe.tables.sheets import as_path
+
+SECOND, MICROSECOND = 10**9, 10**3  # in nanoseconds
 
 
 def check_writable(path: str | os.PathLike[str], suffixes: Sequence[str] = (), inputs: Iterable[Any] = ()) -> Path:
@@ -63,34 +69,81 @@ def make_folder(path: str | os.PathLike[str]) -> Path:
     return path
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
+def write_atomically(path: str | os.PathLike[str], content: bytes | str, keeps_old: bool = True) -> None:
+    """Replace a file in one step. Unless the old one is just as jaxdoe wrote it, it is kept under another name."""
     target = check_writable(path).resolve()
-    draft = _draft_in(target.parent)
+    data = content.encode() if isinstance(content, str) else content
+    draft, kept = _draft_in(target.parent), None
     try:
         with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
+        _stamp(draft, data)
         if target.exists():
             shutil.copymode(target, draft)
+            if keeps_old and _would_be_lost(target, data):
+                kept = _kept_copy(target)
         draft.replace(target)
     except OSError as error:
         raise _cannot_write(Path(path), error) from None
     finally:
         with suppress(OSError):
             draft.unlink(missing_ok=True)
+    if kept is not None:
+        shown = kept if Path(path).is_symlink() else Path(path).with_name(kept.name)
+        warnings.warn(
+            f"{str(path)!r} may have held work of yours, such as responses. That file is kept as {str(shown)!r}.",
+            stacklevel=1,
+        )
+
+
+def _checksum(data: bytes) -> int:
+    """From 1 to 999,999. A disk that keeps only whole seconds then matches no file, and so all are kept."""
+    return 1 + zlib.crc32(data) % 999_999
+
+
+def _stamp(path: Path, data: bytes) -> None:
+    """A CSV file has no room for a checksum, so the microseconds of its time hold one. Any edit spoils it."""
+    stamped = (time.time_ns() // SECOND) * SECOND + _checksum(data) * MICROSECOND
+    with suppress(OSError):
+        os.utime(path, ns=(stamped, stamped))
+
+
+def _would_be_lost(path: Path, new: bytes) -> bool:
+    old = path.read_bytes()
+    is_as_written = path.stat().st_mtime_ns % SECOND == _checksum(old) * MICROSECOND
+    return old not in (b"", new) and not is_as_written
+
+
+def _kept_copy(path: Path) -> Path:
+    names = (path.with_name(f"{path.stem}-kept-{number}{path.suffix}") for number in itertools.count(1))
+    copy = next(name for name in names if not os.path.lexists(name))
+    try:
+        shutil.copy2(path, copy)
+    except OSError:
+        copy.unlink(missing_ok=True)
+        raise
+    return copy
 
 
 def _cannot_write(path: Path, error: OSError) -> DesignError:
     return DesignError(
         f"Cannot write {str(path)!r}: {error.strerror or error}. Close it in any program that has it open, "
-        "and check that its folder exists and can be written to."
+        "and check that its folder exists, can be written to and has room."
     )
 
 
 def write_table(path: str | os.PathLike[str], table: pd.DataFrame) -> None:
     path = check_writable(path, (".csv", ".xlsx"))
-    write_atomically(path, _xlsx(table) if path.suffix.lower() == ".xlsx" else _encoded(csv_text(table)))
+    try:
+        content = _xlsx(table) if path.suffix.lower() == ".xlsx" else _encoded(csv_text(table))
+    except OSError as error:  # openpyxl builds a workbook in temporary files
+        raise DesignError(
+            f"Cannot write {str(path)!r}: {error.strerror or error}. A workbook is built in the folder for temporary "
+            "files, so make room there, or save as .csv."
+        ) from None
+    write_atomically(path, content)
 
 
 def csv_text(table: pd.DataFrame) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,10 @@ from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.problem import Problem, checked_problem, refuse_network
 from jaxdoe.region.points import Points, code_table, treatment_labels
 from jaxdoe.region.projection import Projection
-from jaxdoe.region.sampling import spread_points
+from jaxdoe.region.sampling import points_around, spread_points
 from jaxdoe.results.design import Design
 from jaxdoe.results.display import Section, Sections, number, rough, setting_digits
+from jaxdoe.results.limits import least_log_value
 from jaxdoe.results.weights import Reading, Shares, Weighing, default_iterations
 from jaxdoe.runtime.compiling import run
 from jaxdoe.runtime.devices import numpy_for_searching
@@ -62,19 +63,19 @@ class Approximate(Sections):
         return self.weighing.sensitivities(self.reading, points)
 
     def guaranteed_efficiency(self) -> float:
-        """By the equivalence theorem, the weights are at least this efficient, in percent.
-
-        Without a prior, that is among the designs on the factors' levels.
-        """
-        return min(100 / float(self.sensitivities(self.checked).max()), 100.0)
+        """By the equivalence theorem, the weights are at least this efficient in the whole region, in percent."""
+        if self.problem.likelihood is not None or not self.problem.design_region.fills_ranges:
+            return self._where_checked
+        return min(100 * self._least_between_levels / self.value, self._where_checked)
 
     @property
-    def _is_better_between_levels(self) -> bool:
-        region = self.problem.design_region
-        if self.problem.likelihood is not None or not region.fills_ranges:
-            return False
-        between = self.sensitivities(spread_points(region, CHECKED)).max()
-        return bool(between > 1.001 * self.sensitivities(self.checked).max())
+    def _where_checked(self) -> float:
+        """Without a prior, that is on the factors' levels."""
+        return min(100 / float(self.sensitivities(self.checked).max()), 100.0)
+
+    @cached_property
+    def _least_between_levels(self) -> float:
+        return math.exp(least_log_value(self.weighing, self.checked, between_levels=True))
 
     def rounded(self) -> Design:
         """The problem's number of runs, by Pukelsheim and Rieder's (1992) rounding.
@@ -94,13 +95,13 @@ class Approximate(Sections):
         return Design.from_runs(problem, Runs(points, problem.pinning.searched), self.criterion)
 
     def all_sections(self) -> list[Section]:
-        efficiency = math.floor(100 * self.guaranteed_efficiency()) / 100
+        efficiency = math.floor(100 * self._where_checked) / 100
         claim = "optimal" if efficiency == 100 else f"at least {efficiency:g}% efficient"
         text = (
             f"{self.criterion} = {number(self.value)} for {self.problem.runs} runs. By the equivalence theorem, "
             f"these weights are {claim}."
         )
-        if self._is_better_between_levels:
+        if self.guaranteed_efficiency() < 0.999 * self._where_checked:
             text = f"{text[:-1]} among those on the factors' levels. Settings between them would do better: add levels."
         if pinned := len(self.problem.pinned.points):
             text += f" They share out the {self.weighing.free} runs that are left beside {pinned} fixed or center runs."
@@ -209,12 +210,9 @@ def _off_the_grid(
 
 def _around(problem: Problem, support: Points) -> Points:
     """Where a peak of the sensitivity would be, if a point were slightly misplaced."""
-    region, rng = problem.design_region, np.random.default_rng(0)
-    projection, spreads = Projection.of(region), np.geomspace(1e-3, 0.3, 64)[:, None, None]
-    steps = spreads * rng.normal(size=(64, *support.shape)) * projection.movable
-    steps -= region.in_mixture * (steps @ region.in_mixture)[..., None] / max(region.in_mixture.sum(), 1)
-    points = np.clip(support + steps, projection.low, projection.high).reshape(-1, support.shape[1])
-    return points[region.is_within_bounds(points, 1e-12) & region.constraints(points)]
+    spreads, rng = np.geomspace(1e-3, 0.3, 64), np.random.default_rng(0)
+    points, is_feasible = points_around(problem.design_region, support, spreads, rng)
+    return points[is_feasible]
 
 
 def _merged(weighing: Weighing, support: Points, shares: Shares) -> tuple[Points, Shares]:

@@ -173,7 +173,7 @@ def _merged(found: list[Any], logs: Logs, outcome: Outcome, labels: list[str]) -
     for goal, finalists in enumerate(outcome.finalists):
         if finalists is not None:
             variances = task.variances(finalists.values)
-            usable = np.isfinite(variances) & (variances <= task.variance_cap)
+            usable = np.isfinite(variances) & (variances <= task.variance_cap(task.goals[0]))
             found = found + [(outcome, goal, design) for design in finalists.designs[usable]]
             logs = np.vstack([logs, finite_log(finalists.values[usable][:, columns])])
     kept = non_dominated(logs, SAME_VALUE if isinstance(task, GridTask) else SAME_OFF_GRID)
@@ -208,7 +208,7 @@ def _completed(
             variances = values[:, len(labels) :].sum(axis=1)
             with np.errstate(all="ignore"):
                 rough = np.nan_to_num(finite_log(values[:, : len(labels)]), nan=math.inf, posinf=math.inf)
-            is_new = (variances <= min(task.variance_cap, SINGULAR)) & (variances >= 0)
+            is_new = (variances <= min(task.variance_cap(task.goals[0]), SINGULAR)) & (variances >= 0)
             for row in logs:
                 is_new &= ~(row <= rough + SAME_VALUE).all(axis=1)
             designs = designs[is_new][non_dominated(rough[is_new])]

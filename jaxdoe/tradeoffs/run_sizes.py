@@ -204,5 +204,8 @@ def _row(design: Design, effect: float, alpha: float, error: str, trials: Any, d
     else:
         simulator, source = Simulator(design.problem, design, trials, dispersion), error
         power = simulator.run(alpha, error).power["power"][simulator.real_terms]
+        if error == "auto":
+            source = "pure error" if simulator.estimator.pure_error_df else "residual"
+            source = source if simulator.estimator.family.has_dispersion else f"{design.problem.family} variance"
     described = {"power": power.min(), "weakest term": power.idxmin(), "error": source}
     return {"runs": len(design.table), "value": design.value, **counts_in(design.criteria), **described}

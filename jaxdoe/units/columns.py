@@ -107,7 +107,7 @@ class UnitColumns:
                 warnings.warn(f"{message} If it numbers the units, sort the rows by it and leave it out.", stacklevel=1)
 
     def places_in(self, table: Table) -> Int[np.ndarray, " n"]:
-        """On which of a network's units each run is made: by its name, or else in their order."""
+        """On which of a network's units each run is made: by its name, or else its number, or else its row."""
         column, count = next((name for name in self.name_columns if name in table.cells), None), len(self.table)
         advice = "Each unit's settings reach its neighbours, so keep a row for each, even if it has no response."
         if column is None:
@@ -115,17 +115,23 @@ class UnitColumns:
                 raise DesignError(
                     f"The network has {count:,} units, and {table.source} {len(table.cells):,} rows. {advice}"
                 )
-            return np.arange(count)
-        open_places, places = {cells.unit_key(name): place for place, name in enumerate(self.table[column])}, []
-        for row, key in zip(table.cells.index, cells.unit_keys(table, column), strict=True):
+            return np.arange(count) if (places := _places_by_run(table)) is None else places
+        open_places, found = {cells.unit_key(name): place for place, name in enumerate(self.table[column])}, []
+        known = set(open_places)
+        for row, given in zip(table.cells.index, cells.unit_keys(table, column), strict=True):
+            key = cells.key_among(given, known)
             if key not in open_places:
                 name = shortened(table.cells.loc[row, column])
                 raise table.error(row, column, f"{name} is no unit of the network, or has an earlier row. Correct it")
-            places.append(open_places.pop(key))
+            found.append(open_places.pop(key))
         if open_places:
             missing = listing(self.table[column].iloc[list(open_places.values())], 8)
             raise DesignError(f"In {table.source}, these units have no row: {missing}. {advice}")
-        return np.array(places)
+        return np.array(found)
+
+    def is_placed_by_row(self, table: Table) -> bool:
+        """Whether nothing but their order says on which of a network's units the runs are made."""
+        return not any(name in table.cells for name in self.name_columns) and _places_by_run(table) is None
 
     def _check_names(self, names: list[str]) -> None:
         taken = {loose(name): name for name in (*self.factors, RUN)}
@@ -158,21 +164,19 @@ class UnitColumns:
                 columns[name] = covariate_column(table, name, numeric)
             elif name in table.cells:
                 own = {cells.unit_key(label): label for label in self.table[name]}
-                keys = (
-                    cells.unit_keys(table, name)
-                    if name in self.needed_columns
-                    else map(cells.unit_key, table.cells[name])
-                )
-                columns[name] = [own.setdefault(key, cell) for key, cell in zip(keys, table.cells[name], strict=True)]
+                is_needed = name in self.needed_columns
+                keys = cells.unit_keys(table, name) if is_needed else list(map(cells.unit_key, table.cells[name]))
+                unseen = own.keys() - set(keys)  # of which a spreadsheet may have changed the spelling
+                columns[name] = [
+                    own.setdefault(key if key in own else cells.key_among(key, unseen), cell)
+                    for key, cell in zip(keys, table.cells[name], strict=True)
+                ]
         return pd.DataFrame(columns, pd.RangeIndex(len(table.cells)))
 
     def units_in(self, table: Table, points: Points) -> Units:
         """Of any table of runs, which must keep each hard factor constant within its units."""
         natural = self.natural(table)
-        blocks = natural["block"].to_numpy() - 1 if self.is_blocked else np.zeros(len(points), int)
-        units = Units(Grouping("block", blocks), self._strata_in(natural, blocks, table.source))
-        for name in self.fitted_covariates:
-            units = with_covariate(units, natural[name])
+        units = self._nested_as_planned(self._as_labelled(natural), table.source)
         for stratum, varies in units.varying(points):
             for run, own in np.argwhere(varies)[:1]:
                 first, rows = leaders_of(stratum.labels)[run], table.cells.index
@@ -184,42 +188,28 @@ class UnitColumns:
                 raise table.error(rows[run], list(self.factors)[stratum.factors[own]], reason)
         return units
 
-    def warn_of_other_units(self, table: Table, units: Units) -> None:
-        """Where a table shows a structure that the problem lacks, or merges units that the problem keeps apart."""
-        planned = self.units.blocks.count
-        if self.reads_blocks and "block" in table.cells:
-            count = table.cells["block"].dropna().map(cells.unit_key).nunique()
-            if count > planned:
-                warnings.warn(
-                    f"The sheet has {count} blocks and the problem {planned}. The fit has {units.blocks.count}. "
-                    "Check the block column, and blocks=.",
-                    stacklevel=1,
-                )
-        for plan, found in zip(self.units.strata, units.strata, strict=True):
-            if found.count < plan.count and np.bincount(found.labels).max() > np.bincount(plan.labels).max():
-                warnings.warn(
-                    f"In {table.source}, the column {plan.name!r} has {found.count} labels, and the problem has "
-                    f"{plan.count} such units. It is read as {found.count} larger units. If the labels start again in "
-                    "each block or day, give every unit a label of its own.",
-                    stacklevel=1,
-                )
+    def _as_labelled(self, natural: pd.DataFrame) -> Units:
+        blocks = natural["block"].to_numpy() - 1 if self.is_blocked else np.zeros(len(natural), int)
+        strata = (each._replace(labels=_numbered(natural[each.name].map(cells.unit_key))) for each in self.units.strata)
+        units = Units(Grouping("block", blocks), tuple(strata))
+        for name in self.fitted_covariates:
+            units = with_covariate(units, natural[name])
+        return units
 
-    def _strata_in(self, natural: pd.DataFrame, blocks: Labels, source: str) -> tuple[Grouping, ...]:
-        """Nested units are often numbered afresh within each parent."""
-        planned = self.units.strata
-        found = {each.name: each._replace(labels=_numbered(natural[each.name].map(cells.unit_key))) for each in planned}
-        strata = []
-        for own in planned:
-            stratum, parents = found[own.name], [(each, found[each.name]) for each in planned if each is not own]
-            for plan, parent in [(self.units.blocks, Grouping("block", blocks)), *parents]:
-                if own.is_within(plan) and not stratum.is_within(parent):
-                    stratum = stratum._replace(labels=combined([parent.labels, stratum.labels]))
-                    message = f"In {source}, a label of {own.name!r} recurs in another {parent.name!r}."
+    def _nested_as_planned(self, units: Units, source: str) -> Units:
+        """Nested units are often numbered afresh within each parent. Blocks, too, may lie within a stratum."""
+        pairs = list(zip(self.units.groupings, units.groupings, strict=True))
+        nested = []
+        for planned, found in pairs[: 1 + len(units.strata)]:
+            for planned_parent, parent in pairs:
+                if planned.count > 1 and planned.is_within(planned_parent) and not found.is_within(parent):
+                    found = found._replace(labels=combined([parent.labels, found.labels]))
+                    message = f"In {source}, a label of {found.name!r} recurs in another {parent.name!r}."
                     warnings.warn(
                         f"{message} The problem nests them, so each counts as a unit of its own.", stacklevel=1
                     )
-            strata.append(stratum)
-        return tuple(strata)
+            nested.append(found)
+        return replace(units, blocks=nested[0], strata=tuple(nested[1:]))
 
     def read_fixed(self, source: Any) -> pd.DataFrame:
         """The fixed runs with their block, and any other columns that they came with, such as responses."""
@@ -241,7 +231,19 @@ class UnitColumns:
         return natural
 
 
+def _places_by_run(table: Table) -> Int[np.ndarray, " n"] | None:
+    """A network's run sheet numbers its runs in the order of the units."""
+    numbers = [cells.as_number(cell) for cell in table.cells.get("run", ())]
+    return np.array(numbers, int) - 1 if set(numbers) == set(range(1, len(table.cells) + 1)) else None
+
+
 def _numbered(keys: Iterable[float | str]) -> Labels:
     keys = list(keys)
-    position = dict(zip(sorted(set(keys), key=lambda key: (isinstance(key, str), key)), itertools.count()))
+    position = dict(zip(sorted(set(keys), key=_label_order), itertools.count()))
     return np.array([position[key] for key in keys])
+
+
+def _label_order(key: float | str) -> tuple[bool, float, str]:
+    """Numbers come first."""
+    number = cells.as_number(key)
+    return number is None, number or 0, str(key)

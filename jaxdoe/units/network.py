@@ -1,8 +1,9 @@
 """Units that are joined by edges, along which one unit's treatment also reaches another."""
 
+import itertools
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,14 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxdoe.core.links import Links
-from jaxdoe.errors import DesignError, is_number, listing, shortened, true_or_false, whole_number
+from jaxdoe.errors import DesignError, is_number, listing, shortened, true_or_false
 from jaxdoe.tables import cells
-from jaxdoe.tables.reading import Table, read_table
+from jaxdoe.tables.reading import HEADER_SEARCH_ROWS, Table, read_table
+from jaxdoe.tables.sheets import as_path, least_rows
 from jaxdoe.units.covariates import holds_numbers
 
 MAX_EDGES = 1_000_000
+ROUNDING = 1e-6  # of the largest weight, by which a matrix in float32 may miss being symmetric
 ENDS, OTHER_ENDS = ("from", "to"), ("source", "target")
 
 
@@ -39,6 +42,8 @@ class Network:
     def __init__(self, edges: Any, directed: bool = False) -> None:
         self.directed = true_or_false("directed", directed)
         self.nodes: tuple[Any, ...] | None = None  # of a graph or a matrix, which list every unit
+        if hasattr(edges, "__array__") and not isinstance(edges, pd.DataFrame | pd.Series):  # as from JAX
+            edges = np.asarray(edges)
         if hasattr(edges, "is_directed") and hasattr(edges, "nodes"):
             edges = self._of_graph(edges)
         elif hasattr(edges, "tocoo") or _is_matrix(edges):
@@ -51,6 +56,7 @@ class Network:
         return f"Network({len(self.edges):,} {'directed ' if self.directed else ''}edges)"
 
     def _of_graph(self, graph: Any) -> pd.DataFrame:
+        _check_count(graph.number_of_edges())
         nodes = list(map(_plain, graph.nodes))  # in the order of the edges that made them
         self.nodes = tuple(sorted(nodes) if all(map(is_number, nodes)) else nodes)
         if not graph.is_directed() and self.directed:
@@ -67,14 +73,18 @@ class Network:
         if is_named := _has_names(given):
             given = given.rename(columns=str)[list(map(str, given.index))]  # in the order of the rows
         try:
-            matrix = sparse.coo_array(given if hasattr(given, "tocoo") else np.asarray(given, float)).astype(float)
+            entries: Any = given if hasattr(given, "tocoo") else np.asarray(given, float)
         except (ValueError, TypeError):
             raise DesignError("An adjacency matrix holds only numbers: 0 for no edge, or the edge's weight.") from None
-        if matrix.shape[0] != matrix.shape[1]:
-            raise DesignError(f"An adjacency matrix must be square, and this one is {matrix.shape}. Correct it.")
-        if not self.directed and np.isfinite(matrix.data).all() and (matrix != matrix.T).nnz:
-            raise DesignError("The adjacency matrix is not symmetric. Correct it, or set directed=True.")
-        matrix = matrix if self.directed or not np.isfinite(matrix.data).all() else sparse.triu(matrix)
+        if entries.shape != (entries.shape[0],) * 2:
+            raise DesignError(f"An adjacency matrix must be square, and this one is {entries.shape}. Correct it.")
+        count = entries.count_nonzero() if hasattr(entries, "tocoo") else np.count_nonzero(entries)
+        _check_count(int(count if self.directed else count // 2))
+        matrix = sparse.coo_array(entries).astype(float)
+        if not self.directed and matrix.nnz and np.isfinite(matrix.data).all():
+            if abs(matrix - matrix.T).max() > ROUNDING * abs(matrix).max():
+                raise DesignError("The adjacency matrix is not symmetric. Correct it, or set directed=True.")
+            matrix = sparse.triu(matrix)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         self.nodes = tuple(map(_plain, given.index)) if is_named else tuple(range(1, matrix.shape[0] + 1))
@@ -156,12 +166,16 @@ def _has_names(given: Any) -> bool:
 def _is_matrix(given: Any) -> bool:
     """Two or three edges make a square too, but one with no diagonal of zeros."""
     if _has_names(given):
-        return given.index.is_unique and sorted(map(str, given.index)) == sorted(map(str, given.columns))
+        return (
+            len(given) == given.shape[1]
+            and given.index.is_unique
+            and sorted(map(str, given.index)) == sorted(map(str, given.columns))
+        )
     if isinstance(given, pd.DataFrame):
         given = given.to_numpy()
-    if not isinstance(given, np.ndarray | list | tuple) or not len(given):
+    if not isinstance(given, np.ndarray | list | tuple) or not getattr(given, "ndim", 1) or not len(given):
         return False
-    if not all(isinstance(row, np.ndarray | list | tuple) and np.ndim(row) == 1 for row in given):
+    if not all(isinstance(row, np.ndarray | list | tuple) and np.ndim(row) == 1 for row in given[:4]):
         return False
     width = len(given[0])
     return width > 3 or (
@@ -169,9 +183,20 @@ def _is_matrix(given: Any) -> bool:
     )
 
 
+def _check_count(edges: int) -> None:
+    """Before the edges are converted, which takes long for so many."""
+    if edges > MAX_EDGES:
+        raise DesignError(f"A network can have at most {MAX_EDGES:,} edges, and this has more. Drop the weakest ones.")
+
+
 def _read_edges(given: Any) -> Table:
-    if not isinstance(given, str | os.PathLike | pd.DataFrame | Mapping) and isinstance(given, Iterable):
-        given = list(given)
+    if isinstance(given, str | os.PathLike):
+        _check_count(least_rows(as_path(given)) - HEADER_SEARCH_ROWS)
+    elif isinstance(given, Mapping):
+        _check_count(max((len(each) for each in given.values() if isinstance(each, Sized)), default=0))
+    elif isinstance(given, Iterable):
+        given = given if isinstance(given, pd.DataFrame) else list(itertools.islice(given, MAX_EDGES + 1))
+        _check_count(len(given))
     if isinstance(given, list | pd.DataFrame) and not len(given):
         raise DesignError("The network has no edges, so no treatment reaches a neighbour. Add edges, or leave it out.")
     if isinstance(given, list) and all(isinstance(row, Sequence | np.ndarray) and len(row) == 3 for row in given):
@@ -184,7 +209,7 @@ def _read_edges(given: Any) -> Table:
         except DesignError:
             raise error from None
         table = table._replace(cells=table.cells.rename(columns=dict(zip(OTHER_ENDS, ENDS, strict=True))))
-    whole_number("The number of edges", len(table.cells), 1, MAX_EDGES)
+    _check_count(len(table.cells))
     return table
 
 

@@ -104,6 +104,10 @@ class Units:
         return replace(self, strata=tuple(strata))
 
     @property
+    def groupings(self) -> tuple[Grouping, ...]:
+        return self.blocks, *self.strata, *self.classes
+
+    @property
     def is_plain(self) -> bool:
         return not (self.strata or self.classes or self._numbers)
 
@@ -119,6 +123,11 @@ class Units:
     @property
     def random(self) -> list[Grouping]:
         return [each for each in self.strata if not each.is_fixed]
+
+    @cached_property
+    def varying_strata(self) -> list[Grouping]:
+        """The random ones, but for those that fixed units absorb, as the blocks within a replicate do."""
+        return [each for each in self.random if rank_with(each.labels, self.fixed) > self.fixed.shape[1]]
 
     @property
     def hard(self) -> list[Grouping]:
@@ -142,7 +151,7 @@ class Units:
     @cached_property
     def cells(self) -> Labels:
         """Equal for runs that nothing but their treatments tells apart."""
-        return combined([*(each.labels for each in (self.blocks, *self.strata, *self.classes)), *self.measures])
+        return combined([*(each.labels for each in self.groupings), *self.measures])
 
     def _finest(self, strata: Iterable[Grouping]) -> list[Grouping]:
         """Of the fixed effects and these strata, those that the others do not span."""

@@ -1,11 +1,12 @@
 """Users' own criteria and models."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxdoe as jd
-from tests.helpers import random_table, small_problem
+from tests.helpers import jit_quickly, random_table, small_problem
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -132,3 +133,10 @@ def test_starts_that_agree_on_a_broad_optimum_do_not_hide_a_narrow_one(seed):
         return jnp.max(jnp.diag(jnp.linalg.inv(design.information)))
 
     assert jd.search(jd.Problem(jd.cube(3), 14), {"D": 1, largest_variance: 1}, seed=seed).value < 0.25688
+
+
+@pytest.mark.parametrize("name", ["D", "LP"])
+def test_the_objective_of_a_singular_design_is_infinite(name):
+    value = jd.objective(jd.Problem(jd.cube(2), 4, "linear", "quadratic"), name)
+    on_a_line = np.array([0.1, 0.1, 0.3, 0.7])[:, None] * [1, 0.3] + [0, 0.1]
+    assert jit_quickly(jax.vmap(value))(np.array([np.zeros((4, 2)), on_a_line])).tolist() == [np.inf, np.inf]

@@ -148,7 +148,10 @@ def test_a_polish_on_small_panels_gives_the_same_design(monkeypatch):
 
 def test_a_forty_factor_grid_is_never_built(compilations):
     problem = jd.Problem(jd.cube(40), 50, "linear")
-    for refused in (lambda: jd.search(problem, "D", method="point"), lambda: jd.bound(problem, "D")):
+    for refused in (
+        lambda: jd.search(problem, "D", method="point"),
+        lambda: jd.bound(problem.replace(primary=". - x1"), "D"),
+    ):
         with pytest.raises(jd.DesignError, match="1,000,000"):
             refused()
     assert task_of(problem, "G").plan.method == "coordinate"

@@ -140,3 +140,11 @@ def test_assign_blocks_a_factorial_orthogonally_with_its_hard_factor_held():
         jd.assign(problem, table, "D")
     with pytest.raises(jd.DesignError, match="The table has 15 runs, and the problem 16"):
         jd.assign(problem, table[1:], "D")
+
+
+def test_each_problem_of_a_batch_has_its_own_cap():
+    plots = [{"plot": jd.Stratum(4, factors=["x1"], variance_ratio=ratio)} for ratio in (0.1, 1000)]
+    problems = [jd.Problem(jd.cube(2), 8, "linear", "quadratic", strata=each) for each in plots]
+    alone = [jd.search(each, "LoF_D", starts=4).search.variance_cap for each in problems]
+    assert [each.search.variance_cap for each in jd.search_many(problems, "LoF_D", starts=4)] == alone
+    assert alone[1] > 100 * alone[0]

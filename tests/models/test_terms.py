@@ -139,3 +139,12 @@ def test_every_result_prints_on_a_narrow_console(encoding):
 def test_every_term_that_a_cubic_loses_is_named():
     problem = jd.Problem({"a": [0, 1], "b": [0, 1, 2], "g": ["p", "q"]}, 20, "cubic")
     assert problem.left_out_terms == ["a^2", "a^3", "b^3", "a^2:b", "a^2:g"]
+
+
+def test_a_preset_in_a_formula_has_the_squares_that_the_levels_allow():
+    problem = jd.Problem({"a": [0, 1], "b": [0, 1, 2], "c": [0, 1]}, 12, "quadratic - a:b - c^2")
+    assert problem.primary_terms == ["a", "b", "c", "b^2", "a:c", "b:c"]
+    assert problem.left_out_terms == ["a^2"]
+    assert "a^2" in problem.replace(fixed={"a": [0.5], "b": [1], "c": [0]}).primary_terms
+    with pytest.warns(UserWarning, match="The same holds for: a:b without a"):
+        problem.replace(primary="a:b")

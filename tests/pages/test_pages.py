@@ -1,6 +1,7 @@
 """The two pages, in a real browser."""
 
 import os
+import re
 import shutil
 
 import numpy as np
@@ -12,6 +13,22 @@ import jaxdoe as jd
 NAME = "<script>alert(1)</script> $a"
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+CUT_CELLS = """[...document.querySelectorAll("table")]
+    .filter(table => table.querySelector("th:last-child").textContent == "p")
+    .flatMap(table => [...table.querySelectorAll("td")])
+    .filter(cell => cell.getBoundingClientRect().right > innerWidth || getComputedStyle(cell).position == "sticky")
+    .map(cell => cell.textContent)"""
+BROKEN_NUMBERS = """[...document.querySelectorAll("h2")]
+  .filter(title => title.textContent == "Equation").flatMap(title => {
+    const walker = document.createTreeWalker(title.nextSibling, NodeFilter.SHOW_TEXT), broken = [];
+    while (walker.nextNode()) for (const found of walker.currentNode.data.matchAll(/([-+] )?[0-9][-0-9.e]+/g)) {
+        const range = new Range();
+        range.setStart(walker.currentNode, found.index);
+        range.setEnd(walker.currentNode, found.index + found[0].length);
+        if (range.getClientRects().length > 1) broken.push(found[0]);
+    }
+    return broken;
+})"""
 
 
 @pytest.fixture(scope="module")
@@ -53,3 +70,21 @@ def test_a_page_loads_with_no_error_and_no_request_and_opens_with_its_verdict(pa
         for width in (375, 1280):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+            assert page.evaluate(CUT_CELLS) == page.evaluate(BROKEN_NUMBERS) == []
+
+
+def test_a_report_has_the_weights_of_the_designs_own_criterion(tmp_path):
+    problem = jd.Problem(jd.cube(1), 4, "linear")
+    jd.report(
+        problem, jd.Design.from_table(problem, {"x1": [-1, -1, 1, 1]}, {"DP": 3, "A": 1}), path := tmp_path / "a.html"
+    )
+    weights = re.findall(
+        r"<td>(\w+)</td>\s*<td>[\d.]+</td>\s*<td>([\d.]+)</td>\s*</tr>", path.read_text("utf-8").split("Criteria")[-1]
+    )
+    assert dict(weights) == {"A": "0.25", "DP": "0.75"}
+
+
+def test_a_label_that_begins_with_an_underscore_stays_in_the_legend():
+    problem = jd.Problem(jd.cube(1), 4, "linear")
+    axes = jd.plots.design_space(jd.diagnose(problem, {"x1": [-1, -1, 1, 1]}), label="_old")
+    assert [each.get_text().strip() for each in axes.get_legend().get_texts()] == ["_old"]

@@ -1,5 +1,7 @@
 """Curves at a dose of 0, curves with poles, and responses that are only yes or no."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,3 +81,27 @@ def test_a_covariates_effect_is_said_to_be_on_the_links_scale():
     table = pd.DataFrame({"s": [0, 10] * 3, "mass": [1.0, 2.5, 3, 4.5, 5, 6], "y": [10, 25, 14, 30, 17, 38]})
     analysis = jd.analyze(jd.Problem(DOSE, 6, "linear", family="poisson", covariates=table[["mass"]]), table)
     assert "The change in log(mean of y)" in str(analysis) and "blocks" not in analysis.anova.index
+
+
+@pytest.mark.parametrize(("step", "replicates"), [(None, False), (2, False), (2, True)])
+def test_sampling_times_differ_by_their_step_and_lose_little(step, replicates):
+    """The best times for this compartmental model are 0.229, 1.389 and 18.42 (Atkinson and others, 1993)."""
+    curve, prior = jd.Nonlinear("c * (exp(-k * t) - exp(-a * t))"), {"c": 21.8, "k": 0.05884, "a": 4.298}
+    problem = jd.Problem({"t": jd.Continuous(0, 48, step=step)}, 6, curve, prior=prior, replicates=replicates)
+    design = jd.search(problem, "D")
+    assert replicates or design.table["t"].diff().min() >= (step or 0.048) - 1e-9
+    if step is None:
+        assert jd.evaluate(problem, {"t": np.repeat([0.229, 1.389, 18.42], 2)})["D"] / design.value > 0.99
+        return
+    rows = problem.likelihood.rows(np.linspace(-1, 1, 25)[:, None], problem.likelihood.draws(1))[0]
+    choices = (itertools.combinations_with_replacement if replicates else itertools.combinations)(range(1, 25), 6)
+    chosen = rows[np.array(list(choices))]
+    assert design.value == pytest.approx(np.linalg.det(chosen.mT @ chosen).max() ** (-1 / 3), rel=1e-5)
+
+
+def test_an_ec50_at_a_millionth_of_its_range_gets_a_design_and_the_way_to_a_better_one():
+    curve, prior = jd.Nonlinear("a + b * d**h / (e**h + d**h)"), {"a": 0, "b": 1, "e": 1, "h": 2}
+    with pytest.warns(UserWarning, match='scale="log"'):
+        design = jd.search(jd.Problem({"d": jd.Continuous(0, 1e6)}, 4, curve, prior=prior), "D", method="coordinate")
+    assert design.table["d"][1:3].tolist() == pytest.approx([0.5934, 1.6851], rel=0.02)
+    assert design.method == "coordinate"

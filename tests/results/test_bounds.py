@@ -44,3 +44,39 @@ def test_no_design_beats_a_bound_at_any_iteration(seed):
 def test_a_criterion_without_a_bound_says_so():
     with pytest.raises(jd.DesignError, match="no valid bound for LoF_DP"):
         jd.bound(jd.Problem(jd.cube(2, 4), 12, potential="cubic"), {"DP": 1, "LoF_DP": 1})
+
+
+def test_a_guarantee_holds_between_the_levels():
+    """A quartic's best settings are the ends, 0 and ±√(3/7)."""
+    problem = jd.Problem(jd.cube(1, 5), 5, "x1 + x1^2 + x1^3 + x1^4")
+    even, best = (jd.Design.from_table(problem, {"x1": [-1, -at, 0, at, 1]}, "D") for at in (0.5, (3 / 7) ** 0.5))
+    assert even.guaranteed_efficiency() == pytest.approx(100 * best.value / even.value, abs=0.05)
+    assert jd.bound(problem, "D") == pytest.approx(even.value)
+    assert 0.999 * best.value < jd.bound(problem.replace(factors=jd.cube(1, 5, step=0)), "D") <= best.value
+
+
+def test_without_replicates_the_bound_is_that_of_distinct_rows():
+    """For a line, the best rows of a symmetric list are the outermost."""
+    rows = np.linspace(-1, 1, 4001) ** 9
+    problem = jd.Problem(jd.cube(1), 200, "linear", candidates={"x1": rows[np.abs(rows) > 1e-3]}, replicates=False)
+    design = jd.Design.from_table(problem, {"x1": np.append(rows[:100], rows[-100:])}, "D")
+    assert design.guaranteed_efficiency() > 99.9 and jd.bound(problem, "D") <= design.value
+
+
+@pytest.mark.parametrize("name", ["D", "A", "L", "I"])
+def test_the_cubes_symmetry_gives_the_bound_of_its_whole_grid(name):
+    for problem in (
+        jd.Problem(jd.cube(3), 20, center_points=5),
+        jd.Problem(jd.cube(2) | {"m": ["a", "b"]}, 9, "interactions"),
+    ):
+        assert jd.bound(problem, name) == pytest.approx(jd.bound(problem, name, iterations=3000), rel=1e-6)
+
+
+def test_forty_factors_have_the_bound_of_kiefers_moments():
+    """Farrell, Kiefer and Walbran (1967) give the best means u of x² and v of x²y²."""
+    k, n, p = 40, 1000, 860
+    root = (4 * k**2 + 12 * k + 17) ** 0.5
+    u = (k + 3) / (4 * (k + 1) * (k + 2) ** 2) * (2 * k**2 + 3 * k + 7 + (k - 1) * root)
+    v = (k + 3) / (8 * (k + 1) * (k + 2) ** 3) * (4 * k**3 + 8 * k**2 + 11 * k - 5 + (2 * k**2 + k + 3) * root)
+    logdet = k * np.log(u) + k * (k - 1) / 2 * np.log(v) + (k - 1) * np.log(u - v) + np.log(u + (k - 1) * v - k * u**2)
+    assert jd.bound(jd.Problem(jd.cube(k), n), "D") == pytest.approx(np.exp(-logdet / p) / n, rel=1e-6)

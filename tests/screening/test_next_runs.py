@@ -133,8 +133,9 @@ def test_no_range_crosses_zero_from_below_and_listed_levels_are_said_to_stay():
 def test_the_path_of_a_plane_stays_straight_beyond_the_end_of_its_scale(transform, goal):
     problem, runs = on_a_slope()
     plane = 1 + runs["y"] + runs["a"]
+    problem, runs = problem.replace(factors=dict.fromkeys("ab", jd.Continuous(-5, 5))), runs - 5  # so no amounts
     analysis = jd.analyze(problem, runs.assign(y=plane**2 if transform == "sqrt" else 1 / plane), transform=transform)
-    offsets, slopes = (analysis.ascent(goal, [1, 3, 5])[["a", "b"]] - 5) / 5, analysis.estimates[1:]
+    offsets, slopes = analysis.ascent(goal, [1, 3, 5])[["a", "b"]] / 5, analysis.estimates[1:]
     np.testing.assert_allclose(offsets, -np.outer([1, 3, 5], slopes) / np.linalg.norm(slopes), atol=1e-4)
 
 
@@ -152,3 +153,26 @@ def test_more_runs_in_a_split_plot_are_expected_to_gain():
     note = jd.follow_up(jd.analyze(problem, runs), 9, goal="max", starts=2, sweeps=4).notes[1]
     now, after = map(float, re.findall(r"about (\d[\d.]*\d)", note))
     assert after < 0.9 * now
+
+
+@pytest.mark.filterwarnings("ignore:At most 2 df", "ignore:The variance of")
+def test_too_few_new_plots_get_the_least_number_of_runs_that_serves():
+    problem = jd.Problem(jd.cube(3), 16, "linear", strata={"plot": jd.Stratum(8, factors=["x1", "x2"])})
+    table = pd.DataFrame(list(itertools.product([-1, 1], repeat=3)) * 2, columns=list(problem.factors))
+    table = table.assign(plot=np.arange(16) // 2).eval("y = 4 * x1 + 3 * x2 + x3 + index % 3 / 10")
+    analysis = jd.analyze(problem, table, goal="max")
+    with pytest.raises(jd.DesignError, match="at least 5 new runs, in 3 new units of 'plot'"):
+        jd.follow_up(analysis, 4)
+    assert np.isfinite(jd.follow_up(analysis, 5, starts=4).value)
+
+
+def test_a_follow_up_takes_a_sphere_on_two_levels_and_a_backtick_and_sees_no_edge_inside_the_sphere():
+    factors = {"a`b": jd.Continuous(-1, 1, 2), "c": jd.Continuous(-1, 1, 2)}
+    corners = pd.DataFrame(list(itertools.product([-1, 1], repeat=2)) * 2, columns=list(factors))
+    table = corners.assign(y=corners.sum(axis=1) + np.arange(8) % 3 / 10)
+    design = jd.follow_up(jd.analyze(jd.Problem(factors, 8, "linear", region=jd.Sphere()), table), 6, goal="max")
+    assert "a`b^2" in design.problem.primary_terms and np.isfinite(design.value)
+
+    problem = jd.Problem(jd.cube(3), 18, region=jd.Sphere())
+    table = jd.search(problem, "DP", starts=2).table.eval("y = -9 * ((x1 - 1.1)**2 + x2**2 + x3**2) + index % 3 / 10")
+    assert "beyond" not in " ".join(jd.follow_up(jd.analyze(problem, table), 4, goal="max", starts=2).notes)

@@ -159,3 +159,26 @@ def test_the_products_of_a_bounded_mixture_are_found_and_noise_names_none():
     assert bent.terms["probability"]["p:q"] > 0.9
     named = [jd.select(problem, runs.assign(y=rng.normal(size=16))).terms["probability"].max() > 0.8 for _ in range(30)]
     assert sum(named) <= 4
+
+
+@pytest.mark.parametrize("potential", [None, "interactions"])
+def test_one_large_effect_hides_no_clear_one(potential):
+    table = pd.DataFrame(list(itertools.product([-1, 1], repeat=3)), columns=list("cba"))
+    found = jd.select(
+        two_level("abc", 8, potential), table.assign(y=[58.2, 137.9, 62.1, 141.8, 57.9, 138.1, 61.8, 142.2])
+    )
+    assert found.terms["probability"]["b"] > 0.99 and "probably inert: c." in " ".join(found.verdict())
+
+
+def test_a_fraction_of_the_reactor_that_shows_little_clears_no_factor_and_is_worth_following_up():
+    """Box and Meyer's eight runs. The whole factorial shows B, D and E."""
+    table = (
+        pd.DataFrame(list(itertools.product([-1, 1], repeat=3)), columns=list("CBA"))
+        .eval("D = A * B")
+        .eval("E = A * C")
+    )
+    found = jd.select(two_level("ABCDE", 8), table.assign(y=[44, 53, 70, 93, 66, 55, 54, 82]))
+    assert found.factors["probability"]["D"] == pytest.approx(0.19, abs=0.005)
+    assert "inert" not in " ".join(found.verdict())
+    design = jd.follow_up(found, 8, starts=2)
+    assert "D" in design.problem.primary_terms and "not worth making" not in " ".join(design.notes)
