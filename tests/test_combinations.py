@@ -52,7 +52,8 @@ def random_problem(rng):
         if arguments["family"] == "normal":
             primary, arguments["prior"] = jd.Nonlinear("top * a / (half + a)"), {"top": 9, "half": stats.foldnorm(2)}
     if sometimes():
-        arguments["constraints"] = pick("a <= 4.5", lambda run: run["a"] + run[second] <= 9)
+        is_text = sometimes(0.5) or "prior" in arguments  # a search over a prior calls a function for half a minute
+        arguments["constraints"] = "a <= 4.5" if is_text else lambda run: run["a"] + run[second] <= 9
     elif sometimes(0.15):
         arguments["region"] = jd.Sphere(1)
     arguments |= {"center_points": 1} if sometimes(0.2) else {"replicates": False} if sometimes(0.1) else {}

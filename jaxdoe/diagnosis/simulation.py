@@ -17,7 +17,8 @@ from jaxdoe.problem.problem import Problem
 
 EXPERIMENTS, FEWEST = 2048, 256
 WORK = 2e8  # experiments, times runs, times the cube of the parameters
-NUMBERS_AT_ONCE = 2e6
+MOST_RUNS = 2e6  # of all the experiments together
+NUMBERS_AT_ONCE = 4e6
 LACK_OF_FIT, SEPARATION = "\0lack of fit", "\0separation"  # no term has these names
 
 
@@ -40,7 +41,7 @@ class Simulator:
         most = counts.min() if family.name == "binomial" else np.inf
         if not family.has_dispersion and self.dispersion != 1 and not 1 < self.dispersion < most:
             raise DesignError("The dispersion of counts is 1 or more, and for a binomial response below its trials.")
-        self.count = int(np.clip(WORK / (len(counts) * self.estimator.size**3), FEWEST, EXPERIMENTS))
+        self.count = int(np.clip(min(WORK / self.estimator.size**3, MOST_RUNS) / len(counts), FEWEST, EXPERIMENTS))
         self.draws = np.resize(self.estimator.likelihood.draws(self.count, seed=2), (self.count, self.estimator.p))
 
     def run(self, alpha: float, source: str = "auto", contaminated: bool = False) -> Simulated:

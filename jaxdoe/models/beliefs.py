@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
@@ -15,6 +16,7 @@ from jaxdoe.errors import DesignError, finite_number, is_number, positive_number
 
 SHORTHANDS = ("uniform", "normal", "lognormal")
 SCORES = np.linspace(-6, 6, 385)  # the normal scores at which a distribution's quantiles are tabulated
+SOLVED_ONE_BY_ONE = ("ksone", "kstwo")  # although they have a method of their own
 MOST_COUNTS = 10**6  # over which a discrete distribution's chances are summed
 
 Shares = Float[np.ndarray, " draws"]
@@ -87,15 +89,17 @@ def quantiles_of(belief: Any, shares: Shares) -> Float[np.ndarray, " draws"]:
     """Where SciPy has no formula for them, it would solve for each in turn. They are then read from a table."""
     from scipy import stats
 
-    kind = type(getattr(belief, "dist", None))
-    if getattr(kind, "_ppf", None) is stats.rv_continuous._ppf:
+    if isinstance(belief, Quantiles):
+        return belief.ppf(shares)
+    if type(belief.dist)._ppf is not stats.rv_continuous._ppf and belief.dist.name not in SOLVED_ONE_BY_ONE:
+        return belief.ppf(shares)
+    if isinstance(belief.dist, stats.rv_continuous):
         return _tabulated(belief).ppf(shares)
-    if getattr(kind, "_ppf", None) is stats.rv_discrete._ppf:
-        low, high = belief.ppf([shares.min(), shares.max()])
-        if high - low < MOST_COUNTS:
-            chances = belief.cdf(low) + np.cumsum(np.append(0, belief.pmf(np.arange(low + 1, high))))
-            return np.minimum(low + np.searchsorted(chances, shares), high)
-    return belief.ppf(shares)
+    low, high = belief.ppf([shares.min(), shares.max()])
+    if high - low > MOST_COUNTS:
+        return belief.ppf(shares)
+    chances = belief.cdf(low) + np.cumsum(np.append(0, belief.pmf(np.arange(low + 1, high))))
+    return np.minimum(low + np.searchsorted(chances, shares), high)
 
 
 @lru_cache(maxsize=64)
@@ -104,7 +108,8 @@ def _tabulated(belief: Any) -> Quantiles:
     from scipy.optimize.elementwise import find_root
 
     shares, gap = ndtr(SCORES), 32
-    values = np.repeat(belief.ppf(shares[::gap]), gap)[: len(shares)]
+    anchors = pd.Series([_quantile_or_nan(belief, each) for each in shares[::gap]]).ffill().bfill()
+    values = np.repeat(anchors.to_numpy(), gap)[: len(shares)]
     inner = np.flatnonzero(np.arange(len(shares)) % gap)
     bracket = values[inner], values[(inner // gap + 1) * gap]
     found = find_root(
@@ -112,6 +117,14 @@ def _tabulated(belief: Any) -> Quantiles:
     )
     values[inner] = np.where(found.success, found.x, bracket[0])
     return Quantiles(tuple(np.maximum.accumulate(values).tolist()))
+
+
+def _quantile_or_nan(belief: Any, share: float) -> float:
+    """SciPy's solver can fail far out in a tail."""
+    try:
+        return float(belief.ppf(share))
+    except (ValueError, RuntimeError):
+        return math.nan
 
 
 def belief_record(belief: Any) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -45,6 +45,7 @@ class MissingFunction:
 
     __name__: str
     columns: int = 0
+    is_missing: ClassVar[bool] = True
     # What the models need to know of a constraint: some runs that it allows, and the corners that it leaves a mixture.
     runs: Points | None = field(default=None, compare=False, repr=False)
     corners: Corners | None = field(default=None, compare=False, repr=False)

@@ -49,6 +49,11 @@ class Constraints:
         return bool(self.expressions or self.functions)
 
     @property
+    def known(self) -> "Constraints":
+        """Without the functions of which a saved design keeps only the name."""
+        return replace(self, functions=tuple(each for each in self.functions if not hasattr(each, "is_missing")))
+
+    @property
     def has_equality(self) -> bool:
         """Whether a constraint is, as a whole, an equation between numbers."""
         return any(each.operation == "==" and each.arguments[0].kind == "number" for each in self.expressions)

@@ -40,7 +40,7 @@ class Pinning:
         for stratum in units.hard:  # a center point takes its unit's label
             labelled = [factor for factor in stratum.factors if self.region.is_categorical[factor]]
             points[self.n_fixed :, labelled] = points[leaders_of(stratum.labels)][self.n_fixed :, labelled]
-        if not self.region.constraints(points[self.n_fixed :]).all():
+        if not self.region.constraints.known(points[self.n_fixed :]).all():
             raise DesignError(CENTER_IS_INFEASIBLE)
         self._check_hard_factors(Runs(points, units))
         return Runs(points, units)
@@ -69,6 +69,8 @@ class Pinning:
             raise DesignError(
                 f"A fixed run has no setting of the hard factor {list(self.region.factors)[j]!r}. Fill it in."
             )
+        if self.region.constraints.known != self.region.constraints:  # so no search will read those cells
+            return np.where(np.isnan(points), middle_of(self.region), points)
         if len(self.open_runs):
             for run, own in zip(self.open_runs, self.completions(self.region.pool(POOL)), strict=True):
                 if not len(own):
@@ -180,7 +182,7 @@ def _center_points(region: Region, count: int) -> Points:
     labels[:, 1:] += labels[:, :1]
     points = np.tile(middle_of(region), (len(labels), 1))
     points[:, region.is_categorical] = labels % sizes
-    points = points[region.constraints(points)]
+    points = points[region.constraints.known(points)]
     if len(points) == 0:
         raise DesignError(CENTER_IS_INFEASIBLE)
     return points[np.arange(count) % len(points)]

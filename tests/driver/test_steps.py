@@ -21,8 +21,7 @@ def test_any_value_reaches_the_optimum_of_borkowski_2003_in_another_valley_than_
     assert 1 / (6 * design.value) > 0.217679 * (1 - 1e-5)
     assert design.refined_from > design.value
     assert "kept to the levels" not in words(design)
-    with pytest.raises(jd.DesignError, match="holds only on the levels"):
-        design.guaranteed_efficiency()
+    assert jd.bound(design.problem, design.criterion) < design.value
 
 
 def test_a_cubic_takes_the_steps_that_brute_force_takes():

@@ -215,3 +215,14 @@ def test_labels_with_commas_do_not_change_the_numbers_of_a_run_sheet(tmp_path):
         tmp_path / "r.csv"
     )
     assert jd.evaluate(problem, tmp_path / "r.csv")["D"] == pytest.approx(0.25)
+
+
+@pytest.mark.filterwarnings("ignore:The search filled")
+@pytest.mark.parametrize("pinned", [{"center_points": 1}, {"fixed": {"x1": [1], "x2": [None]}}])
+def test_a_design_with_pinned_runs_opens_without_its_constraints_function(tmp_path, pinned):
+    design = jd.search(
+        jd.Problem(jd.cube(2), 5, "linear", constraints=lambda run: run["x1"] + run["x2"] < 2, **pinned), "D"
+    )
+    design.save(tmp_path / "design.json")
+    loaded = jd.load(tmp_path / "design.json")
+    assert jd.evaluate(loaded.problem, loaded) == design.criteria
