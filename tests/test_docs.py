@@ -6,6 +6,7 @@ import shutil
 import sys
 
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
 from scipy import stats
@@ -85,3 +86,13 @@ def test_the_recipe_for_skprs_i_averages_over_the_region_and_moodes_correction_i
     assert values["I"] == pytest.approx(8 / 15)  # the integral of 1/2 - x²/2 + x⁴, over 2
     assert jd.evaluate(problem.replace(candidates={"x1": [-1, 0, 1]}), runs, "I")["I"] == pytest.approx(5 / 6)
     assert values["LP"] / values["L"] == pytest.approx(stats.f.ppf(0.95 ** (1 / 2), 1, 1))
+
+
+def test_pyoptexs_a_is_another_criterion_and_the_coding_of_labels_reweighs_ours():
+    assert "whose trace includes the intercept" in OTHER_TOOLS and "reweighs the terms of A" in OTHER_TOOLS
+    problem, ratios = jd.Problem({"m": list("abc")}, 6, "linear"), []
+    for labels in ("aabbcc", "aaaabc"):
+        against_the_first = np.array([[1, label == "b", label == "c"] for label in labels], float)
+        theirs = np.diagonal(np.linalg.inv(against_the_first.T @ against_the_first))[1:].mean()
+        ratios.append(jd.evaluate(problem, {"m": list(labels)})["A"] / theirs)
+    assert ratios[0] != pytest.approx(ratios[1])

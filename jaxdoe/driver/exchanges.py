@@ -68,7 +68,9 @@ class Exchanges:
         with jax.default_matmul_precision("highest"):
             values = self._values(positions.astype(np.int32)[self._order], dtype)
         is_listed = jnp.all((positions >= 0) & (positions < self._move.options))
-        return jnp.where(is_listed, values, jnp.nan)[np.argsort(self._order)]
+        values = jnp.where(is_listed, values, jnp.nan)
+        is_in_order = (np.diff(self._order) == 1).all()
+        return values if is_in_order else values[np.argsort(self._order)]
 
     def _values(self, positions: Int[Array, " n"], dtype: Any) -> Float[Array, "n candidates"]:
         objective, move = jax.tree.map(jnp.asarray, cast_floats((self._objective, self._move), dtype))

@@ -215,8 +215,10 @@ def _effort(outline: Outline, options: Options, platform: str) -> Effort:
     must_line_up = any(sizes.spans) or sum(map(pacing.moves_hard_units, moves)) > 1
     useful = _useful_sweeps(outline.terms) * (LINING_UP if must_line_up else 1)
     if options.seconds:  # each start takes a good part of the time, and the clock decides how many there are
-        sweeps = options.seconds / 2.5 * WORK_OF_A_SECOND[platform] / chains / sweep_work
-        return Effort(chains, chains, max(int(min(sweeps, 8 * useful)), 1), sweep_work)
+        all_sweeps = options.seconds / 2.5 * WORK_OF_A_SECOND[platform] / sweep_work
+        if platform == "numpy":  # in a brief time, many chains would not even have descended
+            chains = min(chains, _power_of_two(max(all_sweeps / FEWEST_SWEEPS, QUICK_STARTS)))
+        return Effort(chains, chains, max(int(min(all_sweeps / chains, 8 * useful)), 1), sweep_work)
     if outline.is_easy:
         return Effort(min(chains, EASY_STARTS), EASY_STARTS, FEWEST_SWEEPS // 2, sweep_work)
 

@@ -26,6 +26,7 @@ COPY_SHARES = (0.3, 0.6)  # of the residual degrees of freedom, that a start may
 GROWN_COPY_SHARES = (0.8, 1.0, 0.7, 0.9)  # the same in turn, for cores that take the place of random starts
 MOST_UNCOMPILED = 16  # chains of a chunk
 WITHIN_REACH = 0.1  # of the best log value. The exchange seldom makes up more
+MILD = 1 / 4  # of a random start's first temperature, so that a good start does not melt
 
 
 class Proposal(NamedTuple):
@@ -94,7 +95,7 @@ class Proposer:
         due = np.roll(due, -name.number * chains).tolist()
         best = np.resize(due, chains if is_compiled else min(len(due), chains))
         new = task.chains_from(name, designs[best])
-        new = new._replace(best_score=scores[best].astype(new.score.dtype), temperature=new.temperature / 4)
+        new = new._replace(best_score=scores[best].astype(new.score.dtype), temperature=MILD * new.temperature)
         return Job(Stage.EXPLORE, new, tuple(proposals[each].kind for each in best))
 
     def given_job(self, name: JobId) -> Job | None:
@@ -106,7 +107,7 @@ class Proposer:
             return None
         designs = task.setup.conformed(task.problem, design[None], self._rng(4)).repeat(task.plan.chains, axis=0)
         new = task.chains_from(name, designs)
-        return Job(Stage.EXPLORE, new._replace(temperature=new.temperature / 4), (GIVEN,) * len(designs))
+        return Job(Stage.EXPLORE, new._replace(temperature=MILD * new.temperature), (GIVEN,) * len(designs))
 
     def grown(self, job: Job, cores: Sequence[Core], number: int) -> Job:
         """A job of random starts, in which the first ones are made from these cores instead."""

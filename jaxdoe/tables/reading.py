@@ -44,6 +44,8 @@ def read_table(source: Any, required: Sequence[str], optional: Sequence[str] = (
         return source
     if isinstance(getattr(source, "table", None), pd.DataFrame):  # a design
         source = source.table
+    if (numbers := _as_plain_numbers(source, required, optional, what)) is not None:
+        return numbers
     if isinstance(source, str | os.PathLike):
         what, (sheets, hidden) = repr(os.fspath(source)), sheets_of(as_path(source))
     else:
@@ -79,6 +81,22 @@ def read_table(source: Any, required: Sequence[str], optional: Sequence[str] = (
     columns = {header[at]: [row[at] if at < len(row) else None for _, row in body] for at in named}
     found = pd.DataFrame(columns, index=[number for number, _ in body], dtype=object)
     return Table(found, what, sheet.delimiter, bool(hidden))
+
+
+def _as_plain_numbers(source: Any, required: Sequence[str], optional: Sequence[str], what: str) -> Table | None:
+    """A long table of nothing but numbers has no title, units or totals, so only its header needs to be read."""
+    if not isinstance(source, pd.DataFrame | np.ndarray) or source.ndim != 2 or len(source) <= HEADER_SEARCH_ROWS:
+        return None
+    frame = pd.DataFrame(source)
+    if not all(isinstance(kind, np.dtype) and kind.kind in "fiu" for kind in frame.dtypes) or frame.isna().any(
+        axis=None
+    ):
+        return None
+    head = read_table(frame.head(HEADER_SEARCH_ROWS), required, optional, what)
+    if head.cells.shape != (HEADER_SEARCH_ROWS, frame.shape[1]):
+        return None
+    rows = pd.RangeIndex(1, len(frame) + 1)
+    return head._replace(cells=frame.astype(object).set_axis(head.cells.columns, axis=1).set_axis(rows))
 
 
 def _frame_sheet(source: Any, required: Sequence[str], what: str) -> Sheet:

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 
 import jaxdoe as jd
-from jaxdoe.driver import loop
+from jaxdoe.driver import loop, plan
 from jaxdoe.driver.board import Board
 from jaxdoe.runtime import compiling
 from tests import plain
-from tests.helpers import COMPOUND, EXPERIMENTS, small_problem, value_of
+from tests.helpers import COMPOUND, EXPERIMENTS, small_problem, task_of, value_of
 
 LEVELS = np.linspace(-1, 1, 4)
 
@@ -181,3 +181,8 @@ def test_starts_that_disagree_are_said_to():
     allotted = jd.assign(problem.replace(blocks=2), design.table, "A", starts=1, sweeps=1)
     assert "kept to the levels" not in str(allotted)
     assert "disagree" not in str(jd.search(small_problem(), "D"))
+
+
+def test_a_brief_search_has_few_chains_so_that_each_can_descend():
+    brief, ample = (task_of(jd.Problem(jd.cube(6), 40), "D", seconds=each).plan for each in (0.15, 1))
+    assert brief.chains < ample.chains and brief.sweeps >= plan.DESCENT_SWEEPS

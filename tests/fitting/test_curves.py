@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import jaxdoe as jd
+from jaxdoe.diagnosis import over_prior, simulation
 from jaxdoe.fitting import curve_fit
 from tests.helpers import verdict_of
 
@@ -89,12 +90,16 @@ def test_residuals_and_deviances_are_those_of_r(family):
     assert analysis.anova.loc["residual", "Pearson"] == pytest.approx(fit.pearson_chi2)
 
 
-def test_many_distinct_doses_take_no_square_matrix():
+def test_many_distinct_doses_take_no_square_matrix(monkeypatch):
+    monkeypatch.setattr(simulation, "FEWEST", 8)
+    monkeypatch.setattr(simulation, "EXPERIMENTS", 8)
+    monkeypatch.setattr(over_prior, "LOCAL_STEPS", 1)
     dose, problem = np.linspace(-1, 1, 3000), jd.Problem(jd.cube(1), 3000, "linear", family="binomial", prior={"x1": 1})
     table = {"x1": dose, "y": (np.random.default_rng(0).logistic(size=3000) < 2 * dose) * 1}
     tracemalloc.start()
     try:
         slope = jd.analyze(problem, table).estimates[1]
+        assert jd.diagnose(problem, table).power.loc["x1", "power"] == 1
         assert tracemalloc.get_traced_memory()[1] < 8 * 3000**2 / 2
     finally:
         tracemalloc.stop()

@@ -3,10 +3,13 @@
 import re
 import zipfile
 
+import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 
 import jaxdoe as jd
+from jaxdoe.tables.reading import read_table
 
 PROBLEM = jd.Problem({"Soak": [10, 20], "Temp": [50, 70]}, 5, "linear")
 RUNS = [[10, 50, 61], [10, 70, 64], [20, 50, 70], [20, 70, 75], [20, 70, 74]]
@@ -91,3 +94,9 @@ def test_covariates_with_semicolons_and_decimal_commas(tmp_path):
     (tmp_path / "units.csv").write_text("name;age;site\nAnn;23,5;n\nBo;31,25;s\nCy;38;n\nDi;44,5;s\n")
     problem = jd.Problem({"x": [0, 1]}, 4, "linear", covariates=tmp_path / "units.csv")
     assert problem.covariates["age"].tolist() == [23.5, 31.25, 38, 44.5]
+
+
+def test_a_long_table_of_numbers_is_read_as_one_with_text_is():
+    numbers = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 2)), columns=[" A", "b"]).assign(run=range(300))
+    quick, usual = (read_table(each, ["a", "b"]).cells for each in (numbers, numbers.assign(note="x")))
+    pd.testing.assert_frame_equal(quick, usual.drop(columns="note"))
