@@ -31,7 +31,9 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> DesignError:
 
 def shortened(given: object, most: int = 120) -> str:
     """As an error quotes it."""
-    text = "a number of over 300 digits" if isinstance(given, int) and abs(given) > 10**300 else repr(given)
+    if isinstance(given, int) and abs(given) > 10**300:
+        return "a number of over 300 digits"
+    text = repr(given)
     return text if len(text) <= most else f"{text[: most * 2 // 3]} ... {text[-most // 4 :]}"
 
 

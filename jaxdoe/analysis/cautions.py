@@ -107,7 +107,7 @@ def of_slips(fitted: Fitted) -> list[str]:
 
 def of_drift(fitted: Fitted) -> list[str]:
     """A straight line in the order of the runs, as one more term."""
-    fit, order = fitted.fit, fitted.observed.covariates.index
+    fit, order = fitted.fit, fitted.observed.order
     if fit.residual_df < 3 or not fitted.has_converged or zero_error(fitted):
         return []
     residuals, left = fitted.weighted_residuals, fit.unexplained(stats.rankdata(order))
@@ -116,7 +116,9 @@ def of_drift(fitted: Fitted) -> list[str]:
         for name, settings in zip(fitted.problem.factors, fit.runs.points.T, strict=True)
         if np.ptp(settings) and abs(stats.spearmanr(order, settings).statistic) > SORTED
     ]
-    if not left.any() or (sorted_by and order.name != "run"):  # rows in a standard order say nothing of time
+    steps = np.diff(fitted.responses)
+    is_sorted = sorted_by or not steps.min() < 0 < steps.max()
+    if not left.any() or (is_sorted and order.name != "run"):  # such rows say nothing of time
         return []
     along = residuals @ left / np.linalg.norm(left)
     variance = max(residuals @ residuals - along**2, 1e-12 * along**2) / (fit.residual_df - 1)
@@ -134,7 +136,7 @@ def of_drift(fitted: Fitted) -> list[str]:
         ]
     return [
         f"Beyond what the model explains, {fitted.response} drifts {trend} {where} (p {p_value(p, '= ')}). That can "
-        "bias the estimates and hide effects. To allow for it, give the order of the runs in covariates=."
+        "bias the estimates and hide effects. To allow for it, add a covariate such as 'order' that numbers the runs."
     ]
 
 

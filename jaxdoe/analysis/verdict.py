@@ -81,9 +81,10 @@ def of_the_terms(fitted: Fitted) -> str:
     if len(clear) == 0:
         return f"No term stands out from the noise at alpha = {alpha:g}."
     if not supports_advice(fitted):
-        return (
-            f"Taken one by one, these terms pass alpha = {alpha:g}: {listing(clear.index, 12)}. "
+        return f"Taken one by one, these terms pass alpha = {alpha:g}: {listing(clear.index, 12)}. " + (
             f"But among {len(p)} terms, noise alone often does as much."
+            if fitted.has_converged
+            else "But the fit did not converge."
         )
     return f"The terms that matter at alpha = {alpha:g}, from the clearest: {listing(clear.index, 12)}."
 

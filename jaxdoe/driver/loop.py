@@ -6,6 +6,7 @@ from concurrent.futures import FIRST_EXCEPTION, wait
 from typing import Any, Protocol
 
 import jax
+import numpy as np
 
 from jaxdoe.driver import checkpoint
 from jaxdoe.driver.board import Board
@@ -13,9 +14,12 @@ from jaxdoe.driver.clock import Clock
 from jaxdoe.driver.jobs import Job, JobId, Stage
 from jaxdoe.driver.progress import ProgressBar
 from jaxdoe.driver.task import Task
+from jaxdoe.errors import DesignError
+from jaxdoe.exchange.objective import UNUSABLE
 from jaxdoe.runtime import devices
 
 GLANCE_SECONDS = 0.1
+CHANGED = 1e-2  # relative. A chain's score in float32 can be off by a tenth of that
 
 
 class Stages(Protocol):
@@ -39,6 +43,7 @@ class Driver:
         identity = task.identity if self.file.path or jax.process_count() > 1 else {}  # it digests every candidate
         checkpoint.check_hosts_agree(identity)
         saved = self.file.resume(identity)
+        _check_functions(task, saved, self.file)
         self.clock = Clock(began, task.options.seconds, saved.seconds, len(task.goals))
         self.board, self.stopping, self.interrupted = Board(task, saved, self.clock), threading.Event(), False
         self.is_past_quick = threading.Event()
@@ -101,3 +106,22 @@ class Driver:
             return False
         in_time = self.clock.left(name.goal) > 0 or not self.board.has_design(name.goal)
         return in_time and self.board.wanted_chains(name) > 0
+
+
+def _check_functions(task: Task, saved: checkpoint.Checkpoint, file: checkpoint.CheckpointFile) -> None:
+    """A checkpoint knows a user's function only by its name, so its designs must still have their values."""
+    has_functions = task.problem.models.functions_state or any(each.is_custom for each in task.scorer.criteria)
+    for name, job in saved.jobs.items() if has_functions and saved.version == checkpoint.VERSION else ():
+        if job.values is not None:
+            chain = int(np.isfinite(job.values).sum(axis=1).argmax())
+            then = job.values[chain]
+            now = task.values(task.goals[name.goal].problem, job.chains.best_design[chain, None])[0]
+        else:
+            chain = int(job.chains.best_score.argmin())
+            then = np.exp(job.chains.best_score[chain]) if job.chains.best_score[chain] < UNUSABLE else np.inf
+            now = np.exp(task.exact_score(job, chain)) if np.isfinite(then) and name.goal == 0 else then
+        if np.any(np.isfinite(then) & ~np.isclose(now, then, rtol=CHANGED)):
+            raise DesignError(
+                f"Cannot resume from the checkpoint {str(file.path)!r}: a function of yours now gives other values. "
+                "The file is untouched. Choose another path, or delete it to start again."
+            )

@@ -11,7 +11,7 @@ from scipy import stats
 from jaxdoe.criteria.scoring import parameter_count, rank_of
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.fitting.covariates import CovariateFit
-from jaxdoe.fitting.curve_fit import best_curve, curve_starts, has_converged
+from jaxdoe.fitting.curve_fit import NEAR, best_curve, curve_starts, has_converged
 from jaxdoe.fitting.fitted import Fitted
 from jaxdoe.fitting.least_squares import Fit, by_term, check_beyond_scatter
 from jaxdoe.fitting.maximum_likelihood import (
@@ -111,6 +111,7 @@ def fitted_by_likelihood(problem: Problem, observed: Observed, source: str, alph
     if not estimator.residual_df and (family.has_dispersion or source != "auto"):
         raise DesignError(f"The {responses.size} runs leave nothing to estimate the noise from. Add runs.")
 
+    _check_controls(problem, estimator, observed)
     estimates = _best_fit(estimator, responses)
     found = at_maximum = estimator.at(responses, estimates)
     noise = estimator.noise(found, source)
@@ -134,13 +135,14 @@ def fitted_by_likelihood(problem: Problem, observed: Observed, source: str, alph
         notes.append(f"The fit did not converge, so do not trust its estimates or tests. {advice} a simpler model.")
     elif not family.has_dispersion and source == "auto":
         notes += _of_dispersion(estimator, noise, statistics, alpha)
-    if not family.has_dispersion and family.link.name == "identity" and _rests_on_a_limit(estimator, estimates, found):
+    if is_at_limit := family.has_limits and _rests_on_a_limit(estimator, estimates, found):
         notes.append(
             "An estimate is as far as it can go, where the mean of some run reaches its limit. "
             "Its interval is then far too narrow, and the others are rough."
         )
     fit = LikelihoodFit(problem, runs, estimator, estimates[0], found)
-    notes += _undetermined(fit, found)
+    if not is_at_limit or estimator.likelihood.mean.curve is not None:  # a vast weight would pass for a singular fit
+        notes += _undetermined(fit, found)
     if fit.pole is not None:
         notes.append(
             f"The fitted curve runs off to infinity at {described(problem.models, fit.pole)}, so it cannot hold "
@@ -181,6 +183,21 @@ def fitted_by_likelihood(problem: Problem, observed: Observed, source: str, alph
         notes=tuple(notes),
         weighted_residuals=found.residuals[0],
         has_converged=is_converged,
+    )
+
+
+def _check_controls(problem: Problem, estimator: Estimator, observed: Observed) -> None:
+    """At a dose of 0, a curve may have a mean of 0 whatever its parameters are."""
+    family, mean = estimator.family, estimator.likelihood.mean
+    if mean.curve is None or not family.has_limits:
+        return
+    is_control = problem.decode(estimator.points).eq(0).any(axis=1).to_numpy()
+    predictors = mean.in_numpy(estimator.points, curve_starts(estimator.likelihood)[:NEAR])[0]
+    is_impossible = (np.abs(family.variance(predictors)) < 1e-9) & (np.abs(predictors - observed.responses) > 1e-6)
+    observed.refuse(
+        is_control & (is_impossible.mean(axis=0) > 2 / 3),
+        "at a setting of 0 the curve leaves no chance of this response. "
+        "Give the curve a background rate c, as in c + (1 - c) * ...",
     )
 
 

@@ -25,6 +25,7 @@ Coefficients: TypeAlias = Float[np.ndarray, "sets p+b-1"]  # the parameters, and
 PerSet: TypeAlias = Float[np.ndarray, " sets"]
 
 MOST_STEPS = 200
+PSEUDOCOUNTS = (0.1, 1e-3, 1e-5, 1e-7)
 OVERDISPERSED = 0.01  # the p-value below which the family's own variance is given up
 
 
@@ -102,6 +103,20 @@ class Estimator:
         self, responses: Responses, starts: Coefficients, without: Any = (), steps: int = MOST_STEPS
     ) -> tuple[Coefficients, PerSet]:
         """By Levenberg and Marquardt's method, with the coefficients `without` held as they start."""
+        if self.family.has_limits and self.likelihood.mean.curve is None:
+            for count in PSEUDOCOUNTS:  # a step that met a limit would stall there, so the fit nears it from within
+                margin = count / self.trials
+                starts = self._descend(
+                    responses.clip(margin, (1 if self.family.name == "binomial" else np.inf) - margin),
+                    starts,
+                    without,
+                    steps,
+                )[0]
+        return self._descend(responses, starts, without, steps)
+
+    def _descend(
+        self, responses: Responses, starts: Coefficients, without: Any, steps: int
+    ) -> tuple[Coefficients, PerSet]:
         is_free = ~np.isin(np.arange(self.size), without)
         coefficients, first = starts.copy(), self.at(responses, starts)
         rows, residuals, deviances = first.rows * is_free, first.residuals, first.deviances

@@ -14,13 +14,17 @@ from jaxdoe.region.points import numeric_names
 from jaxdoe.tables import cells
 from jaxdoe.tables.reading import Table, loose, matching
 from jaxdoe.tables.sheets import Percent
+from jaxdoe.units.columns import places_by_run
 from jaxdoe.units.covariates import holds_numbers
 from jaxdoe.units.discrepancies import discrepancies
 from jaxdoe.units.runs import Runs
 from jaxdoe.units.units import combined, leaders_of
 
 OUTCOMES = {"yes": 1, "true": 1, "no": 0, "false": 0}
-BOOKKEEPING = ("run", "block", "earlier run", "fixed", "reset", "std", "stdorder", "runorder", "unnamed: 0")
+ORDERS = ("runorder", "run order", "run_order", "order")
+BOOKKEEPING = ("run", "block", "earlier run", "fixed", "reset", "std", "stdorder", *ORDERS, "unnamed: 0")
+OCCASIONS = ("block", "day", "date", "week", "month", "year", "shift", "batch", "lot")  # on which runs are made anew
+REPLICATES = ("replicate", "replication", "rep")  # which may also number the assays of one run
 TRIALS = "trials"
 FEWEST_SORTED = 6  # runs, whose responses would seldom be in order by chance
 
@@ -36,6 +40,14 @@ class Observed(NamedTuple):
     covariates: pd.DataFrame  # indexed by the names of the runs
     left_out: list[str]
     notes: tuple[str, ...] = ()  # on how the table was read. Each has been a warning
+
+    @property
+    def order(self) -> pd.Index:
+        """In which the runs were made. It is called "run" if the sheet gives it, and else it is that of the rows."""
+        for name in self.sheet.cells:
+            if loose(name) in ORDERS and (numbers := _numbering(self.sheet, name)) is not None:
+                return numbers
+        return self.covariates.index
 
     def refuse(self, is_wrong: Bool[np.ndarray, " n"], reason: str) -> None:
         _refuse(self.sheet, self.name, is_wrong, reason)
@@ -81,31 +93,38 @@ def read_responses(problem: Problem, table: Any, response: str, trials: Any = No
     reason = "a yes or a no is the outcome of one trial, and this run has more. Count the successes, or drop trials="
     _refuse(sheet, response, is_outcome & (counts > 1), reason)
     covariates = problem.unit_columns.natural(sheet)[problem.unit_columns.fitted_covariates]
-    notes = (*discrepancies(problem.unit_columns, sheet, runs.units), *_of_places(problem, sheet, responses))
+    for note in (of_places := _of_places(problem, whole, responses)):
+        warnings.warn(note, stacklevel=1)
+    notes = (*discrepancies(problem.unit_columns, sheet, runs.units), *of_places)
     observed = Observed(response, sheet, runs, responses / counts, counts, covariates, left_out, notes)
-    observed = _with_a_row_for_each_run(observed, problem.family)
+    observed = _with_a_row_for_each_run(observed, problem.family, problem.runs)
     return observed._replace(covariates=observed.covariates.set_axis(_run_names(observed.sheet)))
 
 
-def _of_places(problem: Problem, sheet: Table, responses: Float[np.ndarray, " n"]) -> list[str]:
+def _of_places(problem: Problem, whole: Table, responses: Float[np.ndarray, " n"]) -> list[str]:
     """On a network, a sheet that was sorted has lost its neighbours, unless it says which unit is which."""
-    if problem.models.spillover is None or not problem.unit_columns.is_placed_by_row(sheet):
+    names = problem.unit_columns.name_columns
+    if problem.models.spillover is None or any(name in whole.cells for name in names):
         return []
-    column, steps = problem.unit_columns.name_columns[0], np.diff(responses)
+    column, steps = names[0], np.diff(responses)
+    places = places_by_run(whole)
+    if places is not None and (np.diff(places) < 0).any():
+        return [
+            f"There is no column {column!r}, and the rows are sorted, so 'run' is taken to number the network's units, "
+            "as in a run sheet. If it does not, every effect of the neighbours is wrong: put that column back."
+        ]
     if np.count_nonzero(steps) >= FEWEST_SORTED - 1 and not steps.min() < 0 < steps.max():
         raise DesignError(
-            f"The rows of {sheet.source} are sorted by the response, and there is no column {column!r}, so nothing "
+            f"The rows of {whole.source} are sorted by the response, and there is no column {column!r}, so nothing "
             "says which runs are neighbours. Put that column back, from the run sheet."
         )
-    note = (
+    return [
         f"There is no column {column!r}, so the rows are taken in the order of the network's units. "
         "If they were ever sorted, every effect of the neighbours is wrong: put that column back."
-    )
-    warnings.warn(note, stacklevel=1)
-    return [note]
+    ]
 
 
-def _with_a_row_for_each_run(observed: Observed, family: str) -> Observed:
+def _with_a_row_for_each_run(observed: Observed, family: str, planned: int) -> Observed:
     """Rows with one run's number, settings and units measure it again. They show the assay's scatter, and no more."""
     sheet, runs = observed.sheet, observed.runs
     if "run" not in sheet.cells or runs.exposures is not None:
@@ -114,10 +133,19 @@ def _with_a_row_for_each_run(observed: Observed, family: str) -> Observed:
         pd.Series([None if cell is None else cells.unit_key(cell) for cell in sheet.cells["run"]], dtype=object)
     )[0]
     numbers = np.where(numbers < 0, -1 - np.arange(len(numbers)), numbers)  # an empty cell is like no other
-    apart = [name for name in sheet.cells if loose(name) in ("block", "replicate", "replication", "day", "batch")]
-    keys = [numbers, runs.treatments, runs.units.cells, *(pd.factorize(sheet.cells[name])[0] for name in apart)]
-    leaders = leaders_of(combined(keys))
+    keys = [numbers, runs.treatments, runs.units.cells]
+    keys += [pd.factorize(column)[0] for name, column in sheet.cells.items() if loose(name) in OCCASIONS]
+    replicates = {name: pd.factorize(column)[0] for name, column in sheet.cells.items() if loose(name) in REPLICATES}
+    leaders = leaders_of(combined([*keys, *replicates.values()]))
     firsts = np.unique(leaders)
+    if len(firsts) > max(planned, len(np.unique(combined(keys)))):
+        note = (
+            f"The problem has {planned} runs, but these count as {len(firsts)}, since rows with one run number differ "
+            f"in {listing(map(repr, replicates))}. That is right if each was set up and made anew. If they are "
+            "repeated measurements of one run, noise will pass for effects: delete that column."
+        )
+        warnings.warn(note, stacklevel=1)
+        observed = observed._replace(notes=(*observed.notes, note))
     if len(firsts) == len(leaders):
         return observed
     note = (
@@ -219,9 +247,12 @@ def _holds_amounts(column: pd.Series) -> bool:
 
 def _run_names(sheet: Table) -> pd.Index:
     """The sheet's "run" column if that numbers the runs, and else its rows."""
-    numbers = [cells.as_number(each) for each in sheet.cells.get("run", [None])]
-    if all(each is not None and each.is_integer() and abs(each) < 1e15 for each in numbers) and len(
-        set(numbers)
-    ) == len(numbers):
-        return pd.Index(numbers, name="run").astype(int)
-    return sheet.cells.index.rename("row")
+    numbers = _numbering(sheet, "run")
+    return sheet.cells.index.rename("row") if numbers is None else numbers
+
+
+def _numbering(sheet: Table, column: str) -> pd.Index | None:
+    """The column, if it gives each run a whole number of its own."""
+    numbers = [cells.as_number(each) for each in sheet.cells.get(column, [None])]
+    are_whole = all(each is not None and each.is_integer() and abs(each) < 1e15 for each in numbers)
+    return pd.Index(numbers, name="run").astype(int) if are_whole and len(set(numbers)) == len(numbers) else None

@@ -106,6 +106,11 @@ class Family(NamedTuple):
         """Or else the mean alone sets the variance."""
         return self.name in ("normal", "gamma")
 
+    @property
+    def has_limits(self) -> bool:
+        """Whether finite parameters can take a count's mean to 0, or a chance to 1."""
+        return not self.has_dispersion and self.link.name == "identity"
+
     def variance(self, predictor: Numbers) -> Numbers:
         """Of one trial, over the dispersion."""
         mean = self.link.mean(predictor)

@@ -15,7 +15,23 @@ from jaxdoe.tables.reading import SUMMARIES, Table, loose, read_table
 WHAT = "the prior"
 BOOKKEEPING = re.compile(r"\.?(chain|draw|iteration|iter|sample|index|id)|unnamed: \d+|.*__")
 STATISTICS = {*SUMMARIES, "sd", "std", "stdev", "std dev", "standard deviation", "se", "standard error", "variance"}
-STATISTICS |= {"median", "min", "max", "minimum", "maximum", "lower", "upper", "low", "high", "estimate", "count"}
+STATISTICS |= {
+    "median",
+    "min",
+    "max",
+    "minimum",
+    "maximum",
+    "lower",
+    "upper",
+    "estimate",
+    "count",
+    "mu",
+    "sigma",
+    "μ",
+    "σ",
+}
+STATISTICS |= {"var", "stddev", "s.d", "s.e", "std error", "cv", "rse"}
+QUANTILE = re.compile(r"[\d.]+ ?%")
 
 
 def read_draws(source: Any, parameters: Sequence[str] | None, may_lack: bool) -> pd.DataFrame:
@@ -45,7 +61,10 @@ def read_draws(source: Any, parameters: Sequence[str] | None, may_lack: bool) ->
         and (draws.iloc[:-1].std() > 0).any()
         and np.allclose(draws.iloc[-1], draws.iloc[:-1].sum(), 1e-9, 0)
     ):
-        raise DesignError(f"In {table.source}, row {table.cells.index[-1]} is the sum of the others. Delete it.")
+        found = f"In {table.source}, row {table.cells.index[-1]} is the sum of the others."
+        if draws.shape[1] > 1:
+            raise DesignError(f"{found} Delete it.")
+        warnings.warn(f"{found} It counts as a draw, so delete it if it is a total.", stacklevel=1)
     return draws
 
 
@@ -60,7 +79,7 @@ def _possible_parameters(table: Table) -> list[str]:
 def _check_no_statistics(table: Table, kept: list[str], index: Any) -> None:
     texts = {cell for name in table.cells if name not in kept for cell in table.cells[name] if isinstance(cell, str)}
     texts |= {label for label in index if isinstance(label, str)}
-    if found := sorted(text for text in texts if loose(text).rstrip(":.") in STATISTICS):
+    if found := sorted(text for text in texts if loose(text).rstrip(":.") in STATISTICS or QUANTILE.fullmatch(text)):
         raise DesignError(
             f"In {table.source}, each row counts as a draw, but some are called: {listing(found)}. Delete those. "
             "For a mean and a standard deviation, give a distribution, as in {'K': {'normal': [2, 0.5]}}."

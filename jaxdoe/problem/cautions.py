@@ -156,7 +156,7 @@ def warn_of_unlisted_centers(pinning: Pinning) -> None:
 def warn_of_near_replicates(region: Region, natural: pd.DataFrame, source: str) -> None:
     """Runs that differ only as one number is another one rounded, such as 0.33 and 0.333."""
     points = code_table(natural, region.factors)
-    merged, example = points.copy(), {}
+    merged = points.copy()
     for index, (name, factor) in enumerate(region.factors.items()):
         if isinstance(factor, Categorical) or is_logarithmic(factor):
             continue
@@ -165,12 +165,13 @@ def warn_of_near_replicates(region: Region, natural: pd.DataFrame, source: str) 
             is_near = SAME_SETTING * width < second - first <= NEAR * width
             if is_near and _is_rounding(first, second) and not np.isin([first, second], factor.settings).all():
                 merged[natural[name] == second, index] = merged[natural[name] == first, index][0]
-                example[index] = f"{name!r} is {first:g} in one and {second:g} in the other"
-    if example:
+    if (merged != points).any():
         apart, together = treatment_labels(points), treatment_labels(merged)
         leaders = np.unique(together, return_index=True)[1][together]
         for run in np.flatnonzero(apart != apart[leaders])[:1]:
-            reason = next(text for index, text in example.items() if points[run, index] != points[leaders[run], index])
+            name = list(region.factors)[np.argmax(points[run] != points[leaders[run]])]
+            first, second = sorted(natural[name].iloc[[run, leaders[run]]])
+            reason = f"{name!r} is {first:.12g} in one and {second:.12g} in the other"
             warnings.warn(
                 f"In {source}, rows {natural.index[leaders[run]]} and {natural.index[run]} do not count as replicates: "
                 f"{reason}. If they are replicates, write their settings alike.",

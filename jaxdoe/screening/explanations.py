@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from jaxdoe.errors import listing
 from jaxdoe.screening.exploration import Weighed
-from jaxdoe.screening.inert import DOUBTFUL, unlikely_factors, unseen_terms
+from jaxdoe.screening.inert import DOUBTFUL, hidden_terms, unlikely_factors, unseen_terms
 from jaxdoe.screening.likelihood import TermsLikelihood
 
 RIVAL_ODDS = 3  # another model is a rival if the likeliest is less than so many times as likely
@@ -35,6 +35,12 @@ def of_the_terms(likelihood: TermsLikelihood, found: Weighed, is_inert: Bool[np.
         sentences = [f"Of {len(names)} terms, these are probably active, with their probabilities: {clear}."]
     if (is_doubtful := (found.terms > low) & ~is_clear).any():
         sentences.append(f"These are in doubt: {with_probabilities(names, found.terms, is_doubtful)}.")
+    if (is_hidden := hidden_terms(likelihood, found)).any():
+        sentences.append(
+            "Do not trust the low probabilities of these terms, each of which is clear by least squares when added to "
+            f"the likely ones: {listing(likelihood.terms.named(is_hidden), 12)}. A far larger effect, or an alias, can "
+            "hide a term from this prior. Try them in analyze."
+        )
     if is_inert.any():
         sentences.append(f"These factors are probably inert: {listing(compress(factors, is_inert))}.")
     if (is_open := unlikely_factors(likelihood, found) & ~is_inert).any():

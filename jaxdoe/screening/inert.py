@@ -9,18 +9,39 @@ from jaxdoe.screening.likelihood import TermsLikelihood
 
 DOUBTFUL = (0.2, 0.8)  # the probabilities between which a term is neither inert nor active
 ALPHA, POWER = 0.05, 0.8
+CLEAR = 1e-3  # the chance that noise makes some term pass for a hidden one
 LEAST_FALL = 2  # of a factor's odds, from the prior's
 
 
 def unlikely_factors(likelihood: TermsLikelihood, found: Weighed) -> Bool[np.ndarray, " factors"]:
     """Of those that are in some term, and whose main effect is not lost in the blocks."""
     terms = likelihood.terms
-    is_hidden = terms.factors[unseen_terms(likelihood) & terms.is_main].any(axis=0)
+    is_hidden = terms.factors[(unseen_terms(likelihood) & terms.is_main) | hidden_terms(likelihood, found)].any(axis=0)
     return (found.factors <= DOUBTFUL[0]) & terms.factors.any(axis=0) & ~is_hidden
 
 
 def unseen_terms(likelihood: TermsLikelihood) -> Bool[np.ndarray, " terms"]:
     return np.bincount(likelihood.terms.of_column, np.abs(likelihood.planned).max(axis=0)) < 1e-9
+
+
+def hidden_terms(likelihood: TermsLikelihood, found: Weighed) -> Bool[np.ndarray, " terms"]:
+    """Unlikely terms that are clear by least squares. One τ² cannot suit effects that differ a thousandfold."""
+    is_hidden, (basis, residuals) = np.zeros(len(found.terms), bool), _likely_fit(likelihood, found)
+    left = likelihood.planned - basis @ (basis.T @ likelihood.planned)
+    squares, df = np.sum(left**2, axis=0), likelihood.df - basis.shape[1] - 1
+    if df >= 3 and (total := residuals @ residuals) > 1e-20 * likelihood.responses @ likelihood.responses:
+        explained = np.where(squares > 1e-9, (residuals @ left) ** 2 / np.maximum(squares, 1e-9), 0)
+        is_clear = explained * df > stats.f.isf(CLEAR / len(squares), 1, df) * (total - explained)
+        is_hidden[likelihood.terms.of_column[is_clear]] = True
+    return is_hidden & (found.terms < 1 / 2)
+
+
+def _likely_fit(likelihood: TermsLikelihood, found: Weighed) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of the terms that are more likely than not, and their residuals."""
+    columns = likelihood.planned[:, (found.terms > 1 / 2)[likelihood.terms.of_column]]
+    directions, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+    basis = directions[:, lengths > 1e-7]
+    return basis, likelihood.responses - basis @ (basis.T @ likelihood.responses)
 
 
 def inert_factors(likelihood: TermsLikelihood, found: Weighed, chance: float) -> Bool[np.ndarray, " factors"]:
@@ -36,9 +57,7 @@ def inert_factors(likelihood: TermsLikelihood, found: Weighed, chance: float) ->
     sizes = np.sqrt(np.bincount(terms.of_column[is_fitted], coefficients**2, len(terms.names)))
     smallest = min(sizes[found.terms >= DOUBTFUL[1]], default=0.0)
 
-    directions, lengths, _ = np.linalg.svd(planned[:, is_fitted], full_matrices=False)
-    basis = directions[:, lengths > 1e-7]
-    residuals = likelihood.responses - basis @ (basis.T @ likelihood.responses)
+    basis, residuals = _likely_fit(likelihood, found)
     for factor in np.flatnonzero(is_inert):
         has_it = np.flatnonzero(terms.factors[:, factor])
         own = planned[:, terms.of_column == has_it[terms.is_main[has_it].argmax()]]

@@ -74,11 +74,16 @@ class TermsLikelihood:
         solved = fits.inverse @ crosses
         residuals = self.products - (fits.coefficients[:, :, None] @ crosses)[:, :, 0]  # X'K⁻¹y
         changed = np.empty((len(self.tau2), *sets.shape))
+        places = np.cumsum(sets[:, self.terms.of_column], axis=1) - 1  # of the columns, within each fit
         for own, columns in self._by_size:
             explained = np.einsum("mtji,amtjk->amjik", crosses[..., columns], solved[..., columns])
             left = self.gram[columns[:, :, None], columns[:, None]] - explained
             signed = self.tau2[:, None, None] * np.where(sets[:, own], -1, 1)
             ratio, residual = np.eye(columns.shape[1]) + signed[..., None, None] * left, residuals[..., columns]
+            model, term = np.nonzero(sets[:, own])  # these leave, and their sums above cancel at a large τ²
+            at, tau2 = places[model[:, None], columns[term]], self.tau2[:, None, None]
+            ratio[:, model, term] = fits.inverse[:, model[:, None, None], at[:, :, None], at[:, None]] / tau2[..., None]
+            residual[:, model, term] = fits.coefficients[:, model[:, None], at] / tau2
             if columns.shape[1] == 1:  # LAPACK would take ten times as long
                 logdet, fall = np.log(ratio[..., 0, 0]), residual[..., 0] ** 2 / ratio[..., 0, 0]
             else:

@@ -52,7 +52,7 @@ def ascent_of(fitted: Fitted, goal: Any, distances: Iterable[float] | None) -> p
         )
     points = np.array([each for each in found if each is not None])
     region = spheres.region
-    is_at_zero = ((points < spheres.floors + 1e-9) & (spheres.floors < -1) & region.is_process).any(axis=0)
+    is_at_zero = ((points < spheres.floors + 1e-9) & region.is_process).any(axis=0)
     if is_at_zero.any():
         names = listing(itertools.compress(region.factors, is_at_zero))
         warnings.warn(

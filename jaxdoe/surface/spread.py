@@ -123,19 +123,21 @@ class Spread(Sections):
 
 def _optima(
     fitted: Fitted, merit: Any, scope: Scope, chosen: Points, draws: Float[np.ndarray, "draws columns"]
-) -> tuple[Points, Float[np.ndarray, " draws"], Float[np.ndarray, " draws"]]:
-    """For each draw's surface: its best settings, their merit, and the loss at the chosen ones."""
+) -> tuple[Points, Bool[np.ndarray, " draws"], Float[np.ndarray, " draws"]]:
+    """For each draw's surface: its best settings, whether it stays to one side of a target, and the chosen's loss."""
     sample = np.vstack([chosen, scope.sample])
     p, potential = len(fitted.estimates), fitted.problem.model.potential(sample)
 
     def best_rows(some: Float[np.ndarray, "draws columns"]) -> Any:
         predictors = fitted.mean.in_numpy(sample, some[:, :p])[0] + some[:, p:] @ potential.T[: some.shape[1] - p]
-        merits = np.min(fitted.mean.link.mean(predictors)[..., None] * merit.slopes[0] + merit.offsets[0], axis=2)
+        sides = fitted.mean.link.mean(predictors)[..., None] * merit.slopes[0] + merit.offsets[0]
+        merits, is_one_sided = sides.min(axis=2), np.ptp(sides.argmin(axis=2), axis=1, keepdims=True) == 0
         ranks = np.argsort(-merits, axis=1, stable=True)[:, : STARTS - 1]
         own = np.column_stack([np.zeros(len(some), int), ranks])
-        return own, np.take_along_axis(merits, own, axis=1)
+        return own, np.take_along_axis(merits, own, axis=1), is_one_sided
 
-    own, merits = map(np.vstack, zip(*map(best_rows, np.array_split(draws, 1 + len(draws) // 256)), strict=True))
+    parts = map(best_rows, np.array_split(draws, 1 + len(draws) // 256))
+    own, merits, is_one_sided = map(np.vstack, zip(*parts, strict=True))
     ends: Points = sample[own]
     at_chosen = merits[:, 0]
     if not scope.is_enumerated:
@@ -143,7 +145,8 @@ def _optima(
         ends, merits = run(climb_each, (), (shaped, draws, scope.projection, scope.jumps, ends))
     most = merits.max(axis=1)
     best = np.argmax(merits >= most[:, None] - 1e-6, axis=1)  # the fitted settings win a tie
-    return ends[np.arange(len(draws)), best], most, np.maximum(most - at_chosen, 0) * fitted.responses.std()
+    misses = is_one_sided[:, 0] & (most < -MISSED)  # levels may miss a target that lies between them
+    return ends[np.arange(len(draws)), best], misses, np.maximum(most - at_chosen, 0) * fitted.responses.std()
 
 
 def _open_ended(
@@ -164,7 +167,7 @@ def spread_of(fitted: Fitted, goal: str | float, count: int, seed: int, scope: S
     chosen, columns = best_point(fitted, goal, scope), len(fitted.estimates) + problem.model.n_potential
     check_matrix_fits("The spread", count, max(len(scope.sample) // 8, STARTS * columns), "Ask for fewer draws.")
     draws = posterior_draws(fitted, count, np.random.default_rng(seed))
-    optima, merits, losses = _optima(fitted, merit, scope, chosen, draws)
+    optima, misses, losses = _optima(fitted, merit, scope, chosen, draws)
     loss_from_noise = None
     if fitted.posterior is not None:
         plain = posterior_draws(fitted, count, np.random.default_rng(seed), with_potential=False)
@@ -178,7 +181,7 @@ def spread_of(fitted: Fitted, goal: str | float, count: int, seed: int, scope: S
     )
     numeric = settings.drop(columns=list(labelled))
     if isinstance(goal, float):
-        numeric = _open_ended(numeric, optima, (merits < -MISSED) & (not scope.is_enumerated), fitted)
+        numeric = _open_ended(numeric, optima, misses, fitted)
     table = {
         "fitted": fitted_settings[numeric.columns].astype(float),
         "lower": numeric.quantile(alpha / 2, interpolation="lower"),

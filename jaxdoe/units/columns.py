@@ -107,7 +107,7 @@ class UnitColumns:
                 warnings.warn(f"{message} If it numbers the units, sort the rows by it and leave it out.", stacklevel=1)
 
     def places_in(self, table: Table) -> Int[np.ndarray, " n"]:
-        """On which of a network's units each run is made: by its name, or else its number, or else its row."""
+        """On which of a network's units each run is made: by its name, or else by its row before sorting."""
         column, count = next((name for name in self.name_columns if name in table.cells), None), len(self.table)
         advice = "Each unit's settings reach its neighbours, so keep a row for each, even if it has no response."
         if column is None:
@@ -115,7 +115,7 @@ class UnitColumns:
                 raise DesignError(
                     f"The network has {count:,} units, and {table.source} {len(table.cells):,} rows. {advice}"
                 )
-            return np.arange(count) if (places := _places_by_run(table)) is None else places
+            return np.arange(count) if (places := places_by_run(table)) is None else places
         open_places, found = {cells.unit_key(name): place for place, name in enumerate(self.table[column])}, []
         known = set(open_places)
         for row, given in zip(table.cells.index, cells.unit_keys(table, column), strict=True):
@@ -128,10 +128,6 @@ class UnitColumns:
             missing = listing(self.table[column].iloc[list(open_places.values())], 8)
             raise DesignError(f"In {table.source}, these units have no row: {missing}. {advice}")
         return np.array(found)
-
-    def is_placed_by_row(self, table: Table) -> bool:
-        """Whether nothing but their order says on which of a network's units the runs are made."""
-        return not any(name in table.cells for name in self.name_columns) and _places_by_run(table) is None
 
     def _check_names(self, names: list[str]) -> None:
         taken = {loose(name): name for name in (*self.factors, RUN)}
@@ -231,10 +227,19 @@ class UnitColumns:
         return natural
 
 
-def _places_by_run(table: Table) -> Int[np.ndarray, " n"] | None:
-    """A network's run sheet numbers its runs in the order of the units."""
+def places_by_run(table: Table) -> Int[np.ndarray, " n"] | None:
+    """A run sheet numbers its runs in the order of the units. Unless the rows were sorted, `run` may be the user's."""
+    counted = set(range(1, len(table.cells) + 1))
     numbers = [cells.as_number(cell) for cell in table.cells.get("run", ())]
-    return np.array(numbers, int) - 1 if set(numbers) == set(range(1, len(table.cells) + 1)) else None
+    if set(numbers) != counted:
+        return None
+    for _, column in table.cells.items():
+        values = [cells.as_number(cell) for cell in column.dropna()]
+        ordered = pd.Series(column.dropna().astype(str) if None in values else values)
+        is_sorted = ordered.is_monotonic_increasing != ordered.is_monotonic_decreasing
+        if is_sorted and set(values) != counted:
+            return np.array(numbers, int) - 1
+    return None
 
 
 def _numbered(keys: Iterable[float | str]) -> Labels:

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 import warnings
 
 import numpy as np
@@ -34,13 +35,17 @@ def test_two_assays_of_a_run_are_no_replicates():
     assays = pd.concat([runs.assign(y=runs["y"] + change) for change in (-0.01, 0.01)])
     analysis = told("repeated measurements of one run", PLANE, assays)
     pd.testing.assert_frame_equal(analysis.coefficients, jd.analyze(PLANE, runs).coefficients)
-    assert jd.analyze(PLANE, assays.assign(replicate=np.repeat([1, 2], 18))).error.df == 27
+    twice = np.repeat([1, 2], 18)
+    assert told("noise will pass for effects", PLANE, assays.assign(replicate=twice)).error.df == 27
+    assert jd.analyze(PLANE.replace(runs=36), assays.assign(Rep=twice)).error.df == 27
+    assert jd.analyze(PLANE, assays.assign(Week=twice)).error.df == 27
 
 
 @pytest.mark.parametrize(("transform", "sign", "trend"), [(None, 1, "up"), (-1, -1, "down")])
 def test_a_drift_is_named_in_whatever_order_the_rows_are(transform, sign, trend):
     table = square(slope=4).eval(f"y = y + {sign} * run / 2").sort_values(["x1", "x2"])
     told(f"drifts {trend} over the run order", PLANE, table, transform=transform)
+    told(f"drifts {trend} over the run order", PLANE, table.rename(columns={"run": "RunOrder"}), transform=transform)
 
 
 def test_noise_alone_seldom_gets_a_drift_or_a_slip():
@@ -130,3 +135,33 @@ def test_a_fraction_says_what_is_aliased_without_potential_terms_and_its_record_
     analysis = jd.analyze(jd.Problem(jd.cube(3), 8, "linear"), table)
     assert "x1 with x2:x3; x2 with x1:x3; x3 with x1:x2" in verdict_of(analysis)
     assert json.loads(json.dumps(analysis.to_dict(), allow_nan=False))["anova"]["total"]["p"] is None
+
+
+def test_a_target_may_lie_beyond_listed_levels_but_not_one_that_lies_between_them():
+    problem = jd.Problem({"x": [1, 2, 4, 8]}, 4, "linear", family="binomial", prior={"intercept": 0, "x": 1})
+    analysis = jd.analyze(problem, {"x": [1, 2, 4, 8], "y": [2, 6, 12, 17]}, trials=20)
+    assert analysis.optimum_spread(0.8).table.loc["x", "upper"] == np.inf  # Fieller's limit is 13.6
+    assert analysis.optimum_spread(0.6).table.loc["x", "upper"] <= 8
+
+
+def test_a_chance_is_fitted_up_to_its_limits_and_a_dead_control_needs_a_background():
+    counts = {"family": "binomial", "link": "identity"}
+    line = jd.Problem({"x": jd.Continuous(0, 3)}, 4, "linear", prior={"intercept": 0.5, "x": 0.1}, **counts)
+    analysis = told("as far as it can go", line, {"x": [0, 1, 2, 3], "y": [0, 3, 12, 20]}, trials=20)
+    assert analysis.residuals["fitted"].tolist() == pytest.approx([0, 1 / 3, 2 / 3, 1], abs=1e-5)
+    assert "converge" not in verdict_of(analysis)
+    hill = jd.Problem(
+        {"x": jd.Continuous(0, 99)}, 4, jd.Nonlinear("x**b / (e**b + x**b)"), prior={"b": 2, "e": 50}, **counts
+    )
+    with pytest.raises(jd.DesignError, match="background rate"):
+        jd.analyze(hill, {"x": [0, 25, 50, 99], "y": [1, 11, 45, 74]}, trials=150)
+    assert jd.analyze(hill, {"x": [0, 25, 50, 99], "y": [0, 14, 40, 78]}, trials=150).error.df == np.inf
+
+
+def test_a_selection_owns_up_to_a_term_that_a_vast_effect_hides():
+    problem = jd.Problem(jd.cube(4, 2), 16, "linear", "interactions")
+    table = pd.DataFrame(itertools.product([-1, 1], repeat=4), columns=list(problem.factors))
+    table["y"] = table.eval("2000 + 1000 * x1 + x2") + np.random.default_rng(0).normal(0, 0.2, 16)
+    verdict = " ".join(jd.select(problem, table).verdict())
+    assert "added to the likely ones: x2." in verdict
+    assert not re.search("(inert|effect): [^.]*x2", verdict)

@@ -33,12 +33,15 @@ class Mix(jd.criteria.Criterion):
         return jnp.log(summary.variance + self.share)
 
 
-def test_search_evaluate_and_refine_follow_a_global(monkeypatch):
-    first = jd.search(LINE, off_target, starts=4)
+def test_search_evaluate_and_refine_follow_a_global(monkeypatch, tmp_path):
+    first = jd.search(LINE, off_target, starts=4, checkpoint=tmp_path / "saved")
+    assert jd.search(LINE, off_target, starts=4, checkpoint=tmp_path / "saved").value == first.value
     assert (first.table["x1"].tolist(), first.value) == (RUNS["x1"], pytest.approx(1))
     monkeypatch.setitem(globals(), "TARGET", 2.0)
     assert jd.evaluate(LINE, first, off_target)["off_target"] == pytest.approx(5)
     assert 4 * jd.search(LINE, off_target, starts=4).table["x1"].var(ddof=0) == pytest.approx(2)
+    with pytest.raises(jd.DesignError, match="now gives other values"):
+        jd.search(LINE, off_target, starts=4, checkpoint=tmp_path / "saved")
     refined = jd.refine(first, restarts=1, steps=60)
     assert (refined.refined_from, 4 * refined.table["x1"].var(ddof=0)) == pytest.approx((5, 2), abs=1e-2)
 

@@ -77,6 +77,8 @@ def test_a_table_may_have_other_columns_and_another_case():
         (DRAWS.agg(["mean", "std"]), "some are called: mean, std"),
         (DRAWS.assign(what=["a", "b", "c", "Total"]), "some are called: Total"),
         (pd.concat([DRAWS, DRAWS.sum().to_frame().T]), "the sum of the others"),
+        (DRAWS[:2].set_axis(["mu", "sigma"]), "some are called: mu, sigma"),
+        (DRAWS[:3].set_axis(["2.5%", "50%", "97.5%"]), "some are called: 2.5%, 50%"),
         (DRAWS[["V", "K", "K"]], "two columns 'K'"),
         (DRAWS.assign(**{"K.1": 1.0}), "two columns 'K'"),
     ],
@@ -84,6 +86,13 @@ def test_a_table_may_have_other_columns_and_another_case():
 def test_what_is_no_draw_is_refused(table, message):
     with pytest.raises(jd.DesignError, match=message):
         jd.Problem(**CURVE, prior=table)
+
+
+def test_scenarios_are_draws_and_so_is_one_number_that_happens_to_be_a_sum():
+    assert len(jd.Problem(**CURVE, prior=DRAWS[:3].set_axis(["low", "mid", "high"])).prior) == 3
+    with pytest.warns(UserWarning, match="It counts as a draw"):
+        decay = CURVE | {"primary": jd.Nonlinear("exp(-k * s)")}
+        assert len(jd.Problem(**decay, prior=pd.DataFrame({"k": [0.1, 0.2, 0.3, 0.6]})).prior) == 4
 
 
 def test_an_array_with_no_axes_is_a_number_and_a_vast_number_is_refused():
@@ -100,5 +109,7 @@ def test_an_array_with_no_axes_is_a_number_and_a_vast_number_is_refused():
     ):
         with pytest.raises(jd.DesignError):
             problem.replace(**arguments)
+    with pytest.raises(jd.DesignError, match="a number of over 300 digits"):
+        problem.replace(runs=10**400)
     with pytest.raises(jd.DesignError, match="limit is 10,000"):
         jd.Nonlinear("+".join(["a * s"] * 5000))

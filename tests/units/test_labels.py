@@ -63,11 +63,14 @@ def test_a_sorted_sheet_of_a_network_is_placed_by_its_run_numbers_or_else_refuse
     ring = np.roll(np.eye(18), 1, axis=1)
     problem = jd.Problem({"x": [0, 1]}, 18, "x + neighbours(x)", network=jnp.asarray(ring + ring.T * (1 + 1e-7)))
     table = TRIAL[["x"]].assign(run=np.arange(1, 19), y=(ring + ring.T) @ TRIAL["x"] * 2 + RNG.normal(0, 0.01, 18))
-    assert jd.analyze(problem, table.sort_values("y")).coefficients.loc["neighbours(x)", "estimate"] == pytest.approx(
-        1, abs=0.02
-    )
-    with pytest.raises(jd.DesignError, match="sorted by the response"):
-        jd.analyze(problem, table.sort_values("y").drop(columns="run"))
+    in_own_order = table.assign(run=np.random.default_rng(0).permutation(18) + 1)
+    for given in (table.sort_values("y"), table.sort_values("x"), in_own_order):
+        with pytest.warns(UserWarning, match="There is no column 'unit'"):
+            effect = jd.analyze(problem, given).coefficients.loc["neighbours(x)", "estimate"]
+        assert effect == pytest.approx(1, abs=0.02)
+    for lost in (table.sort_values("y").drop(columns="run"), table.sort_values("y").assign(run=range(1, 19))):
+        with pytest.raises(jd.DesignError, match="sorted by the response"):
+            jd.analyze(problem, lost)
     with pytest.warns(UserWarning, match="If they were ever sorted"):
         assert "If they were ever sorted" in verdict_of(jd.analyze(problem, table.drop(columns="run")))
 
