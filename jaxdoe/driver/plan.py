@@ -37,6 +37,7 @@ GPU_SWEEP_SHARE = 1 / 4  # of a CPU's. Many more chains make up for it
 
 # Amounts of work.
 COMPILED_FROM = 3e8  # for each part of the program. NumPy does less in the time that compiling it would take
+ALREADY_COMPILED = 3  # times as much, with a user's function of the rows: NumPy's search calls it compiled
 WORK_OF_A_SECOND = {"numpy": 2.5e8, "cpu": 1e9}  # by which seconds= is planned
 CHUNK_WORK = 5e5  # of one step of all of a chunk's chains, for each part of the program
 STRETCH_WORK = 1e8  # of a compiled chunk on a CPU, between two looks at the clock
@@ -256,7 +257,7 @@ def _compiles(outline: Outline, options: Options, begun: Begun | None) -> bool:
     if options.seconds:
         limit = options.seconds * WORK_OF_A_SECOND["numpy"]
         work = min(work, limit) if options.starts else limit
-    return work > COMPILED_FROM * outline.parts
+    return work > COMPILED_FROM * outline.parts * (ALREADY_COMPILED if outline.sizes.users else 1)
 
 
 def _power_of_two(most: float) -> int:

@@ -27,8 +27,8 @@ class Sizes:
             self.full = n + self.primary if uses_runs_inverse(n, q) else self.columns
         self.wide_entries = (n + self.primary) ** 2 + 4 * n * q if uses_runs_inverse(n, q) else self.columns**2
         self.draws = sum(len(each) for each in (*objective.contaminations.values(), *objective.regions.values()))
-        self.own = sum(part.work for part in objective.parts if "matrices" in part.reads)
-        self.own += 2 * len(objective.pairs) * self.columns**2
+        self.users = sum(part.work for part in objective.parts if "matrices" in part.reads)
+        self.own = self.users + 2 * len(objective.pairs) * self.columns**2
         self.aliases = len(objective.readers("squared_bias"))
         # The quadratic forms in a move's Δ: those of the primary fit, and those of whole rows.
         self.narrow = 1 + len(objective.primary_weights) + len(objective.regions)
