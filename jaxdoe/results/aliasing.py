@@ -52,7 +52,8 @@ def aliased_products(problem: Problem, points: Points, design: DesignMatrices) -
     products = [each for each in products if len(each.factors) == 2]
     if not products:
         return []
-    left = unexplained(np.hstack([design.primary, problem.models.coding.polynomial(products)(points)]), design.blocks)
+    matrix = np.hstack([design.primary, problem.models.coding.polynomial(products)(points)])
+    left = unexplained(matrix, np.asarray(design.blocks))
     lengths, names = np.linalg.norm(left, axis=0), np.array([each.name for each in (*columns, *products)])
     shows = np.flatnonzero(lengths > SPANNED)
     groups = [shows[each] for each in _parallel_columns(left[:, shows] / lengths[shows])]
