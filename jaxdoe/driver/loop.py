@@ -15,11 +15,10 @@ from jaxdoe.driver.jobs import Job, JobId, Stage
 from jaxdoe.driver.progress import ProgressBar
 from jaxdoe.driver.task import Task
 from jaxdoe.errors import DesignError
-from jaxdoe.exchange.objective import UNUSABLE
 from jaxdoe.runtime import devices
 
 GLANCE_SECONDS = 0.1
-CHANGED = 1e-2  # relative. A chain's score in float32 can be off by a tenth of that
+CHANGED = 1e-5  # relative, of a design's value
 
 
 class Stages(Protocol):
@@ -109,17 +108,14 @@ class Driver:
 
 
 def _check_functions(task: Task, saved: checkpoint.Checkpoint, file: checkpoint.CheckpointFile) -> None:
-    """A checkpoint knows a user's function only by its name, so its designs must still have their values."""
+    """A checkpoint knows a user's function only by its name, so its finished designs must still have their values."""
     has_functions = task.problem.models.functions_state or any(each.is_custom for each in task.scorer.criteria)
     for name, job in saved.jobs.items() if has_functions and saved.version == checkpoint.VERSION else ():
-        if job.values is not None:
-            chain = int(np.isfinite(job.values).sum(axis=1).argmax())
-            then = job.values[chain]
-            now = task.values(task.goals[name.goal].problem, job.chains.best_design[chain, None])[0]
-        else:
-            chain = int(job.chains.best_score.argmin())
-            then = np.exp(job.chains.best_score[chain]) if job.chains.best_score[chain] < UNUSABLE else np.inf
-            now = np.exp(task.exact_score(job, chain)) if np.isfinite(then) and name.goal == 0 else then
+        if job.values is None:  # it will be scored from scratch
+            continue
+        chain = int(np.isfinite(job.values).sum(axis=1).argmax())
+        then = job.values[chain]
+        now = task.values(task.goals[name.goal].problem, job.chains.best_design[chain, None])[0]
         if np.any(np.isfinite(then) & ~np.isclose(now, then, rtol=CHANGED)):
             raise DesignError(
                 f"Cannot resume from the checkpoint {str(file.path)!r}: a function of yours now gives other values. "
