@@ -52,10 +52,10 @@ def central_composite(
 
 
 def box_behnken(problem: Problem, center_points: int | None = None, *, fit_runs: bool = False) -> pd.DataFrame:
-    """The Box–Behnken design of every pair of factors, with center points, laid out as `central_composite` is.
+    """The design of Box and Behnken (1960), with center points, laid out as `central_composite` is.
 
-    With `fit_runs`, it is shared among the problem's blocks, and 6 or 7 factors take the smaller designs of triples,
-    as in Box and Behnken (1960).
+    It varies every pair of factors, but 6, 7 and 9 to 12 factors take smaller designs that vary three or more at once.
+    With `fit_runs`, it is shared among the problem's blocks, and from 8 factors on it varies every pair.
 
     >>> import jaxdoe as jd
     >>> jd.box_behnken(jd.Problem(jd.cube(3), 15)).shape

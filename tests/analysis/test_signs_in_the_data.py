@@ -165,3 +165,10 @@ def test_a_selection_owns_up_to_a_term_that_a_vast_effect_hides():
     verdict = " ".join(jd.select(problem, table).verdict())
     assert "added to the likely ones: x2." in verdict
     assert not re.search("(inert|effect): [^.]*x2", verdict)
+
+
+def test_a_path_says_that_it_stops_at_a_range_that_starts_at_zero():
+    problem = jd.Problem({"T": jd.Continuous(0, 10), "z": jd.Continuous(-1, 1)}, 4, "linear")
+    table = pd.DataFrame({"T": [0, 0, 10, 10], "z": [-1, 1, -1, 1], "y": [49.5, 50.6, 39.5, 40.4]})
+    with pytest.warns(UserWarning, match="stops these at 0.*: T"):
+        assert jd.analyze(problem, table).ascent("max", [2])["T"].iloc[0] == pytest.approx(0, abs=1e-6)

@@ -45,3 +45,9 @@ def test_a_fitted_design_has_the_problems_blocks_and_fits_a_quadratic(build, k, 
 def test_a_design_that_cannot_fit_says_what_it_takes(build, k, blocks, message):
     with pytest.raises(jd.DesignError, match=message):
         build(jd.Problem(jd.cube(k), sum(blocks), blocks=blocks), fit_runs=True)
+
+
+def test_box_behnken_designs_have_their_published_sizes():
+    problems = [jd.Problem(jd.cube(k), 200, "linear") for k in (3, 4, 5, 6, 7, 9, 10, 11, 12)]
+    sizes = [len(jd.box_behnken(problem, center_points=0)) for problem in problems]
+    assert sizes == [12, 24, 40, 48, 56, 120, 160, 176, 192]
