@@ -110,7 +110,9 @@ class Driver:
 def _check_functions(task: Task, saved: checkpoint.Checkpoint, file: checkpoint.CheckpointFile) -> None:
     """A checkpoint knows a user's function only by its name, so its finished designs must still have their values."""
     has_functions = task.problem.models.functions_state or any(each.is_custom for each in task.scorer.criteria)
-    for name, job in saved.jobs.items() if has_functions and saved.version == checkpoint.VERSION else ():
+    if not has_functions or saved.version != checkpoint.VERSION:
+        return
+    for name, job in saved.jobs.items():
         if job.values is None:  # it will be scored from scratch
             continue
         chain = int(np.isfinite(job.values).sum(axis=1).argmax())

@@ -86,9 +86,8 @@ def _finished(
         pearson, signed = found.residuals[0], estimator.deviance_residuals(responses, found.predictors)[0]
         is_small = np.abs(signed) < 1e-5 * np.abs(signed).max() + 1e-150  # where the two agree, and this one is blurred
         ratios = np.abs(pearson) / np.where(is_small, 1, np.abs(signed))
-        return np.where(is_small, pearson, np.sign(pearson) * np.abs(signed)), -found.rows[0] * np.where(
-            is_small, 1, ratios
-        )[:, None]
+        residuals = np.where(is_small, pearson, np.sign(pearson) * np.abs(signed))
+        return residuals, -found.rows[0] * np.where(is_small, 1, ratios)[:, None]
 
     with np.errstate(all="ignore"):
         end = least_squares(

@@ -142,7 +142,7 @@ def fitted_by_likelihood(problem: Problem, observed: Observed, source: str, alph
         )
     fit = LikelihoodFit(problem, runs, estimator, estimates[0], found)
     if not is_at_limit or estimator.likelihood.mean.curve is not None:  # a vast weight would pass for a singular fit
-        notes += _undetermined(fit, found)
+        notes += _undetermined(fit)
     if fit.pole is not None:
         notes.append(
             f"The fitted curve runs off to infinity at {described(problem.models, fit.pole)}, so it cannot hold "
@@ -237,8 +237,8 @@ def _rests_on_a_limit(estimator: Estimator, estimates: Coefficients, found: Line
     return bool((could_move & (estimator.family.variance(found.predictors[0]) < 1e-7)).any())
 
 
-def _undetermined(fit: LikelihoodFit, found: Linearised) -> list[str]:
-    inflation = np.sum(fit.root**2, axis=1) * np.sum(found.rows[0, :, : len(fit.names)] ** 2, axis=0)
+def _undetermined(fit: LikelihoodFit) -> list[str]:
+    inflation = np.sum(fit.root**2, axis=1) * np.sum(fit.found.rows[0, :, : len(fit.names)] ** 2, axis=0)
     names = [name for name, each in zip(fit.names, inflation, strict=True) if not 0 < each < NEARLY_SINGULAR]
     if not names:
         return []

@@ -57,10 +57,8 @@ class Estimator:
         self.runs = runs
         self.contrasts, self.p = unit_contrasts(runs.units), len(likelihood.parameters)
         self.size, labels = self.p + self.contrasts.shape[1], treatment_labels(runs.points)
-        self.treatments, self._members = (
-            labels,
-            sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels))))),
-        )
+        self.treatments = labels
+        self._members = sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
         self._within = basis_of(less_group_means(runs.units.fixed, labels))  # what the units add to the treatments
         self.residual_df, self.pure_error_df = len(labels) - self.size, runs.pure_error_df
         self.lack_of_fit_df = rank_with(labels, runs.units.fixed) - self.size
@@ -104,14 +102,10 @@ class Estimator:
     ) -> tuple[Coefficients, PerSet]:
         """By Levenberg and Marquardt's method, with the coefficients `without` held as they start."""
         if self.family.has_limits and self.likelihood.mean.curve is None:
+            most = 1 if self.family.name == "binomial" else np.inf
             for count in PSEUDOCOUNTS:  # a step that met a limit would stall there, so the fit nears it from within
                 margin = count / self.trials
-                starts = self._descend(
-                    responses.clip(margin, (1 if self.family.name == "binomial" else np.inf) - margin),
-                    starts,
-                    without,
-                    steps,
-                )[0]
+                starts = self._descend(responses.clip(margin, most - margin), starts, without, steps)[0]
         return self._descend(responses, starts, without, steps)
 
     def _descend(
@@ -186,9 +180,8 @@ class Estimator:
 
         fit = of_means(residuals)
         if self._within.shape[1]:
-            basis = np.linalg.qr(np.stack([roots * each - of_means(roots * each) for each in self._within.T], axis=2))[
-                0
-            ]
+            columns = [roots * each - of_means(roots * each) for each in self._within.T]
+            basis = np.linalg.qr(np.stack(columns, axis=2))[0]
             fit += (basis @ (basis.mT @ residuals[:, :, None]))[:, :, 0]
         return fit
 

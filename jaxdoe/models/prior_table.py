@@ -48,7 +48,7 @@ def read_draws(source: Any, parameters: Sequence[str] | None, may_lack: bool) ->
     kept = [name for name in table.cells if name in parameters]
     if not kept or (may_lack and len(kept) < len(parameters)):
         kept += [name for name in _possible_parameters(table) if name not in kept]
-    _check_no_statistics(table, kept, getattr(source, "index", ()) if isinstance(source, pd.DataFrame) else ())
+    _check_no_statistics(table, kept, source.index if isinstance(source, pd.DataFrame) else ())
     if others := [name for name in table.cells if name not in kept and not name.startswith("Unnamed: ")]:
         warnings.warn(
             f"In {table.source}, these columns are no parameters, and are not read: {listing(others)}.", stacklevel=1
