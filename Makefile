@@ -12,7 +12,8 @@ test: .venv/installed-test
 
 # The tests that compile next to nothing.
 quick: .venv/installed-test
-	$(BIN)/pytest -n 2 tests/criteria/test_criteria.py tests/files tests/models tests/problem tests/region tests/tables tests/test_released.py
+	$(BIN)/pytest -n 2 tests/criteria/test_criteria.py tests/designs/test_files.py tests/problem/models/test_terms.py \
+		tests/problem/region tests/problem/test_*.py tests/support/tables tests/test_released.py
 
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
@@ -28,14 +29,16 @@ test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	$(PYTHON) .ci/lowest.py > .venv-lowest/pins.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/pins.txt --editable '.[test]'
-	.venv-lowest/bin/pytest -n 2 tests/analysis tests/files tests/fitting tests/problem/test_problem.py \
-		tests/refinement tests/surface tests/test_cli.py tests/tradeoffs/test_fronts_and_sweeps.py
+	.venv-lowest/bin/pytest -n 2 tests/analysis/fitting tests/analysis/surface tests/analysis/test_advice.py \
+		tests/analysis/test_s*.py tests/analysis/test_verdict.py tests/analysis/test_wild_fits.py \
+		tests/designs/test_files.py tests/engine/test_refine.py tests/planning/test_fronts_and_sweeps.py \
+		tests/problem/test_problem.py tests/test_cli.py
 
 # The newest JAX, which takes a newer Python than the oldest that jaxdoe allows.
 test-newest:
 	.ci/newest-venv .venv-newest
 	.venv-newest/bin/pip install --quiet --upgrade --editable '.[test]' jax
-	.venv-newest/bin/pytest -n 2 tests/runtime tests/driver/test_search.py -k 'not published'
+	.venv-newest/bin/pytest -n 2 tests/support/runtime tests/engine/test_search.py -k 'not published'
 
 # XLA's compiler for NVIDIA's cards, which needs no card. It stays apart, or JAX would look for one on every start.
 cuda-compiler: .venv/installed-test

@@ -16,13 +16,13 @@ import pandas as pd
 
 import jaxdoe as jd
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver.grid_task import GridTask
-from jaxdoe.driver.jobs import JobId
-from jaxdoe.driver.objectives import Goal
-from jaxdoe.driver.options import Options
-from jaxdoe.driver.stages import GridStages
-from jaxdoe.driver.structured_starts import Proposer
-from jaxdoe.runtime.devices import numpy_for_searching
+from jaxdoe.engine.driver.stages import GridStages
+from jaxdoe.engine.driver.structured_starts import Proposer
+from jaxdoe.engine.grid_task import GridTask
+from jaxdoe.engine.jobs import JobId
+from jaxdoe.engine.options import Options
+from jaxdoe.engine.setup.objectives import Goal
+from jaxdoe.support.runtime.devices import numpy_for_searching
 
 os.environ.setdefault("JAXDOE_CACHE", "off")  # so that a time for compiling is one
 

@@ -132,9 +132,9 @@ def search(
     as_json: Json = False,
 ) -> None:
     """Find the best design. Ctrl-C keeps the best so far."""
-    from jaxdoe.results.design import SUFFIXES
-    from jaxdoe.runtime.devices import join_cluster
-    from jaxdoe.tables.writing import check_writable
+    from jaxdoe.designs.design import SUFFIXES
+    from jaxdoe.support.runtime.devices import join_cluster
+    from jaxdoe.support.tables.writing import check_writable
 
     is_first_host = not distributed or join_cluster() == 0
     read = _read(spec)
@@ -276,8 +276,8 @@ def analyze(
     as_json: Json = False,
 ) -> None:
     """Fit the model to a filled-in run sheet, and find the best settings."""
-    from jaxdoe.results.display import Section, rough
-    from jaxdoe.tables.writing import check_writable
+    from jaxdoe.designs.display import Section, rough
+    from jaxdoe.support.tables.writing import check_writable
 
     read, aim = _read(spec), _number_or_text(goal)
     if output is not None:
@@ -321,7 +321,7 @@ def select(
     as_json: Json = False,
 ) -> None:
     """Find which of the primary and potential terms are active."""
-    from jaxdoe.tables.writing import check_writable
+    from jaxdoe.support.tables.writing import check_writable
 
     read = _read(spec)
     if output is not None:
@@ -352,8 +352,8 @@ def follow_up(
     as_json: Json = False,
 ) -> None:
     """Plan the next runs: to settle the doubtful terms, or with --goal to find the best settings."""
-    from jaxdoe.results.design import SUFFIXES
-    from jaxdoe.tables.writing import check_writable
+    from jaxdoe.designs.design import SUFFIXES
+    from jaxdoe.support.tables.writing import check_writable
 
     read, scale = _read(spec), _number_or_text(transform)
     for path in output or []:
@@ -371,14 +371,14 @@ def follow_up(
 
 
 def _number_or_text(text: str | None) -> Any:
-    from jaxdoe.tables.cells import as_number
+    from jaxdoe.support.tables.cells import as_number
 
     return text if as_number(text) is None else as_number(text)
 
 
 def _read(spec: Path, folder: Path | None = None) -> Any:
-    from jaxdoe.files.spec import Spec
-    from jaxdoe.tables.writing import check_writable, make_folder
+    from jaxdoe.designs.problem_file import Spec
+    from jaxdoe.support.tables.writing import check_writable, make_folder
 
     if spec.suffix.lower() == ".json":
         design = jd.load(spec)
@@ -432,7 +432,7 @@ def _finish_table(
 ) -> None:
     def save(folder: Path) -> None:
         from jaxdoe.plots.common import as_png
-        from jaxdoe.tables.writing import write_atomically
+        from jaxdoe.support.tables.writing import write_atomically
 
         result.save(folder)
         write_atomically(folder / f"{plot}.png", as_png(getattr(jd.plots, plot), result, size))
@@ -442,6 +442,6 @@ def _finish_table(
 
 
 def _print(text: Any, record: dict[str, Any], as_json: bool) -> None:
-    from jaxdoe.files.saved import to_json
+    from jaxdoe.designs.saved_format import to_json
 
     print(to_json(record) if as_json else text)

@@ -30,7 +30,7 @@ def close_figures():
 @pytest.fixture
 def always_compiled(monkeypatch):
     """A small problem takes the jitted loop, as a large one does."""
-    from jaxdoe.driver import plan
+    from jaxdoe.engine.effort import plan
 
     monkeypatch.setattr(plan, "COMPILED_FROM", 0)
 
@@ -38,7 +38,7 @@ def always_compiled(monkeypatch):
 @pytest.fixture
 def unoptimised(monkeypatch):
     """For programs that run only briefly. They compile in two thirds of the time."""
-    from jaxdoe.runtime import compiling
+    from jaxdoe.support.runtime import compiling
 
     for options in (compiling.CPU_OPTIONS, compiling.QUICK_CPU_OPTIONS):
         monkeypatch.setitem(options, "xla_backend_optimization_level", 0)

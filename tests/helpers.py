@@ -12,10 +12,10 @@ import pytest
 import jaxdoe as jd
 from jaxdoe import cli
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver.grid_task import GridTask
-from jaxdoe.driver.objectives import Goal
-from jaxdoe.driver.options import Options
-from jaxdoe.runtime import compiling
+from jaxdoe.engine.grid_task import GridTask
+from jaxdoe.engine.options import Options
+from jaxdoe.engine.setup.objectives import Goal
+from jaxdoe.support.runtime import compiling
 
 ROOT = Path(__file__).parents[1]
 EXPERIMENTS, SAMPLES = ROOT / "experiments", ROOT / "tests" / "samples"

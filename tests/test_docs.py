@@ -13,8 +13,9 @@ from scipy import stats
 
 import jaxdoe as jd
 from jaxdoe import cli
-from jaxdoe.driver import plan, prior_task
-from jaxdoe.tradeoffs import enumeration
+from jaxdoe.engine import prior_task
+from jaxdoe.engine.effort import plan
+from jaxdoe.planning import enumeration
 from tests.helpers import EXPERIMENTS, ROOT, run_python
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -63,9 +64,10 @@ def test_a_notebook_runs(path, tmp_path):
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "clear the outputs before committing"
     less_effort = f"""
-from jaxdoe.driver import plan, prior_task
-from jaxdoe.runtime import compiling
-from jaxdoe.tradeoffs import enumeration
+from jaxdoe.engine.effort import plan
+from jaxdoe.engine import prior_task
+from jaxdoe.support.runtime import compiling
+from jaxdoe.planning import enumeration
 vars(plan).update({LEAST_EFFORT})
 enumeration.WORK = {LEAST_BULK_WORK}
 prior_task.MOST_SWEEPS_OVER_DRAWS = {FEWEST_PRIOR_SWEEPS}

@@ -10,7 +10,7 @@ import typer
 
 import jaxdoe as jd
 from jaxdoe import cli
-from jaxdoe.driver import checkpoint
+from jaxdoe.engine.driver import checkpoint
 from tests.helpers import ROOT, SAMPLES, in_proportions
 
 RELEASED = (SAMPLES / "released.txt").read_text("utf-8").splitlines()[1:]
@@ -41,13 +41,24 @@ def test_released_names_keep_their_paths_and_arguments():
         assert required <= {key for key, each in then.items() if not each.endswith("=")}, path
 
 
-def test_the_result_classes_keep_the_paths_that_the_reference_gave():
-    for module, name in [
-        ("surface.canonical", "StationaryPoint"),
-        ("surface.spread", "Spread"),
-        ("analysis.posterior", "Posterior"),
-    ]:
-        assert inspect.isclass(getattr(importlib.import_module(f"jaxdoe.{module}"), name))
+@pytest.mark.parametrize(
+    "path",
+    [
+        "analysis.posterior.Posterior",
+        "diagnosis.over_prior.PriorDiagnosis",
+        "fitting.box_cox.BoxCox",
+        "surface.canonical.StationaryPoint",
+        "surface.spread.Spread",
+        "tradeoffs.approximate.Approximate",
+    ],
+)
+def test_a_result_class_keeps_the_path_that_the_reference_gave(path):
+    module, _, name = path.rpartition(".")
+    now = getattr(jd, name)
+    assert reduce(getattr, path.split("."), jd) is now
+    assert getattr(importlib.import_module(f"jaxdoe.{module}"), name) is now
+    with pytest.raises(ImportError):
+        importlib.import_module(f"jaxdoe.{module}_missing")
 
 
 def test_released_commands_keep_their_flags():

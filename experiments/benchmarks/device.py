@@ -11,8 +11,8 @@ import jax
 
 import jaxdoe as jd
 from experiments.common import COMPOUND, EXAMPLE, markdown, split_plot, timed
-from jaxdoe.driver import plan
-from jaxdoe.runtime import devices
+from jaxdoe.engine.effort import plan
+from jaxdoe.support.runtime import devices
 
 SIMULATED_CHAINS = 256  # a quarter of a GPU's, so that a CPU can finish
 CASES = {

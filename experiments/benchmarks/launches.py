@@ -25,19 +25,19 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxdoe as jd
 from experiments.common import COMPOUND, EXAMPLE, HERE, markdown, split_plot, task_of
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver import plan
-from jaxdoe.driver.grid_task import GridTask
-from jaxdoe.driver.jobs import JobId
-from jaxdoe.driver.objectives import Goal
-from jaxdoe.driver.options import Options
-from jaxdoe.driver.prior_stages import PriorStages
-from jaxdoe.driver.prior_task import PriorTask
-from jaxdoe.driver.stages import GridStages
-from jaxdoe.exchange.chain import in_jax
-from jaxdoe.priors import rounds
-from jaxdoe.runtime import devices
-from jaxdoe.runtime.compiling import GPU_OPTIONS
-from jaxdoe.runtime.settings import own_settings
+from jaxdoe.engine.chain import in_jax
+from jaxdoe.engine.driver.prior_stages import PriorStages
+from jaxdoe.engine.driver.stages import GridStages
+from jaxdoe.engine.effort import plan
+from jaxdoe.engine.grid_task import GridTask
+from jaxdoe.engine.jobs import JobId
+from jaxdoe.engine.moves import hop as rounds
+from jaxdoe.engine.options import Options
+from jaxdoe.engine.prior_task import PriorTask
+from jaxdoe.engine.setup.objectives import Goal
+from jaxdoe.support.runtime import devices
+from jaxdoe.support.runtime.compiling import GPU_OPTIONS
+from jaxdoe.support.runtime.settings import own_settings
 
 COMPILER = HERE.parent / "build" / "cuda"
 

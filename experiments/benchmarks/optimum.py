@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import jaxdoe as jd
 from experiments.common import timed
-from jaxdoe.surface.optimum import STARTS
+from jaxdoe.analysis.surface.optimum import STARTS
 
 K, RUNS, SURFACES = 20, 300, 7
 

@@ -17,10 +17,10 @@ from experiments.benchmarks.plain_search import PlainSearch
 from experiments.common import CASE_STUDY, EXAMPLE, POINT_COMPOUND, search_alone, timed
 from experiments.studies.paper import published_weights
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.driver.objectives import Goal
-from jaxdoe.driver.options import Options
-from jaxdoe.driver.search import search_goals
-from jaxdoe.runtime import compiling
+from jaxdoe.engine.options import Options
+from jaxdoe.engine.search import search_goals
+from jaxdoe.engine.setup.objectives import Goal
+from jaxdoe.support.runtime import compiling
 
 PUBLISHED = 0.2379498343  # the example under POINT_COMPOUND, from Egorova and Gilmour's supplement
 

@@ -6,14 +6,14 @@ A criterion is a pure JAX function of a summary:
     value = criterion(summary)
 """
 
-from jaxdoe.core.matrices import DesignMatrices
-from jaxdoe.core.summary import Summary, summarize
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.custom import from_summary
+from jaxdoe.criteria.matrices import DesignMatrices
 from jaxdoe.criteria.paper import DP, LP, MSE_D, MSE_L, A, D, L, LoF_DP, LoF_LP, MSE_D_point
 from jaxdoe.criteria.prediction import IP, G, I
 from jaxdoe.criteria.robust import GD, GL, Bayes_D, Bayes_DP, Bias_D, Bias_L, LoF_D, LoF_L
 from jaxdoe.criteria.screening import QB
+from jaxdoe.criteria.summary import Summary, summarize
 
 __all__ = [
     "DP",

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Float
 
-from jaxdoe.core.summary import Scalar, Summary, TermWeights
+from jaxdoe.criteria.summary import Scalar, Summary, TermWeights
 from jaxdoe.errors import DesignError, by_name, finite_number, listing, probability, unknown
-from jaxdoe.models.terms import Column, columns_named
+from jaxdoe.problem.models.terms import Column, columns_named
 from jaxdoe.problem.problem import Problem
 
 CORRECTIONS = ("sidak", "bonferroni", "none")

@@ -8,7 +8,7 @@ from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.paper import L
 from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.problem import Problem
-from jaxdoe.region.sampling import spread_points
+from jaxdoe.problem.region.sampling import spread_points
 
 CAP_OVER_TYPICAL = 100  # the default cap on L, as a multiple of L for runs spread evenly over the candidates
 GUARD = L(name="L, capped")

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxdoe.core.summary import Scalar, Summary
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.summary import Scalar, Summary
 from jaxdoe.errors import DesignError, shortened
-from jaxdoe.runtime.users_code import hashable
+from jaxdoe.support.runtime.users_code import hashable
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,6 +1,6 @@
 """Pure error in several strata. Each term takes its own stratum's F quantile. With one, these are the paper's."""
 
-from jaxdoe.core.summary import Scalar, Summary
+from jaxdoe.criteria.summary import Scalar, Summary
 
 
 def log_joint_f(summary: Summary, alpha: float, *models: str, numerator_df: int | None = None) -> Scalar:

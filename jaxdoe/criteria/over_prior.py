@@ -1,6 +1,6 @@
 """Criteria over a prior: exp E log value(θ). At each θ they keep their formulas, with rows that are scaled by √w.
 
-This is the reference, from each draw's matrices. `priors/objective.py` reaches the same numbers more quickly.
+This is the reference, from each draw's matrices. `engine/general/objective.py` reaches the same numbers more quickly.
 """
 
 import threading
@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdoe.core.arrays import AnyArray
-from jaxdoe.core.factoring import orthonormalize
-from jaxdoe.core.matrices import design_matrices_of
-from jaxdoe.core.pytree import pytree, static
-from jaxdoe.core.summary import TermWeights, summarize_each
-from jaxdoe.core.unit_effects import UnitEffects
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.matrices import design_matrices_of
 from jaxdoe.criteria.prediction import I
-from jaxdoe.models.families import Family
-from jaxdoe.models.likelihood import MeanFunction, unit_contrasts
-from jaxdoe.models.prior import Draws
+from jaxdoe.criteria.summary import TermWeights, summarize_each
+from jaxdoe.problem.models.families import Family
+from jaxdoe.problem.models.likelihood import MeanFunction, unit_contrasts
+from jaxdoe.problem.models.prior import Draws
 from jaxdoe.problem.problem import Problem
-from jaxdoe.region.points import Points
-from jaxdoe.runtime.compiling import run_on_cpu
-from jaxdoe.units.units import Units
+from jaxdoe.problem.region.points import Points
+from jaxdoe.problem.units.effects import UnitEffects
+from jaxdoe.problem.units.units import Units
+from jaxdoe.support.arrays import AnyArray
+from jaxdoe.support.factoring import orthonormalize
+from jaxdoe.support.pytree import pytree, static
+from jaxdoe.support.runtime.compiling import run_on_cpu
 
 NUMBERS_AT_ONCE = 2**20
 ONE_AT_A_TIME = threading.Lock()  # batched LAPACK calls from two threads can deadlock XLA

@@ -1,7 +1,7 @@
 """The criteria of Egorova and Gilmour. Each gives its log, which is what a compound adds up.
 
 p and q count the primary and the potential columns, d is the pure-error degrees of freedom, and F(m; g) is the
-g quantile of F(m, d). `core/summary.py` defines the matrices M, A, B and S, and `joint.py` has F for strata.
+g quantile of F(m, d). `criteria/summary.py` defines the matrices M, A, B and S, and `joint.py` has F for strata.
 """
 
 import math
@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxdoe.core.summary import Scalar, Summary, TermWeights
 from jaxdoe.criteria.base import Criterion, per_interval_alpha, weight_array
 from jaxdoe.criteria.joint import log_interval_squares, log_joint_f
+from jaxdoe.criteria.summary import Scalar, Summary, TermWeights
 from jaxdoe.problem.problem import Problem
 
 

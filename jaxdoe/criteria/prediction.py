@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from jaxdoe.core.summary import Scalar, Summary, TermWeights
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.joint import log_joint_f
+from jaxdoe.criteria.summary import Scalar, Summary, TermWeights
 from jaxdoe.errors import MOST_MATRIX_BYTES
-from jaxdoe.models.moments import with_intercept
+from jaxdoe.problem.models.moments import with_intercept
 from jaxdoe.problem.problem import Problem
-from jaxdoe.region.region import MAX_CANDIDATES
-from jaxdoe.region.sampling import region_sample, spread_points
+from jaxdoe.problem.region.region import MAX_CANDIDATES
+from jaxdoe.problem.region.sampling import region_sample, spread_points
 
 PRIOR_POINTS = 4096
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from jaxtyping import Array, Float
 
-from jaxdoe.core.factoring import orthonormalize
-from jaxdoe.core.matrices import DesignMatrices
-from jaxdoe.core.summary import Scalar, Summary
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.joint import log_joint_f
+from jaxdoe.criteria.matrices import DesignMatrices
 from jaxdoe.criteria.paper import D, L
+from jaxdoe.criteria.summary import Scalar, Summary
+from jaxdoe.support.factoring import orthonormalize
 
 
 class Bayes_D(Criterion):

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdoe.core.matrices import DesignMatrices, design_matrices_of
-from jaxdoe.core.summary import Scalar, Summary, TermWeights, summarize_each
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.matrices import DesignMatrices, design_matrices_of
 from jaxdoe.criteria.over_prior import OverPrior, values_over_prior
 from jaxdoe.criteria.paper import PAPER_CRITERIA
+from jaxdoe.criteria.summary import Scalar, Summary, TermWeights, summarize_each
 from jaxdoe.criteria.tracing import trace_afresh
 from jaxdoe.errors import DesignError
-from jaxdoe.models.estimability import first_dependent_column
-from jaxdoe.models.likelihood import unit_contrasts
-from jaxdoe.models.prior import Draws
+from jaxdoe.problem.models.estimability import first_dependent_column
+from jaxdoe.problem.models.likelihood import unit_contrasts
+from jaxdoe.problem.models.prior import Draws
 from jaxdoe.problem.problem import Problem
-from jaxdoe.runtime.compiling import run_on_cpu
-from jaxdoe.units.runs import Runs
-from jaxdoe.units.units import RUN
+from jaxdoe.problem.units.runs import Runs
+from jaxdoe.problem.units.units import RUN
+from jaxdoe.support.runtime.compiling import run_on_cpu
 
 ROUNDED_ZERO = 1e-10  # a user's sum of squares that should be 0 may come out this far below it
 

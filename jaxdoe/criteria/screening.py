@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxdoe.core.aliasing import PairWeights
-from jaxdoe.core.summary import Scalar, Summary, TermWeights
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.pair_aliasing import PairWeights
+from jaxdoe.criteria.summary import Scalar, Summary, TermWeights
 from jaxdoe.errors import DesignError, finite_number, whole_number
 from jaxdoe.problem.problem import Problem
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 
-from jaxdoe.core.matrices import DesignMatrices, design_matrices_of
-from jaxdoe.core.summary import Summary
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.custom import Custom
+from jaxdoe.criteria.matrices import DesignMatrices, design_matrices_of
+from jaxdoe.criteria.summary import Summary
 from jaxdoe.errors import DesignError, first_line
 from jaxdoe.problem.problem import Problem
-from jaxdoe.runtime.settings import own_settings
-from jaxdoe.runtime.users_code import last_seen, remember
+from jaxdoe.support.runtime.settings import own_settings
+from jaxdoe.support.runtime.users_code import last_seen, remember
 
 # Counted in operations on one number. A product's multiplications are quicker, and each step has its overhead.
 STEP_WORK, PRODUCT_WORK = 30, 0.3

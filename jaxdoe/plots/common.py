@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxdoe.errors import DesignError
-from jaxdoe.region.factors import is_logarithmic
+from jaxdoe.problem.region.factors import is_logarithmic
 
 MARKERS = "ox^+sDv*<>"
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxdoe.diagnosis.diagnosis import Diagnosis
 from jaxdoe.errors import DesignError
+from jaxdoe.planning.diagnosis.diagnosis import Diagnosis
 from jaxdoe.plots.common import axes_or_new, literal
 
 MOST_NAMED_TERMS = 60

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
+from jaxdoe.analysis.fitting.box_cox import BoxCox
+from jaxdoe.analysis.fitting.fitted import Fitted
 from jaxdoe.errors import DesignError
-from jaxdoe.fitting.box_cox import BoxCox
-from jaxdoe.fitting.fitted import Fitted
 from jaxdoe.plots.common import axes_or_new, grid_of_axes, literal
 
 MOST_EFFECTS, MOST_TERMS = 30, 15

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from scipy import sparse
 
-from jaxdoe.core.links import Links
+from jaxdoe.designs.design import Design
 from jaxdoe.errors import DesignError, unknown
 from jaxdoe.plots.common import axes_or_new, literal
-from jaxdoe.results.design import Design
+from jaxdoe.problem.units.links import Links
 
 MOST_NAMED, MOST_RELAXED = 60, 600  # units
 PIVOTS, RELAXATIONS = 60, 200

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxdoe.designs.design import Design
 from jaxdoe.errors import DesignError, unknown
 from jaxdoe.plots.common import MARKERS, axes_or_new, literal, scale_of
-from jaxdoe.region.factors import Categorical
-from jaxdoe.results.design import Design
+from jaxdoe.problem.region.factors import Categorical
 
 MOST_PAIRED_FACTORS = 8
 

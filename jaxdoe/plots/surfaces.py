@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 
+from jaxdoe.analysis.fitting.fitted import Fitted
+from jaxdoe.designs.display import settings_text
 from jaxdoe.errors import DesignError, by_name, unknown
-from jaxdoe.fitting.fitted import Fitted
 from jaxdoe.plots.common import axes_or_new, grid_of_axes, literal, scale_of
 from jaxdoe.problem.problem import Problem
-from jaxdoe.region.factors import Categorical
-from jaxdoe.region.points import Points, code_table, natural_table
-from jaxdoe.region.projection import Projection
-from jaxdoe.results.display import settings_text
-from jaxdoe.tables.reading import read_table
+from jaxdoe.problem.region.factors import Categorical
+from jaxdoe.problem.region.points import Points, code_table, natural_table
+from jaxdoe.problem.region.projection import Projection
+from jaxdoe.support.tables.reading import read_table
 
 STEPS = 121
 CORNERS = np.array([[0.5, math.sqrt(3) / 2], [0, 0], [1, 0]])  # of a mixture's triangle

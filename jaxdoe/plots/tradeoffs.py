@@ -8,15 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxdoe.criteria.compound import as_compound
+from jaxdoe.designs.design import Design
+from jaxdoe.designs.evaluation import evaluate
 from jaxdoe.errors import DesignError, unknown
+from jaxdoe.planning.design_table import efficiency, efficiency_column
+from jaxdoe.planning.pareto import Front
+from jaxdoe.planning.run_sizes import EFFICIENCY, RunSizes
+from jaxdoe.planning.sweep import Sweep
 from jaxdoe.plots.common import MARKERS, axes_or_new, literal
 from jaxdoe.problem.problem import Problem
-from jaxdoe.results.design import Design
-from jaxdoe.results.evaluation import evaluate
-from jaxdoe.tradeoffs.design_table import efficiency, efficiency_column
-from jaxdoe.tradeoffs.pareto import Front
-from jaxdoe.tradeoffs.run_sizes import EFFICIENCY, RunSizes
-from jaxdoe.tradeoffs.sweep import Sweep
 
 MOST_NUMBERED = 25
 

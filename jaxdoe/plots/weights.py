@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxdoe.errors import DesignError, unknown
+from jaxdoe.planning.approximate import Approximate
 from jaxdoe.plots.common import axes_or_new, literal, scale_of
-from jaxdoe.region.factors import Categorical, Continuous
-from jaxdoe.tradeoffs.approximate import Approximate
+from jaxdoe.problem.region.factors import Categorical, Continuous
 
 
 def equivalence(weights: Approximate, factor: str | None = None, ax: Axes | None = None) -> Axes:

@@ -7,19 +7,19 @@ from typing import Any
 import pandas as pd
 
 from jaxdoe.errors import DesignError, shortened, true_or_false, unknown, whole_number
-from jaxdoe.models.curves import Nonlinear
-from jaxdoe.models.families import Family
-from jaxdoe.models.origins import ORIGINS
-from jaxdoe.models.prior import MOST_DRAWS
-from jaxdoe.models.tau2 import checked_tau2
-from jaxdoe.models.terms import as_preset
-from jaxdoe.region.candidates import read_candidates
-from jaxdoe.region.factors import checked_factors
-from jaxdoe.region.region import Sphere
-from jaxdoe.units.columns import UnitColumns, block_sizes
-from jaxdoe.units.covariates import only_names, read_covariates
-from jaxdoe.units.network import Network
-from jaxdoe.units.strata import checked_strata
+from jaxdoe.problem.models.curves import Nonlinear
+from jaxdoe.problem.models.families import Family
+from jaxdoe.problem.models.origins import ORIGINS
+from jaxdoe.problem.models.prior import MOST_DRAWS
+from jaxdoe.problem.models.tau2 import checked_tau2
+from jaxdoe.problem.models.terms import as_preset
+from jaxdoe.problem.region.candidates import read_candidates
+from jaxdoe.problem.region.factors import checked_factors
+from jaxdoe.problem.region.region import Sphere
+from jaxdoe.problem.units.columns import UnitColumns, block_sizes
+from jaxdoe.problem.units.covariates import only_names, read_covariates
+from jaxdoe.problem.units.network import Network
+from jaxdoe.problem.units.strata import checked_strata
 
 MAX_RUNS = 5_000
 

@@ -10,23 +10,23 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from jaxdoe.core.grid import SAME_SETTING
 from jaxdoe.errors import DesignError, listing
-from jaxdoe.models.models import Models
-from jaxdoe.models.terms import PRESET_DEGREES
-from jaxdoe.region.factors import Categorical, Component, Continuous, Discrete, Factor, Values, is_logarithmic
-from jaxdoe.region.points import (
+from jaxdoe.problem.models.models import Models
+from jaxdoe.problem.models.terms import PRESET_DEGREES
+from jaxdoe.problem.region.factors import Categorical, Component, Continuous, Discrete, Factor, Values, is_logarithmic
+from jaxdoe.problem.region.grid import SAME_SETTING
+from jaxdoe.problem.region.points import (
     BLEND_TOLERANCE,
     Points,
     code_table,
     nearest_index,
     treatment_labels,
 )
-from jaxdoe.region.region import Region
-from jaxdoe.tables.reading import Table
-from jaxdoe.units.completeness import incomplete_units
-from jaxdoe.units.pinning import Pinning
-from jaxdoe.units.runs import Runs
+from jaxdoe.problem.region.region import Region
+from jaxdoe.problem.units.completeness import incomplete_units
+from jaxdoe.problem.units.pinning import Pinning
+from jaxdoe.problem.units.runs import Runs
+from jaxdoe.support.tables.reading import Table
 
 NEAR = 0.01  # of a factor's range
 FAR_OUTSIDE = 5  # coded units, which is beyond any axial point in use

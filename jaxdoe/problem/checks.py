@@ -3,19 +3,19 @@
 import numpy as np
 
 from jaxdoe.errors import DesignError, GridError, RunCountError, listing
-from jaxdoe.models.estimability import first_dependent_column
-from jaxdoe.models.models import Models
-from jaxdoe.models.moments import with_intercept
-from jaxdoe.models.terms import PRESET_DEGREES, model_columns
-from jaxdoe.region.constraints import Constraints
-from jaxdoe.region.factors import Categorical, Continuous, Discrete
-from jaxdoe.region.points import (
+from jaxdoe.problem.models.estimability import first_dependent_column
+from jaxdoe.problem.models.models import Models
+from jaxdoe.problem.models.moments import with_intercept
+from jaxdoe.problem.models.terms import PRESET_DEGREES, model_columns
+from jaxdoe.problem.region.constraints import Constraints
+from jaxdoe.problem.region.factors import Categorical, Continuous, Discrete
+from jaxdoe.problem.region.points import (
     first_of_each,
     setting_labels,
 )
-from jaxdoe.region.region import Region
-from jaxdoe.region.sampling import region_sample
-from jaxdoe.units.units import RUN, independent
+from jaxdoe.problem.region.region import Region
+from jaxdoe.problem.region.sampling import region_sample
+from jaxdoe.problem.units.units import RUN, independent
 
 
 def check_estimable(models: Models) -> None:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxdoe.core.model import FunctionColumns
-from jaxdoe.models.curves import Curve, Nonlinear
-from jaxdoe.models.models import MissingFunction
-from jaxdoe.region.constraints import Constraints
-from jaxdoe.region.factors import Continuous
-from jaxdoe.region.points import first_of_each
-from jaxdoe.region.region import Region, Sphere
+from jaxdoe.problem.models.builder import FunctionColumns
+from jaxdoe.problem.models.curves import Curve, Nonlinear
+from jaxdoe.problem.models.models import MissingFunction
+from jaxdoe.problem.region.constraints import Constraints
+from jaxdoe.problem.region.factors import Continuous
+from jaxdoe.problem.region.points import first_of_each
+from jaxdoe.problem.region.region import Region, Sphere
 
 ON_THE_GRID, BETWEEN = 2000, 200  # points at which a constraint is asked, since plain Python has no trace
 

@@ -6,14 +6,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdoe.errors import DesignError, RunCountError, listing, unknown
-from jaxdoe.models.estimability import first_dependent_column
-from jaxdoe.models.likelihood import Likelihood
-from jaxdoe.models.models import Models
-from jaxdoe.models.poles import poles_of
-from jaxdoe.models.prior import Draws
-from jaxdoe.region.factors import Categorical
-from jaxdoe.region.points import Points, first_of_each
-from jaxdoe.region.sampling import spread_points
+from jaxdoe.problem.models.estimability import first_dependent_column
+from jaxdoe.problem.models.likelihood import Likelihood
+from jaxdoe.problem.models.models import Models
+from jaxdoe.problem.models.poles import poles_of
+from jaxdoe.problem.models.prior import Draws
+from jaxdoe.problem.region.factors import Categorical
+from jaxdoe.problem.region.points import Points, first_of_each
+from jaxdoe.problem.region.sampling import spread_points
 
 DRAWS, POINTS = 256, 256
 

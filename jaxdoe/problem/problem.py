@@ -12,34 +12,34 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxdoe.core.model import Model
-from jaxdoe.core.unit_effects import UnitEffects
 from jaxdoe.errors import DesignError, GridError, check_matrix_fits, shortened, unknown, whole_number
-from jaxdoe.models.curves import Curve, Nonlinear
-from jaxdoe.models.families import Family
-from jaxdoe.models.likelihood import Likelihood, MeanFunction
-from jaxdoe.models.models import MAX_PRIMARY_COLUMNS, Models
-from jaxdoe.models.prior import Prior, checked_prior
-from jaxdoe.models.products import split_off_products
-from jaxdoe.models.spillover import spillover_of
-from jaxdoe.models.tau2 import checked_tau2, prior_variances
-from jaxdoe.models.terms import Column, neighbour_columns
 from jaxdoe.problem import cautions, checks, likelihood_checks
 from jaxdoe.problem.arguments import checked_arguments
 from jaxdoe.problem.functions import functions_state
-from jaxdoe.region.candidates import twins_of
-from jaxdoe.region.constraints import Constraints
-from jaxdoe.region.factors import Continuous
-from jaxdoe.region.points import Points, code_table, natural_table, natural_values
-from jaxdoe.region.region import MAX_CANDIDATES, Region, Sphere
-from jaxdoe.tables.reading import Table
-from jaxdoe.units.columns import UnitColumns
-from jaxdoe.units.completeness import check_completable, completing_runs
-from jaxdoe.units.discrepancies import discrepancies
-from jaxdoe.units.network import Network
-from jaxdoe.units.pinning import Pinning
-from jaxdoe.units.runs import Runs
-from jaxdoe.units.units import Units
+from jaxdoe.problem.models.builder import Model
+from jaxdoe.problem.models.curves import Curve, Nonlinear
+from jaxdoe.problem.models.families import Family
+from jaxdoe.problem.models.likelihood import Likelihood, MeanFunction
+from jaxdoe.problem.models.models import MAX_PRIMARY_COLUMNS, Models
+from jaxdoe.problem.models.prior import Prior, checked_prior
+from jaxdoe.problem.models.products import split_off_products
+from jaxdoe.problem.models.spillover import spillover_of
+from jaxdoe.problem.models.tau2 import checked_tau2, prior_variances
+from jaxdoe.problem.models.terms import Column, neighbour_columns
+from jaxdoe.problem.region.candidates import twins_of
+from jaxdoe.problem.region.constraints import Constraints
+from jaxdoe.problem.region.factors import Continuous
+from jaxdoe.problem.region.points import Points, code_table, natural_table, natural_values
+from jaxdoe.problem.region.region import MAX_CANDIDATES, Region, Sphere
+from jaxdoe.problem.units.columns import UnitColumns
+from jaxdoe.problem.units.completeness import check_completable, completing_runs
+from jaxdoe.problem.units.discrepancies import discrepancies
+from jaxdoe.problem.units.effects import UnitEffects
+from jaxdoe.problem.units.network import Network
+from jaxdoe.problem.units.pinning import Pinning
+from jaxdoe.problem.units.runs import Runs
+from jaxdoe.problem.units.units import Units
+from jaxdoe.support.tables.reading import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxdoe as jd
-from jaxdoe.analysis.advice import NO_ADVICE
+from jaxdoe.analysis.verdict.advice import NO_ADVICE
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 KINDS = ("cube", "labels", "mixture", "blocks", "strata", "covariates")

@@ -4,10 +4,10 @@ import jax
 import pytest
 
 import jaxdoe as jd
-from jaxdoe.driver.jobs import JobId
-from jaxdoe.driver.stages import GridStages
-from jaxdoe.exchange.chain import in_jax
-from jaxdoe.runtime import settings
+from jaxdoe.engine.chain import in_jax
+from jaxdoe.engine.driver.stages import GridStages
+from jaxdoe.engine.jobs import JobId
+from jaxdoe.support.runtime import settings
 from tests.helpers import task_of
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxdoe as jd
-from jaxdoe.region.constraints import Constraints
+from jaxdoe.problem.region.constraints import Constraints
 from tests.helpers import small_problem
 
 ABC = {name: [0, 1, 2, 3] for name in "abc"}

@@ -1,0 +1,259 @@
+"""The analysis that a user gets: the fitted response with its best settings, as text and as a page."""
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdoe.analysis.fitting.box_cox import BoxCox, box_cox_of
+from jaxdoe.analysis.fitting.draws import posterior_draws
+from jaxdoe.analysis.fitting.fitted import Fitted
+from jaxdoe.analysis.fitting.observed import read_responses
+from jaxdoe.analysis.fitting.response import fitted_response
+from jaxdoe.analysis.selection.missing_terms import missing_terms
+from jaxdoe.analysis.surface.ascent import ascent_of
+from jaxdoe.analysis.surface.canonical import StationaryPoint, stationary_point_of
+from jaxdoe.analysis.surface.equation import equation_of
+from jaxdoe.analysis.surface.goals import best_point, checked_goal, missed_target
+from jaxdoe.analysis.surface.scope import Scope
+from jaxdoe.analysis.surface.spread import Spread, spread_of
+from jaxdoe.analysis.verdict import advice, cautions
+from jaxdoe.analysis.verdict import findings as verdict
+from jaxdoe.analysis.verdict.tables import tables_of
+from jaxdoe.designs.display import Section, Sections
+from jaxdoe.errors import DesignError, whole_number
+from jaxdoe.problem.problem import Problem, refuse_prior
+from jaxdoe.problem.region.points import Points
+from jaxdoe.support.tables.writing import check_writable
+
+DRAWS, MOST_DRAWS = 500, 1_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis(Fitted, Sections):
+    """Coefficients are in coded units, and the intercept is that of the average unit.
+
+    Attributes:
+        coefficients: the estimates with their intervals, tests and df.
+        terms: the test of each term, given all the others.
+        anova: blocks, the model given the blocks, and the residual split into lack of fit and pure error.
+            A two-level design with center runs has the row "curvature" as well.
+            With random strata, the tests of the model and of lack of fit.
+        variance_components: of each random stratum, and of the runs. NaN where the terms leave a stratum no df.
+        posterior: of the potential terms, or None if the problem has none.
+        residuals: by run, in the order of the runs: the fit, the residual, its leverage and Cook's distance.
+        r_squared: with `adjusted_r_squared` and `predicted_r_squared`.
+        lenth: Lenth's margins for each coefficient, which need no replicates.
+        left_out: the runs with no response, by their "run" column or else by their row.
+        goal: for which it shows the best settings when it is printed or saved.
+    """
+
+    goal: str | float | None = None
+
+    @property
+    def equation(self) -> pd.Series:
+        """The coefficients in natural units, by term. A label is set against the first, and a mixture has Scheffé's."""
+        return equation_of(self)
+
+    def stationary_point(self, at: Mapping[str, Any] | None = None) -> StationaryPoint:
+        """Of a quadratic model. `at` gives the label of each categorical factor that changes the surface's shape."""
+        return stationary_point_of(self, at)
+
+    def optimum(
+        self,
+        goal: str | float = "max",
+        *,
+        limits: Mapping[str, Any] | None = None,
+        hold: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The best feasible settings, for "max", "min" or a number to hit. A target out of reach gives the nearest.
+
+        Args:
+            limits: for some factors, `(low, high)`, with None for no limit.
+            hold: for some factors, the one setting that they keep.
+
+        Returns:
+            One row: the settings, the columns of `predict`, and "run lower" and "run upper" for one confirmation run.
+        """
+        goal = checked_goal(goal)
+        point = best_point(self, goal, Scope(self.problem.design_region, limits, hold))
+        for caution in filter(None, [missed_target(self, goal, point), *self.cautions_at(point)]):
+            warnings.warn(caution, stacklevel=2)
+        mean, run = self.intervals(point), self.intervals(point, for_a_run=True)
+        numbers = pd.DataFrame(mean | {"run lower": run["lower"], "run upper": run["upper"]}).drop(columns="df")
+        return self.beside(self.problem.decode(point), numbers)
+
+    def optimum_spread(
+        self,
+        goal: str | float = "max",
+        *,
+        draws: int = DRAWS,
+        seed: int = 0,
+        limits: Mapping[str, Any] | None = None,
+        hold: Mapping[str, Any] | None = None,
+    ) -> Spread:
+        """How far the noise and the potential terms could move the best settings, and what that would cost."""
+        count = whole_number("draws", draws, 2, MOST_DRAWS)
+        scope = Scope(self.problem.design_region, limits, hold)
+        return spread_of(self, checked_goal(goal), count, whole_number("seed", seed, 0), scope)
+
+    def ascent(self, goal: str = "max", distances: Iterable[float] | None = None) -> pd.DataFrame:
+        """The best settings at each coded distance from the center, with the columns of `predict`.
+
+        For a plane that is the path of steepest ascent, and for a quadratic the ridge path. It may leave the factors'
+        ranges, where the model is only a guide, but keeps to the constraints and to a mixture's total.
+
+        Args:
+            goal: "max" or "min".
+            distances: by default from 0 to 3, in steps of 0.5. A factor's range reaches to 1.
+        """
+        return ascent_of(self, goal, distances)
+
+    def draws(self, count: int = 1024, seed: int = 0) -> pd.DataFrame:
+        """Plausible values of the parameters, a row for each draw. They can be the `prior` of the next design.
+
+        They are those of the fitted model, so the potential terms play no part.
+        """
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        drawn = posterior_draws(self, whole_number("count", count, 1, 100_000), rng, with_potential=False)
+        return pd.DataFrame(drawn, columns=self.fit.names)
+
+    def box_cox(self) -> BoxCox:
+        """The power of the response that the primary model suits best, with its 95% likelihood interval."""
+        refuse_prior(self.problem, "Box-Cox power", "Its family and link already set the scale.")
+        return box_cox_of(self.fit, self.responses)
+
+    @cached_property
+    def _best(self) -> tuple[Points | None, Spread | None]:
+        if self.goal is None:
+            return None, None
+        point = best_point(self, self.goal)
+        with suppress(DesignError):
+            return point, self.optimum_spread(self.goal)
+        return point, None
+
+    @property
+    def _advice(self) -> tuple[Points | None, Spread | None]:
+        """What is shown of the best settings."""
+        return self._best if advice.supports_advice(self) else (None, None)
+
+    @cached_property
+    def _missing_terms(self) -> list[str]:
+        return [] if cautions.zero_error(self) else missing_terms(self)
+
+    def verdict(self) -> list[str]:
+        """Whether the model fits, which terms matter, where to set the factors, and what to worry about."""
+        (point, spread), best = self._advice, ['For the best settings, give a goal: "max", "min" or a target.']
+        if not advice.supports_advice(self):
+            best = [advice.without_grounds(self)]
+        elif self.goal is not None and point is not None:
+            best = [advice.of_the_best(self, self.goal, point), *([spread.verdict()] if spread else [])]
+        findings = [verdict.of_the_fit(self), *verdict.of_curvature(self), verdict.of_the_terms(self)]
+        findings += verdict.of_untested_terms(self)
+        return [*findings, *self._missing_terms, *verdict.of_covariates(self), *best, *verdict.worries(self)]
+
+    def all_sections(self) -> list[Section]:
+        return [*self._findings(), *tables_of(self)]
+
+    def _findings(self) -> list[Section]:
+        spread = self._advice[1]
+        tables = [] if spread is None else [each for each in spread.tables() if len(each.table)]  # type: ignore[arg-type]
+        return [Section("Verdict", "\n".join(self.verdict()), None), *tables]
+
+    def _repr_html_(self) -> str:
+        from jaxdoe.plots.pages.analysis import analysis_html  # matplotlib is slow to import
+
+        findings = self._findings()
+        return analysis_html(self, self._advice[0], findings, self.sections()[len(findings) :])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write what a notebook shows, as one HTML page that needs no other file."""
+        from jaxdoe.plots.pages.page import SUFFIXES, write_page
+
+        write_page(check_writable(path, SUFFIXES), f"Analysis of {self.response}", self._repr_html_())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The findings and the tables, with None for a number that does not exist."""
+        posterior, (point, spread) = self.posterior, self._best
+        record = {
+            "response": self.response,
+            "verdict": self.verdict(),
+            "error": self.error._asdict(),
+            **{name: getattr(self, name).to_dict("index") for name in ("coefficients", "terms", "anova")},
+            "lenth": self.lenth.to_dict("index") if self.problem.likelihood is None else None,
+            **{name: getattr(self, name) for name in ("r_squared", "adjusted_r_squared", "predicted_r_squared")},
+            "variance_components": self.variance_components,
+            "covariates": self.covariate_fit
+            and {
+                "coefficients": self.covariate_fit.coefficients.to_dict("index"),
+                "terms": self.covariate_fit.terms.to_dict("index"),
+            },
+            "equation": None if callable(self.problem.primary) else self.equation.to_dict(),
+            "residuals": self.residuals.reset_index().to_dict("records"),
+            "optimum": None if point is None or self.goal is None else self.optimum(self.goal).iloc[0].to_dict(),
+            "spread": spread and {"settings": spread.table.to_dict("index"), "expected_loss": spread.expected_loss},
+            "posterior": posterior
+            and {
+                "terms": posterior.table.to_dict("index"),
+                "threshold": posterior.threshold,
+                "error": posterior.error._asdict(),
+                "contains_zero": bool(np.isinf(posterior.threshold)) or posterior.contains(),
+            },
+            "left_out": self.left_out,
+        }
+        return _without_nan(record)
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_nan, value))
+    return None if isinstance(value, float) and np.isnan(value) else value
+
+
+def analyze(
+    problem: Problem,
+    table: Any,
+    response: str = "y",
+    *,
+    alpha: float = 0.05,
+    error: str = "auto",
+    goal: str | float | None = None,
+    trials: str | int | None = None,
+    transform: str | float | None = None,
+) -> Analysis:
+    """Fit the primary model to a run sheet with a column of responses. Runs with no response are left out.
+
+    Args:
+        error: the source of the error variance: "pure error", "residual", or "auto" for the first of those that can
+            estimate every variance. Where the model uses up every run, "auto" takes Lenth's method.
+        goal: "max", "min" or a number to hit, for the best settings in the printed analysis and its page.
+        trials: for a binomial response, which counts successes: the column that holds each run's trials, or one number.
+            By default it is any column "trials", or else 1.
+        transform: fit "log", "sqrt", "logit", a power, or "box-cox" for the likeliest power, of the response.
+            Predictions and the best settings come back on the response's own scale, as medians.
+
+    >>> import jaxdoe as jd
+    >>> runs = {"temp": [150, 150, 175, 175, 200, 200], "y": [61, 63, 79, 81, 73, 75]}
+    >>> analysis = jd.analyze(jd.Problem({"temp": jd.Continuous(150, 200)}, 6), runs)
+    >>> analysis.optimum("max")[["temp", "estimate"]].round(2).to_numpy().tolist()
+    [[181.25, 80.75]]
+    """
+    goal = None if goal is None else checked_goal(goal)
+    fitted = fitted_response(problem, read_responses(problem, table, response, trials), error, alpha, transform)
+    thin = cautions.thin_error(fitted) if error == "auto" else []
+    signs = [*cautions.of_variances(fitted), *cautions.of_drift(fitted), *cautions.of_slips(fitted)]
+    for caution in (*cautions.zero_error(fitted), *thin, *signs, *fitted.notes, *problem.assumed_scale):
+        warnings.warn(caution, stacklevel=2)
+    return analysis_of(fitted, goal)
+
+
+def analysis_of(fitted: Fitted, goal: str | float | None) -> Analysis:
+    return Analysis(**{each.name: getattr(fitted, each.name) for each in fields(fitted)}, goal=goal)

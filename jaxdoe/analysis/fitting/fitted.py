@@ -1,0 +1,220 @@
+"""A fitted response: its numbers. `Analysis` adds the best settings and the verdict."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxdoe.analysis.fitting.covariates import CovariateFit
+from jaxdoe.analysis.fitting.extrapolation import FAR, impossible, is_extrapolated, variance_ratios
+from jaxdoe.analysis.fitting.kenward_roger import KenwardRoger
+from jaxdoe.analysis.fitting.least_squares import Fit
+from jaxdoe.analysis.fitting.lenth import SOURCE as BY_LENTH
+from jaxdoe.analysis.fitting.lenth import lenth_table
+from jaxdoe.analysis.fitting.observed import Observed
+from jaxdoe.analysis.fitting.posterior import Posterior
+from jaxdoe.analysis.fitting.reml import ErrorEstimate
+from jaxdoe.analysis.fitting.wald import Wald
+from jaxdoe.errors import listing
+from jaxdoe.problem.models.likelihood import MeanFunction
+from jaxdoe.problem.models.transforms import Transform
+from jaxdoe.problem.problem import Problem, refuse_prior
+from jaxdoe.problem.region.points import Points, code_table, natural_table
+from jaxdoe.support.tables.reading import read_table
+
+RUN_DRAWS = 20_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fitted:
+    response: str
+    error: ErrorEstimate
+    coefficients: pd.DataFrame
+    anova: pd.DataFrame
+    posterior: Posterior | None
+    left_out: list[str]
+    fit: Fit
+    terms: pd.DataFrame
+    variance_components: dict[str, float]
+    residuals: pd.DataFrame
+    r_squared: float
+    adjusted_r_squared: float
+    predicted_r_squared: float
+    responses: Float[np.ndarray, " n"]  # on their own scale, in the order of the fit's runs
+    mean: MeanFunction
+    inference: KenwardRoger | Wald
+    covariate_fit: CovariateFit | None
+    observed: Observed
+    weighted_residuals: Float[np.ndarray, " n"]  # whitened, or Pearson's
+    notes: tuple[str, ...] = ()  # what the reader must know of how it was fitted
+    has_converged: bool = True
+
+    @property
+    def problem(self) -> Problem:
+        return self.fit.problem
+
+    @property
+    def estimates(self) -> Float[np.ndarray, " 1+p"]:
+        return self.coefficients["estimate"].to_numpy()
+
+    @property
+    def scale_name(self) -> str:
+        """What the model is linear in."""
+        return self.mean.link.of(self.response)
+
+    @cached_property
+    def lenth(self) -> pd.DataFrame:
+        refuse_prior(self.problem, "Lenth's margins", "Read the tests of the terms.")
+        return lenth_table(self.fit, self.mean.link.predictor(self.responses), self.error.alpha)
+
+    @property
+    def has_use_for_lenth(self) -> bool:
+        return self.problem.likelihood is None and not self.fit.pure_error_df and len(self.problem.primary_columns) >= 3
+
+    def means(self, points: Points) -> Float[np.ndarray, " points"]:
+        """At coded points, on the response's scale."""
+        return self.mean(points, self.estimates)
+
+    def intervals(
+        self, points: Points, for_a_run: bool = False, covariates: pd.DataFrame | None = None
+    ) -> dict[str, Any]:
+        """At coded points, on the response's scale: of the mean, or of one new run in new units."""
+        likelihood, error, link = self.problem.likelihood, self.error, self.mean.link
+        is_normal = likelihood is None or (likelihood.family.name, link.name) == ("normal", "identity")
+        rows, inference, estimates = self.fit.rows(points), self.inference, self.estimates
+        offsets = 0 if self.mean.curve is None else self.mean.predictor(points, estimates) - rows @ estimates
+        if self.covariate_fit is not None and covariates is not None:
+            rows = np.hstack([rows, self.covariate_fit.columns(points, covariates)])
+            inference, estimates = self.covariate_fit.inference, self.covariate_fit.estimates
+        found = inference.intervals(rows, estimates, error.variance, error.alpha, for_a_run and is_normal)
+        predictors, errors = found["estimate"] + offsets, found["standard error"]
+        found["lower"], found["upper"] = link.interval(found["lower"] + offsets, found["upper"] + offsets)
+        if for_a_run and not is_normal:
+            found["lower"], found["upper"] = self._simulated_run(predictors, errors)
+        means, errors = link.mean(predictors), errors * np.abs(link.slope(predictors))
+        if isinstance(link, Transform):  # beyond the end of its scale, there is no standard error
+            reported = link.reported(predictors)
+            means, errors = reported, np.where(reported == means, errors, np.nan)
+        return found | {"estimate": means, "standard error": errors}
+
+    def _simulated_run(self, predictors: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """A binomial run has as many trials as the experiment's typical one."""
+        estimator, rng, alpha = self.fit.estimator, np.random.default_rng(0), self.error.alpha  # type: ignore[attr-defined]
+        df = min(self.error.df, 1e9)
+        inflation = df / rng.chisquare(df, (RUN_DRAWS, 1))  # of the variance, which is only an estimate
+        drawn = predictors + errors * np.sqrt(inflation) * rng.normal(size=(RUN_DRAWS, 1))
+        trials = int(np.median(estimator.trials))
+        dispersion = self.error.variance * inflation if estimator.family.has_dispersion else self.error.variance
+        if estimator.family.name == "binomial":
+            dispersion = min(dispersion, trials - 1e-6)
+        runs = estimator.family.simulate(drawn, trials, dispersion, rng)
+        return np.quantile(runs, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
+
+    @property
+    def covariate_coefficients(self) -> pd.DataFrame | None:
+        """A number's is per natural unit, and a label's is its difference from the first. None without covariates."""
+        return None if self.covariate_fit is None else self.covariate_fit.coefficients
+
+    @property
+    def covariate_terms(self) -> pd.DataFrame | None:
+        """The test of each covariate, given the model and the other covariates."""
+        return None if self.covariate_fit is None else self.covariate_fit.terms
+
+    def predict(self, table: Any) -> pd.DataFrame:
+        """The mean response at settings in natural units, with its confidence interval.
+
+        It is for the average unit, but for any covariates that the table gives.
+        """
+        factors, covariates = self.problem.factors, self.covariate_fit
+        read = read_table(table, list(factors), self.problem.unit_columns.fitted_covariates, "the settings")
+        settings = natural_table(read, factors)
+        points = code_table(settings, factors)
+        cautions = self.cautions_at(points)
+        given = None if covariates is None else covariates.given_in(read)
+        settings, intervals = pd.concat([settings, given], axis=1), self.intervals(points, covariates=given)
+        if covariates is not None and (unheeded := [name for name in covariates.tangled if name in read.cells]):
+            cautions.append(
+                f"The predictions are averaged over {listing(unheeded)}, whose effects these runs cannot tell "
+                "from those of the other units."
+            )
+        if covariates is not None and given is not None and (beyond := covariates.beyond_their_range(given)):
+            cautions.append(
+                f"These lie outside their range in the runs, so the prediction is an extrapolation: {listing(beyond)}."
+            )
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        return self.beside(settings, pd.DataFrame(intervals).drop(columns="df"))
+
+    def cautions_at(self, points: Points) -> list[str]:
+        """Why the predictions at these coded points may not hold."""
+        cautions, far = [], np.flatnonzero(is_extrapolated(self.fit, points))
+        if len(far):
+            which = "These settings lie" if len(points) == 1 else f"Rows {listing(far + 1, 8)} of the settings lie"
+            if len(far) == 1 < len(points):
+                which = f"Row {far[0] + 1} of the settings lies"
+            ratio = variance_ratios(self.fit, points[far]).max()
+            cautions.append(f"{which} outside the region of the runs, so the prediction is an extrapolation.")
+            if ratio > FAR:
+                cautions[-1] += f" Its variance reaches {ratio:.1f} times the largest at any run."
+        return [*cautions, *filter(None, [impossible(self.responses, self.means(points))])]
+
+    @property
+    def model_stands_out(self) -> bool:
+        return bool(self.anova.loc["model", "p"] < self.error.alpha)
+
+    @property
+    def is_not_zero(self) -> Bool[np.ndarray, " p"]:
+        """For each primary column, whether its estimate is more than rounding."""
+        return np.abs(self.estimates[1:]) > 1e-10 * np.abs(self.estimates).max()
+
+    @property
+    def evidence_by_column(self) -> Float[np.ndarray, " p"]:
+        """For each primary column, how clearly its term shows. Above 1, it stands out from the noise."""
+        if self.error.source == BY_LENTH:  # each stratum has its own margin
+            return (self.lenth["estimate"].abs() / self.lenth["margin"]).fillna(0).to_numpy()
+        p = self.terms["p"].fillna(1)[[column.term for column in self.problem.primary_columns]]
+        return self._evidence_of(p.to_numpy())
+
+    def _evidence_of(self, p: Any) -> Any:
+        return np.log(np.maximum(p, 1e-300)) / np.log(self.error.alpha)
+
+    @cached_property
+    def evidence_by_factor(self) -> Float[np.ndarray, " factors"]:
+        """That of each factor's clearest term, or of its terms together. It is -1 for a factor outside the model."""
+        evidence = np.full(len(self.problem.factors), -1.0)
+        if self.mean.curve is not None:  # its parameters belong to no one factor
+            evidence[list(self.fit.factors_in_model)] = 2 if self.model_stands_out else 0
+            return evidence
+        for own, factors in zip(self.evidence_by_column, self.problem.models.factors_of_columns[0], strict=True):
+            evidence[list(factors)] = np.maximum(evidence[list(factors)], own)
+        if self.model_stands_out and self.error.source != BY_LENTH and self.error.variance > 0:
+            for factor in np.flatnonzero((evidence >= 0) & (evidence <= 1)):
+                evidence[factor] = np.fmax(evidence[factor], self._joint_evidence(int(factor)))
+        return evidence
+
+    def _joint_evidence(self, factor: int) -> float:
+        """Of all a factor's terms. Where the runs cover only a part of its range, they can hide each other."""
+        has_it = [False, *(factor in each for each in self.problem.models.factors_of_columns[0])]
+        contrasts = np.eye(len(self.estimates))[np.flatnonzero(has_it)]
+        p = self.inference.test(contrasts, self.estimates, self.error.variance)["p"]
+        return float(self._evidence_of(p))
+
+    @cached_property
+    def depends_on_the_unit(self) -> Bool[np.ndarray, " factors"]:
+        """Which factors have a product with a covariate that stands out."""
+        tests, names = self.covariate_terms, set[str]()
+        for covariate, columns in self.problem.models.products.items():
+            assert tests is not None
+            for column in columns:
+                if tests.loc[f"{column.term}:{covariate}", "p"] < self.error.alpha:
+                    names.update(column.factors)
+        return np.array([name in names for name in self.problem.factors])
+
+    def beside(self, settings: pd.DataFrame, numbers: pd.DataFrame) -> pd.DataFrame:
+        return pd.concat(
+            [settings, numbers.rename(columns=lambda name: f"{name}_" if name in settings else name)], axis=1
+        )

@@ -1,0 +1,117 @@
+"""Standard errors and tests that allow for estimated variances, after Kenward and Roger (1997).
+
+Without random strata they are the usual t and F.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import stats
+from scipy.linalg import solve_triangular
+
+from jaxdoe.analysis.fitting.least_squares import Gls
+from jaxdoe.analysis.fitting.reml import SPANNED, ErrorSpace
+from jaxdoe.problem.units.units import Columns
+
+Contrasts: TypeAlias = Float[np.ndarray, "contrasts coefficients"]
+
+
+class FTest(NamedTuple):
+    df: int
+    error_df: float
+    scale: float  # of the Wald statistic
+
+
+class KenwardRoger:
+    """It depends on the responses only through the fit's variance ratios. Covariances are over σ².
+
+    They are kept for the fit's orthonormal basis, since those of nearly collinear coefficients would lose their digits.
+    """
+
+    def __init__(self, fit: Gls, errors: ErrorSpace, weights: Columns | None = None) -> None:
+        """`weights` are those of the whitened responses in each estimate, by default in the fit's coefficients."""
+        self._root = fit.root if weights is None else np.eye(weights.shape[1])
+        weights = fit.basis if weights is None else weights
+        units = [fit.whitened(each.indicators) for each in errors.strata]
+        spread = [fit.whitened(fit.whitened(weights)), *(each @ (each.T @ weights) for each in units)]
+        self.uncertainty = errors.covariance(fit.ratios)  # W
+        self.known = weights.T @ weights  # Φ, which would hold if the variances were known
+        self.slopes = np.array([weights.T @ each for each in spread])  # of Φ in each variance
+        outside = np.array([each - fit.basis @ (fit.basis.T @ each) for each in spread])
+        self.excess = np.tensordot(outside, np.tensordot(self.uncertainty, outside, 1), ([0, 1], [0, 1]))
+        self._run_variance = 1 + sum(fit.ratios[each.name] for each in errors.strata)
+        self.adjusted = self.known + 2 * self.excess
+        self._on_hidden = np.vstack(
+            [weights[:0], *(fit.whitened(each.indicators).T @ weights for each in errors.hidden)]
+        )
+
+    def _is_blind(self, contrasts: Contrasts) -> Bool[np.ndarray, " contrasts"]:
+        """Whether a variance enters that nothing estimates."""
+        return np.sum((contrasts @ self._on_hidden.T) ** 2, axis=1) > SPANNED * _squares(contrasts, self.known)
+
+    def df(self, contrasts: Contrasts, for_a_run: bool = False) -> Float[np.ndarray, " contrasts"]:
+        """Of each by itself, which is Satterthwaite's."""
+        contrasts = contrasts @ self._root
+        slopes = np.column_stack([_squares(contrasts, each) for each in self.slopes]) + for_a_run
+        df = (
+            2
+            * (_squares(contrasts, self.known) + for_a_run * self._run_variance) ** 2
+            / _squares(slopes, self.uncertainty)
+        )
+        if for_a_run and len(self._on_hidden):
+            return np.zeros_like(df)
+        return np.where(self._is_blind(contrasts), 0.0, np.round(df, 8))
+
+    def intervals(
+        self, contrasts: Contrasts, coefficients: Any, variance: float, alpha: float, for_a_run: bool = False
+    ) -> dict[str, Any]:
+        """`for_a_run` adds the variance of one new run in new units."""
+        estimates, df = contrasts @ coefficients, self.df(contrasts, for_a_run)
+        unit_variances = _squares(contrasts @ self._root, self.adjusted) + for_a_run * self._run_variance
+        errors = np.where(df > 0, np.sqrt(variance * unit_variances), np.nan)
+        return t_intervals(estimates, errors, df, alpha)
+
+    def reference(self, contrasts: Contrasts) -> FTest:
+        """The F distribution of the joint test, by matching two moments."""
+        m = len(contrasts)
+        if m == 0 or self._is_blind(contrasts @ self._root).any():
+            return FTest(m, 0.0, np.nan)
+        contrasts = np.linalg.qr((contrasts @ self._root).T)[0].T
+        shares = np.linalg.solve(contrasts @ self.known @ contrasts.T, contrasts @ self.slopes @ contrasts.T)
+        traces = np.trace(shares, axis1=1, axis2=2)
+        a1, a2 = traces @ self.uncertainty @ traces, np.sum(self.uncertainty * np.einsum("iab,jba->ij", shares, shares))
+        exact = FTest(m, round(float(2 * m / a2), 8), 1.0)
+        if a1 > m * a2 * (1 - 1e-9):  # the contrasts all lie in one stratum
+            return exact
+        b, g = (a1 + 6 * a2) / (2 * m), ((m + 1) * a1 - (m + 4) * a2) / ((m + 2) * a2)
+        c1, c2, c3 = np.array([g, m - g, m + 2 - g]) / (3 * m + 2 * (1 - g))
+        with np.errstate(all="ignore"):
+            rho = (1 - a2 / m) ** 2 / m * (1 + c1 * b) / ((1 - c2 * b) ** 2 * (1 - c3 * b))
+            df = 4 + (m + 2) / (m * rho - 1)
+            scale = df * (1 - a2 / m) / (df - 2)
+        # With very few df those moments do not exist, and the df of the mean contrast stand in.
+        return FTest(m, float(df), float(scale)) if 0 < df < np.inf and 0 < scale < np.inf else exact
+
+    def test(self, contrasts: Contrasts, coefficients: Any, variance: float) -> dict[str, float]:
+        """That all the contrasts are 0."""
+        (m, df, scale), (rows, triangle) = self.reference(contrasts), np.linalg.qr((contrasts @ self._root).T)
+        estimates = solve_triangular(triangle, contrasts @ coefficients, trans="T")
+        with np.errstate(all="ignore"):
+            f = scale * (estimates @ np.linalg.solve(rows.T @ self.adjusted @ rows, estimates)) / m / variance
+        return {"df": m, "error df": df, "F": float(f), "p": float(stats.f.sf(f, m, df))}
+
+
+def t_intervals(estimates: np.ndarray, errors: np.ndarray, df: np.ndarray, alpha: float) -> dict[str, Any]:
+    half = stats.t.isf(alpha / 2, df) * errors
+    return {
+        "estimate": estimates,
+        "standard error": errors,
+        "lower": estimates - half,
+        "upper": estimates + half,
+        "df": df,
+    }
+
+
+def _squares(rows: Contrasts, form: Float[np.ndarray, "coefficients coefficients"]) -> Float[np.ndarray, " contrasts"]:
+    return np.sum(rows @ form * rows, axis=1)

@@ -1,0 +1,77 @@
+"""The next runs, from what was learnt."""
+
+from dataclasses import replace
+from typing import Any
+
+from jaxdoe.analysis.analyze import Analysis
+from jaxdoe.analysis.next_runs.extension import check_extensible
+from jaxdoe.analysis.next_runs.locating import Locating
+from jaxdoe.analysis.next_runs.settling import Settling
+from jaxdoe.analysis.select import Selection
+from jaxdoe.analysis.selection.terms import check_selectable
+from jaxdoe.analysis.surface.goals import checked_goal
+from jaxdoe.criteria.compound import as_compound
+from jaxdoe.designs.design import Design
+from jaxdoe.engine.options import Options
+from jaxdoe.engine.search import best_design
+from jaxdoe.engine.setup.objectives import Goal
+from jaxdoe.errors import DesignError, listing, true_or_false, whole_number
+from jaxdoe.problem.arguments import MAX_RUNS
+from jaxdoe.problem.problem import refuse_prior
+
+
+def follow_up(
+    result: Selection | Analysis, runs: int = 8, *, goal: str | float | None = None, move: bool = False, **options: Any
+) -> Design:
+    """The earlier runs, and new ones in a new block. Its `notes` say what has changed, and what the runs should gain.
+
+    From a selection, the new runs settle the doubtful terms. From an analysis, they find the best settings.
+
+    Args:
+        runs: how many new ones.
+        goal: "max", "min" or a number to hit, in place of the analysis's own.
+        move: whether a range may move, where the best settings lie at its edge.
+        options: those of `search`.
+
+    >>> import jaxdoe as jd
+    >>> runs = {"temp": [150, 150, 175, 175, 200, 200], "y": [61, 63, 79, 81, 73, 75]}
+    >>> analysis = jd.analyze(jd.Problem({"temp": jd.Continuous(150, 200)}, 6), runs)
+    >>> jd.follow_up(analysis, runs=3, goal="max").table["block"].tolist()
+    [1, 1, 1, 1, 1, 1, 2, 2, 2]
+    """
+    if not isinstance(result, Selection | Analysis):
+        raise DesignError(f"follow_up takes the result of jd.select or jd.analyze; you gave a {type(result).__name__}.")
+    runs, checked = whole_number("runs", runs, 1, MAX_RUNS), Options.of(options)
+    refuse_prior(result.problem, "follow_up", "Search with prior=analysis.draws(), and the runs so far in fixed=.")
+    check_selectable(result.problem, "A follow-up")
+    check_extensible(result.problem)
+    aim = _aim_of(result, runs, goal, true_or_false("move", move))
+    design, notes = aim.finished(best_design(Goal(aim.problem, as_compound(aim.criterion)), checked))
+    made = len(result.observed.responses)
+    notes.insert(0, f"Block {len(aim.problem.blocks)} holds the {runs} new runs. The other {made} are made already.")
+    if complete := result.problem.unit_columns.units.complete:
+        notes.append(f"A new unit of {complete.name!r} need not hold every treatment, so complete=True is dropped.")
+    if strata := result.problem.unit_columns.units.random:
+        ratios = listing(f"{each.variance_ratio:g} for {each.name!r}" for each in strata)
+        notes.append(
+            f"The search takes the variance ratios as the problem states them, and not as estimated: {ratios}."
+        )
+    if _is_transformed(result):
+        notes.append("The sheet holds the responses as they were measured, so give transform= again.")
+    if result.observed.left_out:
+        notes.append(f"Left out for lack of a response: {listing(result.observed.left_out)}.")
+    return replace(design, notes=tuple(notes), runs_made=made)
+
+
+def _is_transformed(result: Selection | Analysis) -> bool:
+    return result.transform is not None if isinstance(result, Selection) else result.scale_name != result.response
+
+
+def _aim_of(result: Selection | Analysis, runs: int, goal: Any, move: bool) -> Settling | Locating:
+    if isinstance(result, Selection):
+        if goal is not None or move:
+            raise DesignError("A selection's follow-up settles terms. For the best settings, follow up on its .best.")
+        return Settling(result, runs)
+    if (goal := result.goal if goal is None else goal) is None:
+        raise DesignError('A follow-up of an analysis finds the best settings. Give a goal, as in goal="max".')
+    return Locating(result, checked_goal(goal), runs, move)

@@ -1,0 +1,123 @@
+"""The best feasible point for a merit: a sample, a batched climb from its best and from anywhere, and a polish."""
+
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import minimize
+
+from jaxdoe.analysis.surface.climbing import Merit, climb
+from jaxdoe.analysis.surface.scope import MOST_JUMPS, Scope
+from jaxdoe.problem.region.comparisons import comparisons_at
+from jaxdoe.problem.region.points import Points, first_of_each
+from jaxdoe.support.runtime.compiling import run
+
+STARTS = 64
+POLISHED = 3
+
+
+def local_optima(scope: Scope, merit: Merit) -> Points:
+    """The points at which the starts end, from the best."""
+    sample = scope.sample
+    ranked = sample[np.argsort(-np.nan_to_num(merit(sample), nan=-np.inf), stable=True)]
+    if scope.is_enumerated:
+        return ranked[:STARTS]
+    spread = sample[:: max(len(sample) // STARTS * 2, 1)]
+    starts = np.resize(np.vstack([ranked[: STARTS // 2], spread]), (STARTS, sample.shape[1]))
+    ends, merits = run(climb, (), (merit, scope.projection, scope.jumps, starts))
+    ends = ends[np.argsort(-merits, stable=True)]
+    for index in first_of_each(ends.round(2))[:POLISHED]:
+        ends[index] = _polished(scope, merit, _on_better_levels(scope, merit, ends[index]))
+    return ends[np.argsort(-merit(ends), stable=True)]
+
+
+def _on_better_levels(
+    scope: Scope, merit: Merit, point: Float[np.ndarray, " factors"]
+) -> Float[np.ndarray, " factors"]:
+    """A factor may list more levels than the climb tries."""
+    if scope.region.grid.on_sphere is not None:
+        return point
+    for j in np.flatnonzero(scope.region.is_process).tolist():
+        if len(levels := scope.levels(j)) > MOST_JUMPS:
+            point = _best_of(scope, merit, point, np.where(np.arange(len(point)) == j, levels[:, None], point))
+    return point
+
+
+def _best_of(
+    scope: Scope, merit: Merit, point: Float[np.ndarray, " factors"], others: Points
+) -> Float[np.ndarray, " factors"]:
+    points = np.vstack([point, others[scope.allows(others)]])
+    return points[np.nanargmax(merit(points))]
+
+
+def _polished(scope: Scope, merit: Merit, point: Float[np.ndarray, " factors"]) -> Float[np.ndarray, " factors"]:
+    """Gradient steps zigzag along an edge or a target. SciPy's SLSQP settles there, given each piece by itself."""
+    region, projection = scope.region, scope.projection
+    moves, blend = projection.movable, region.in_mixture
+    if not (k := int(moves.sum())):
+        return point
+    comparisons = comparisons_at(region, point[None])
+    is_equation = [each.kind == "==" for each in comparisons]
+    if blend.any():
+        is_equation.append(True)
+
+    def placed(unknowns: Float[np.ndarray, "tries k+responses"]) -> Points:
+        points = np.tile(point, (len(unknowns), 1))
+        points[:, moves] = unknowns[:, :k]
+        return points
+
+    def values(unknowns: Float[np.ndarray, "tries k+responses"]) -> Float[np.ndarray, "tries values"]:
+        """The objective, and then what must be 0 or positive. No piece may be below its response's score."""
+        points, scores = placed(unknowns), unknowns[:, k:]
+        gaps = [each.gaps(region, points) for each in comparisons]
+        if blend.any():
+            gaps.append(points @ blend - 1)
+        if region.grid.radius is not None:
+            gaps.append(region.grid.radius**2 - points**2 @ region.is_process)
+        return np.column_stack(
+            [-merit.combined(scores), *gaps, (merit.pieces(points) - scores[:, :, None]).reshape(len(points), -1)]
+        )
+
+    @lru_cache(maxsize=2)
+    def with_slopes(unknowns: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        steps = 1e-6 * np.eye(len(unknowns))
+        here, ahead, behind = np.split(
+            values(unknowns + np.vstack([0 * steps[:1], steps, -steps])), [1, 1 + len(steps)]
+        )
+        return here[0], np.ascontiguousarray(np.nan_to_num((ahead - behind).T / 2e-6))  # SLSQP ignores strides
+
+    def part(rows: np.ndarray | int) -> dict:
+        return {"fun": lambda x: with_slopes(tuple(x))[0][rows], "jac": lambda x: with_slopes(tuple(x))[1][rows]}
+
+    with np.errstate(all="ignore"):
+        start = np.concatenate([point[moves], merit.pieces(point[None])[0].min(axis=1)])
+        equations, count = 1 + np.flatnonzero(is_equation), len(with_slopes(tuple(start))[0])
+        rows = {"eq": equations, "ineq": np.setdiff1d(np.arange(1, count), equations)}
+        found = minimize(
+            **part(0),
+            x0=start,
+            method="SLSQP",
+            bounds=[
+                *zip(projection.low[moves], projection.high[moves], strict=True),
+                *[(None, None)] * (len(start) - k),
+            ],
+            constraints=[{"type": kind, **part(own)} for kind, own in rows.items() if len(own)],
+            options={"ftol": 1e-14, "maxiter": 60},
+        )
+        end = np.clip(placed(found.x[None])[0], projection.low, projection.high)
+        point = _best_of(scope, merit, point, end + np.array([0, 1e-6, 1e-3, 0.1, 0.5])[:, None] * (point - end))
+    point = _best_of(
+        scope, merit, point, np.array([np.where(moves, point.round(places), point) for places in (9, 7, 5)])
+    )
+    return _shaken(scope, merit, point) if region.constraints.functions else point
+
+
+def _shaken(scope: Scope, merit: Merit, point: Float[np.ndarray, " factors"]) -> Float[np.ndarray, " factors"]:
+    """A Python function has no slope, so its edge is followed by ever smaller random steps."""
+    rng, projection = np.random.default_rng(0), scope.projection
+    blend = scope.region.in_mixture & projection.movable
+    for spread in np.geomspace(0.3, 1e-6, 150):
+        steps = spread * rng.normal(size=(128, len(point))) * projection.movable
+        steps -= blend * (steps @ blend)[:, None] / max(blend.sum(), 1)
+        point = _best_of(scope, merit, point, np.clip(point + steps, projection.low, projection.high))
+    return point

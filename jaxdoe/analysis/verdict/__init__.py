@@ -1,0 +1,1 @@
+"""An analysis in words: its findings, its advice, its cautions and its tables' captions."""

@@ -1,0 +1,187 @@
+"""The JSON format of a saved design, and of the problem and the criterion in it. docs/files.md describes it."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdoe.criteria.compound import BUILT_IN, Compound, with_options
+from jaxdoe.criteria.custom import Unavailable
+from jaxdoe.errors import DesignError
+from jaxdoe.problem.models.curves import Nonlinear
+from jaxdoe.problem.models.models import MissingFunction
+from jaxdoe.problem.models.prior import prior_from, prior_record
+from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.region.factors import Categorical, Component, Continuous, Discrete
+from jaxdoe.problem.region.points import code_table
+from jaxdoe.problem.region.region import Sphere
+from jaxdoe.problem.units.covariates import with_labels_declared
+from jaxdoe.problem.units.network import Network
+from jaxdoe.problem.units.strata import Stratum
+from jaxdoe.support.tables.sheets import read_text
+
+FORMAT, VERSION = "jaxdoe design", 5
+TABLES = ("fixed", "candidates", "covariates")
+# Written only where a problem has another value than these, since a checkpoint holds its digest.
+OPTIONAL = {
+    "strata": None,
+    "covariates": None,
+    "origin": "coded",
+    "family": "normal",
+    "link": None,
+    "prior": None,
+    "prior_draws": None,
+    "network": None,
+}
+FACTOR_KINDS = {"continuous": Continuous, "discrete": Discrete, "categorical": Categorical, "component": Component}
+
+
+def to_json(record: Any, indent: int | None = None) -> str:
+    """Strict JSON, in which an infinite or missing number is null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {str(key): plain(each) for key, each in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(each) for each in value]
+        value = value.item() if hasattr(value, "item") else value
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(record), indent=indent, allow_nan=False)
+
+
+@contextmanager
+def reading_design(path: Path) -> Iterator[dict[str, Any]]:
+    text = read_text(path, most_bytes=None)  # whatever was saved must open
+    try:
+        record = json.loads(text)
+        if record["format"] != FORMAT:
+            raise KeyError("format")
+        if record["format_version"] > VERSION:
+            raise DesignError(
+                f"{str(path)!r} has format version {record['format_version']}, and this jaxdoe reads up to {VERSION}. "
+                "Upgrade jaxdoe."
+            )
+        yield record
+    except DesignError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise DesignError(
+            f"{str(path)!r} is damaged, or is no design that jaxdoe saved as .json ({type(error).__name__}: {error}). "
+            "To score a run sheet, use evaluate."
+        ) from None
+
+
+def table_record(table: pd.DataFrame) -> dict[str, list[Any]]:
+    return {str(name): column.tolist() for name, column in table.items()}
+
+
+def factor_records(factors: Mapping[str, Any]) -> list[dict[str, Any]]:
+    kinds = {kind: name for name, kind in FACTOR_KINDS.items()}
+    records = [{"name": name, "kind": kinds[type(each)], **asdict(each)} for name, each in factors.items()]
+    defaults = [("scale", "linear"), ("step", None)]
+    return [{key: value for key, value in each.items() if (key, value) not in defaults} for each in records]
+
+
+def problem_record(problem: Problem) -> dict[str, Any]:
+    record = problem.arguments
+    record["factors"] = factor_records(problem.factors)
+    record["region"] = problem.region and asdict(problem.region)
+    record["constraints"] = [each if isinstance(each, str) else _function_record(each) for each in problem.constraints]
+    record["strata"] = problem.strata and {name: _stratum_record(each) for name, each in problem.strata.items()}
+    for name in TABLES:
+        record[name] = None if record[name] is None else table_record(record[name])
+    record["network"] = problem.network and problem.network.to_record()
+    record["prior"] = None if problem.prior is None else prior_record(problem.prior)
+    if isinstance(problem.primary, Nonlinear):
+        mean = problem.primary.mean
+        record["primary"] = {"nonlinear": mean if isinstance(mean, str) else _function_record(mean)}
+    for name in ("primary", "potential"):
+        if callable(record[name]):
+            record[name] = _function_record(record[name]) | {"columns": len(getattr(problem, f"{name}_columns"))}
+    return {name: value for name, value in record.items() if name not in OPTIONAL or value != OPTIONAL[name]}
+
+
+def with_infinities_named(record: Any) -> Any:
+    """JSON has no number for them, and in a distribution's arguments their sign counts."""
+    if isinstance(record, dict):
+        return {key: with_infinities_named(each) for key, each in record.items()}
+    if isinstance(record, list):
+        return list(map(with_infinities_named, record))
+    return str(record) if isinstance(record, float) and math.isinf(record) else record
+
+
+def _stratum_record(stratum: Stratum) -> dict[str, Any]:
+    record = asdict(stratum)
+    if math.isinf(stratum.variance_ratio):
+        record["variance_ratio"] = "inf"
+    if stratum.within is None:
+        del record["within"]
+    if not stratum.complete:
+        del record["complete"]
+    return record
+
+
+def _function_record(function: Any) -> dict[str, Any]:
+    return {"function": getattr(function, "__name__", type(function).__name__)}
+
+
+def corners_record(problem: Problem) -> list[list[float]] | None:
+    """A mixture's corners, if a constraint is a function, since they cannot be found again without it."""
+    corners = problem.models.coding.corners if problem.design_region.constraints.functions else None
+    return None if corners is None else corners.tolist()
+
+
+def problem_from(design: dict[str, Any]) -> Problem:
+    """That of a saved design. It is not checked again, since functions may be missing."""
+    record = design["problem"]
+    values = {field.name: record[field.name] for field in fields(Problem) if field.name not in OPTIONAL}
+    values["factors"] = {each.pop("name"): FACTOR_KINDS[each.pop("kind")](**each) for each in record["factors"]}
+    values["region"] = record["region"] and Sphere(**record["region"])
+    values["blocks"] = tuple(record["blocks"])
+    values["tau2"] = tuple(record["tau2"]) if isinstance(record["tau2"], list) else record["tau2"]
+    values |= {name: record.get(name, OPTIONAL[name]) for name in ("origin", "family", "link", "prior_draws")}
+    values["network"] = record.get("network") and Network.from_record(record["network"])
+    values["prior"] = record.get("prior") and prior_from(record["prior"])
+    if isinstance(record["primary"], dict) and (mean := record["primary"].get("nonlinear")):
+        values["primary"] = Nonlinear(mean if isinstance(mean, str) else MissingFunction(mean["function"]))
+    runs = None
+    if not all(isinstance(each, str) for each in record["constraints"]):
+        runs = code_table(pd.DataFrame(design["table"]), values["factors"])
+    corners = None if design.get("corners") is None else np.array(design["corners"], float)
+    values["constraints"] = tuple(
+        each if isinstance(each, str) else MissingFunction(each["function"], runs=runs, corners=corners)
+        for each in record["constraints"]
+    )
+    values["strata"] = record.get("strata") and {name: Stratum(**each) for name, each in record["strata"].items()}
+    for name in TABLES:
+        values[name] = None if record.get(name) is None else pd.DataFrame(record[name])
+    if values["covariates"] is not None:
+        values["covariates"] = with_labels_declared(values["covariates"])
+    for name in ("primary", "potential"):
+        if isinstance(record[name], dict) and "function" in record[name]:
+            values[name] = MissingFunction(record[name]["function"], record[name]["columns"])
+    return Problem.unchecked(**values)
+
+
+def criterion_record(compound: Compound) -> list[dict[str, Any]]:
+    return [
+        {"criterion": type(criterion).__name__, "options": criterion.options, "weight": weight}
+        if type(criterion) in BUILT_IN.values()
+        else {"function": criterion.label, "weight": weight}
+        for criterion, weight in zip(compound.criteria, compound.weights, strict=True)
+    ]
+
+
+def criterion_from(record: list[dict[str, Any]]) -> Compound:
+    criteria = (
+        Unavailable(name=each["function"]) if "function" in each else with_options(each["criterion"], each["options"])
+        for each in record
+    )
+    return Compound(tuple(criteria), tuple(float(each["weight"]) for each in record))

@@ -1,1 +1,0 @@
-"""The host side of a search: it plans the work, runs the stretches of steps, and picks the winner."""

@@ -1,0 +1,1 @@
+"""Finding a design. `search.py` is the way in, and `chain.py` holds one step."""

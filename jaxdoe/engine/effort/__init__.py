@@ -1,0 +1,1 @@
+"""How long a search runs, with how many chains, and how boldly they move."""

@@ -1,0 +1,1 @@
+"""The general scorer: any design of any model, from scratch."""

@@ -1,0 +1,1 @@
+"""From a problem to what a chain needs: its candidates, its objective and its kinds of move."""

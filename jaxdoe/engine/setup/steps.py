@@ -1,0 +1,86 @@
+"""Factors with a step. The exchange runs on levels that the steps allow, and a descent then leaves those levels."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxdoe.criteria.tracing import needs_of
+from jaxdoe.designs.design import Design
+from jaxdoe.engine.descent.off_grid import Effort, improved
+from jaxdoe.engine.descent.rounding import Lattice
+from jaxdoe.engine.setup.given_start import in_search_order
+from jaxdoe.errors import DesignError
+from jaxdoe.problem.checks import check_estimable
+from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.region.factors import has_step
+from jaxdoe.problem.region.region import Region
+from jaxdoe.problem.region.sampling import region_sample
+from jaxdoe.problem.units.pinning import Pinning
+
+REFINEMENTS = (1, 2, 4, 8, 16)  # of the levels, until constraints leave enough of them
+POINTS_FOR_A_TERM = 3
+MOST_SAMPLED = 1000
+
+
+def check_steps(problem: Problem) -> None:
+    if not any(map(has_step, problem.factors.values())):
+        return
+    if problem.candidates is not None:
+        warnings.warn("The search keeps to candidates=, so step= plays no part.", stacklevel=1)
+    elif problem.network is not None or problem.unit_columns.units.complete is not None:
+        raise DesignError("On a network and in complete units, runs keep to the levels. Drop step=, and set levels=.")
+
+
+def on_allowed_levels(problem: Problem) -> Problem:
+    """The problem that the exchange sees: the same models, on a grid that is fine enough for the constraints."""
+    if not problem.design_region.leaves_levels or problem.likelihood is not None:
+        return problem
+    constraints = problem.design_region.constraints
+
+    def within(region: Region) -> Problem:
+        pinning = Pinning(problem.unit_columns, problem.fixed, problem.center_points, region)
+        return Problem.unchecked(**problem.arguments, models=replace(problem.models, pinning=pinning))
+
+    usable = None
+    for times in REFINEMENTS:
+        levels = [each.allowed_levels(times) if has_step(each) else each.settings for each in problem.factors.values()]
+        trial = within(Region(problem.factors, constraints, problem.region, None, settings=levels))
+        try:
+            check_estimable(trial.models)
+        except DesignError:
+            continue
+        usable = trial
+        if not constraints or len(trial.pool) >= POINTS_FOR_A_TERM * (1 + problem.model.n_primary):
+            break
+    if usable is None and constraints and not Lattice(problem).rounds.any():  # such as along an equality
+        return within(Region(problem.factors, constraints, None, region_sample(problem.design_region)[:MOST_SAMPLED]))
+    return usable or trial
+
+
+def off_the_levels(design: Design, seed: int, goes_on: Callable[[], bool]) -> Design:
+    """Every proof holds between the levels too. A search over a prior has left them, and needs only rounding."""
+    problem, report = design.problem, design.search
+    if not problem.design_region.leaves_levels or (report and report.proven_optimal):
+        return design
+    lattice, movable = Lattice(problem), np.array(list(map(has_step, problem.factors.values())))
+    if problem.likelihood is not None and (problem.spaces_its_runs or not lattice.rounds.any()):
+        return design
+    counts_replicates = any("pure_error_df" in needs_of(each, problem).reads for each in design.criterion.active)
+    try:
+        better = improved(design, movable, lattice, seed, Effort(goes_on=goes_on), keeps_replicates=counts_replicates)
+    except KeyboardInterrupt:
+        if problem.likelihood is not None:  # its runs do not yet keep to the steps
+            raise
+        return replace(design, search=report and replace(report, status="interrupted", reason="interrupted"))
+    if better is design:
+        return design
+    if math.isinf(better.value):
+        raise DesignError(
+            "Rounded to the factors' steps, the best runs cannot estimate the model. Use a smaller step=."
+        )
+    runs = problem.runs_at(in_search_order(better), problem.pinning.order, problem.pinning.searched)
+    ordered = Design.from_runs(problem, runs, design.criterion, report)
+    return replace(ordered, refined_from=design.value if problem.likelihood is None else None)

@@ -1,0 +1,1 @@
+"""The fast scorer: every neighbour of a linear model's design, by low-rank updates."""

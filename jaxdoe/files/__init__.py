@@ -1,1 +1,0 @@
-"""Our own file formats: problem files and saved designs."""

@@ -1,0 +1,1 @@
+"""Choosing among designs: diagnoses, run sizes, sweeps of weights, Pareto fronts and optimal weights."""

@@ -1,0 +1,253 @@
+"""The Pareto front: the designs that no other design beats on every criterion."""
+
+import itertools
+import math
+import time
+import zlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxdoe.criteria.compound import Compound, as_criterion, counts_in, distinctly_labelled
+from jaxdoe.designs.design import Design
+from jaxdoe.engine.grid_task import GridTask
+from jaxdoe.engine.options import Options
+from jaxdoe.engine.search import Outcome, search_goals
+from jaxdoe.engine.setup.objectives import Goal
+from jaxdoe.engine.task import SAME_VALUE
+from jaxdoe.engine.updates.objective import finite_log
+from jaxdoe.errors import DesignError, finite_number, listing, shortened, unknown, whole_number
+from jaxdoe.planning.design_table import DesignTable, efficiency, efficiency_column
+from jaxdoe.planning.enumeration import Designs, affordable, bulk_scorer, every_design, neighbours
+from jaxdoe.problem.problem import Problem, checked_problem
+from jaxdoe.support.runtime.devices import on_any_host
+
+EFFORT = 0.15  # of one search's default, for each of the many searches
+SAME_OFF_GRID = 1e-3  # relative. Descents to one design end a little apart
+BOXES_IN_A_ROUND = 8
+MARGIN = {"float32": 1e-3, "float64": 1e-7}  # by which a new design must beat the front, for the search to see it
+
+SINGULAR = 1e14  # a value of L that only rounding keeps finite
+
+Logs: TypeAlias = Float[np.ndarray, "designs criteria"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Front(DesignTable):
+    """The non-dominated designs, from the best under the first criterion. Each design's `value` weighs them equally."""
+
+    def pick(self, weights: Any = None, *, floors: Mapping[str, float] | None = None) -> Design:
+        """One design: the best under a criterion's label or a mapping of weights, or else the best worst efficiency.
+
+        `floors` are least efficiencies in percent. `front.pick("LoF_DP", floors={"DP": 90})` is the best LoF_DP
+        with DP at least 90%.
+        """
+        if not isinstance(floors, Mapping | None):
+            raise DesignError(
+                f"floors maps criteria to percentages, such as {{'DP': 90}}; you gave {shortened(floors)}."
+            )
+        allowed = np.ones(len(self.designs), bool)
+        for label, floor in (floors or {}).items():
+            if not 1 < finite_number(f"The floor of {label}", floor) <= 100:
+                raise DesignError(f"A floor is an efficiency in percent, above 1 and up to 100; you gave {floor}.")
+            allowed &= self._efficiencies(label) >= floor - SAME_VALUE
+        if not allowed.any():
+            raise DesignError(f"No design on the front reaches all of the floors {floors}. Lower one of them.")
+        if weights is None:
+            merit = np.min([self._efficiencies(label) for label in self.labels], axis=0)
+        else:
+            given = weights if isinstance(weights, Mapping) else {weights: 1}
+            if min(finite_number("A weight", weight) for weight in given.values()) < 0 or not any(given.values()):
+                raise DesignError(f"Weights cannot be negative, or all 0; you gave {weights}.")
+            merit = np.prod([self._efficiencies(key) ** (w / sum(given.values())) for key, w in given.items()], axis=0)
+        merit = np.where(allowed, merit, -math.inf)
+        return self.designs[np.argmax(merit >= merit.max() - SAME_VALUE)]  # so that rounding breaks no tie
+
+    def _efficiencies(self, key: Any) -> Float[np.ndarray, " designs"]:
+        label = key if isinstance(key, str) else as_criterion(key).label
+        if label not in self.labels:
+            raise unknown("criterion of this front", label, self.labels)
+        return self.table[efficiency_column(label)].to_numpy()
+
+
+def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **options: Any) -> Front:
+    """Find the non-dominated designs for two or more criteria.
+
+    Weighted searches find the front's convex hull. Further searches then look into each gap, under caps on every
+    criterion, and so reach the designs that no weighting favours. Last, the front's neighbours are scored. Where a
+    problem has few enough designs, all are scored instead, and the front is whole.
+
+    Args:
+        criteria: a list of names, criterion objects or functions.
+        searches: the most to make, beyond one for each criterion. It stops sooner if no gap is left.
+        options: those of `search`. `starts` and `sweeps` are for each search, and `seconds` is for the whole.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(1), 5, "linear", "quadratic")
+    >>> front = jd.pareto(problem, ["D", "LoF_D"])
+    >>> front.pick("D").table["x1"].abs().tolist()
+    [1.0, 1.0, 1.0, 1.0, 1.0]
+    """
+    began, checked = time.perf_counter(), Options.of(options)
+    searches = whole_number("searches", searches, 1, 10**6)
+    listed = list(criteria) if isinstance(criteria, Iterable) and not isinstance(criteria, str) else [criteria]
+    components = distinctly_labelled(map(as_criterion, listed))
+    if len(components) < 2:
+        raise DesignError(f"A Pareto front takes at least two different criteria; you gave: {listing(listed)}.")
+    if checked_problem(problem).design_region.leaves_levels:
+        raise DesignError(
+            "A Pareto front keeps to the levels. Give the factors levels= in place of step=, or use jd.sweep."
+        )
+    labels, count = [each.label for each in components], len(components)
+    evenly = Goal(checked_problem(problem), Compound(components, (1 / count,) * count))
+    no_caps = dict.fromkeys(labels, math.inf)  # so that one compiled program serves these and the capped searches
+    goals = [Goal(problem, Compound(components, each), no_caps) for each in _weightings(count)][: count + searches]
+
+    found: list[tuple[Outcome, int, Any]] = []
+    logs, tried, left = np.zeros((0, count)), set[tuple[float, ...]](), count + searches
+    everything = None
+    path, deadline = checked.checkpoint, began + (checked.seconds or math.inf)
+    try:
+        while True:
+            seconds = checked.seconds and max(deadline - time.perf_counter(), 1e-3) * len(goals) / left
+            outcome = search_goals(goals, replace(checked, seconds=seconds, checkpoint=path), EFFORT)
+            found, logs = _merged(found, logs, outcome, labels)
+            left, interrupted = left - len(goals), outcome.interrupted
+            if not interrupted and found and isinstance(outcome.task, GridTask):
+                everything = every_design(outcome.task)
+            if everything is not None and not interrupted:
+                found, logs, is_whole = _completed(
+                    found,
+                    logs,
+                    labels,
+                    lambda _, designs=everything: designs,  # type: ignore[misc]
+                    deadline,
+                )
+                if is_whole:
+                    break
+            boxes = [box for box in _open_boxes(logs) if box not in tried][: min(BOXES_IN_A_ROUND, left)]
+            if on_any_host(not boxes or interrupted or time.perf_counter() > deadline):
+                break
+            tried.update(boxes)
+            caps = np.exp(np.subtract(boxes, MARGIN[outcome.task.plan.precision]))
+            goals = [evenly._replace(caps=dict(zip(labels, each, strict=True))) for each in caps]
+            # Named by its caps, since a resumed call may find another front, and so look into other gaps.
+            path = checked.checkpoint and f"{checked.checkpoint}.gaps-{zlib.crc32(caps.tobytes()):08x}"
+        if found and not interrupted and everything is None and isinstance(outcome.task, GridTask):
+            found, logs, _ = _completed(found, logs, labels, _unseen_neighbours(outcome.task), deadline)
+    except KeyboardInterrupt:
+        if not found:
+            raise
+        interrupted = True
+    if not found:
+        raise outcome.failure(evenly)
+
+    designs = [
+        Design.from_runs(problem, source.task.runs(settings), evenly.compound, source.report(goal, settings, evenly))
+        for source, goal, settings in found
+    ]
+    table = pd.DataFrame(
+        [counts_in(each.criteria) | {name: each.criteria[name] for name in labels} for each in designs]
+    )
+    table.insert(0, "design", np.arange(1, len(table) + 1))
+    for label in labels:
+        table[efficiency_column(label)] = efficiency(table[label].min(), table[label])
+    return Front(designs, table, labels, interrupted)
+
+
+def _weightings(count: int) -> list[tuple[float, ...]]:
+    """Each criterion alone, then an even lattice of mixed weights."""
+    parts = {2: 6, 3: 3}.get(count, 2)
+    picks = sorted(itertools.combinations_with_replacement(range(count), parts), key=lambda pick: len(set(pick)))
+    return [tuple(pick.count(index) / parts for index in range(count)) for pick in picks]
+
+
+def _merged(found: list[Any], logs: Logs, outcome: Outcome, labels: list[str]) -> tuple[list[Any], Logs]:
+    """The front so far, with every start of this round that adds to it."""
+    task = outcome.task
+    columns = [task.labels.index(label) for label in labels]
+    for goal, finalists in enumerate(outcome.finalists):
+        if finalists is not None:
+            variances = task.variances(finalists.values)
+            usable = np.isfinite(variances) & (variances <= task.variance_cap(task.goals[0]))
+            found = found + [(outcome, goal, design) for design in finalists.designs[usable]]
+            logs = np.vstack([logs, finite_log(finalists.values[usable][:, columns])])
+    kept = non_dominated(logs, SAME_VALUE if isinstance(task, GridTask) else SAME_OFF_GRID)
+    return [found[index] for index in kept], logs[kept]
+
+
+def _unseen_neighbours(task: GridTask) -> Callable[[list[Any]], Designs]:
+    """Offers the neighbours of each design on the front once, for as long as they can be afforded."""
+    seen, each_has = set[bytes](), (task.problem.runs - len(task.pinned)) * len(task.setup.pool)
+
+    def offer(designs: list[Any]) -> Designs:
+        unseen = [design for design in designs if design.tobytes() not in seen]
+        unseen = unseen[: affordable(task) // 4 // max(each_has, 1) - len(seen)]
+        seen.update(design.tobytes() for design in unseen)
+        return np.vstack([neighbours(task, design) for design in unseen]) if unseen else np.zeros((0, 0), int)
+
+    return offer
+
+
+def _completed(
+    found: list[Any], logs: Logs, labels: list[str], offer: Callable[[list[Any]], Designs], deadline: float
+) -> tuple[list[Any], Logs, bool]:
+    """The front with every offered design that adds to it, and whether there was time to score them all."""
+    outcome, scored = found[0][0], None
+    task, columns = outcome.task, [outcome.task.labels.index(label) for label in labels]
+    while len(offered := offer([design for _, _, design in found])) and offered is not scored:
+        scorer, scored = bulk_scorer(task, [*labels, "L"] if "L" in task.labels else labels), offered
+        for designs in np.array_split(offered, 1 + len(offered) // 2**14):
+            if time.perf_counter() > deadline:
+                return found, logs, False
+            values = scorer(designs)
+            variances = values[:, len(labels) :].sum(axis=1)
+            with np.errstate(all="ignore"):
+                rough = np.nan_to_num(finite_log(values[:, : len(labels)]), nan=math.inf, posinf=math.inf)
+            is_new = (variances <= min(task.variance_cap(task.goals[0]), SINGULAR)) & (variances >= 0)
+            for row in logs:
+                is_new &= ~(row <= rough + SAME_VALUE).all(axis=1)
+            designs = designs[is_new][non_dominated(rough[is_new])]
+            if len(designs):
+                values = task.values(task.problem, designs)
+                usable = np.isfinite(task.variances(values))
+                found = found + [(outcome, 0, design) for design in designs[usable]]
+                logs = np.vstack([logs, finite_log(values[usable][:, columns])])
+                kept = non_dominated(logs)
+                found, logs = [found[index] for index in kept], logs[kept]
+    return found, logs, True
+
+
+def non_dominated(logs: Logs, tie: float = SAME_VALUE) -> list[int]:
+    """The rows that no other is as good as on every criterion, and the first of any that tie, in sorted order."""
+    kept: list[int] = []
+    for index in np.lexsort(logs.T[::-1]).tolist():
+        if not (logs[kept] <= logs[index] + tie).all(axis=1).any():
+            kept = [other for other in kept if not (logs[index] <= logs[other] + tie).all()] + [index]
+    return kept
+
+
+def _open_boxes(front: Logs) -> list[tuple[float, ...]]:
+    """The corners below which a design would be new to the front, from the largest gap to the smallest."""
+    count = front.shape[1]
+    corners = np.full((1, count), math.inf)
+    for point in front:
+        holds = (point < corners).all(axis=1)
+        split = np.where(np.eye(count, dtype=bool), point, corners[holds, None]).reshape(-1, count)
+        corners = np.vstack([corners[~holds], split])
+        corners = corners[non_dominated(-corners)]  # a box within another adds nothing
+    if len(front) == 0:
+        return []
+    finite = np.where(np.isfinite(front), front, -math.inf)
+    best, worst = front.min(axis=0), finite.max(axis=0) + 1e-3
+    corners = corners[(corners > best + SAME_VALUE).all(axis=1)]  # the single-criterion searches looked beyond the best
+
+    def size(corner: Float[np.ndarray, " criteria"]) -> float:
+        bordering = front[(front <= corner).all(axis=1)]
+        return float(np.prod(np.minimum(corner, worst) - bordering.min(axis=0, initial=math.inf).clip(best, worst)))
+
+    return [tuple(corner.tolist()) for corner in sorted(corners, key=size, reverse=True)]

@@ -1,0 +1,88 @@
+"""One self-contained HTML page about a design."""
+
+import html
+import os
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+
+from jaxdoe import plots
+from jaxdoe.criteria.custom import Unavailable
+from jaxdoe.criteria.scoring import plainest_criterion
+from jaxdoe.designs.design import Design
+from jaxdoe.designs.display import Section, rough
+from jaxdoe.designs.printing import criteria_table
+from jaxdoe.errors import DesignError
+from jaxdoe.planning.diagnosis.diagnose import diagnose
+from jaxdoe.plots.pages.page import SUFFIXES, picture, write_page
+from jaxdoe.problem.problem import Problem
+from jaxdoe.support.tables.writing import check_writable
+
+MOST_ALIAS_COLUMNS = 60  # in a table. Beyond that, only the picture is of use
+
+
+def report(
+    problem: Problem,
+    table: Any,
+    path: str | os.PathLike[str],
+    criterion: Any = None,
+    *,
+    effect: float = 1.0,
+    alpha: float = 0.05,
+    trials: int | str | None = None,
+    dispersion: float | None = None,
+) -> None:
+    """Write what `evaluate` and `diagnose` find for a table of runs, with plots, to one HTML file.
+
+    The `criterion` is by default a design's own.
+
+    >>> import jaxdoe as jd
+    >>> import pathlib, tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> problem, runs = jd.Problem({"x": [0, 1]}, 4, "linear"), {"x": [0, 0, 1, 1]}
+    >>> jd.report(problem, runs, path := pathlib.Path(folder.name, "report.html"))
+    >>> "Verdict" in path.read_text("utf-8")
+    True
+    >>> folder.cleanup()
+    """
+    check_writable(path, SUFFIXES)
+    diagnosis = diagnose(problem, table, effect=effect, alpha=alpha, trials=trials, dispersion=dispersion)
+    problem = problem.for_runs(problem.code(table))
+    values = _criteria(problem, table, criterion)
+    design = Design.from_table(problem, table, plainest_criterion(problem))
+    p, q = len(problem.primary_columns), problem.model.n_potential
+    about = f"Runs: {len(design.table)}. Factors: {len(problem.factors)}. Coefficients: {p} fitted, {q} potential."
+    parts = [section.as_html() for section in diagnosis.sections()]
+    if p and q:
+        text = "If a potential term (a column) is real, each estimate (a row) is off by so many times its coefficient."
+        shown = diagnosis.alias.round(3) + 0.0 if q <= MOST_ALIAS_COLUMNS else None
+        parts.append(Section("Alias matrix", text, shown).as_html(picture(plots.alias, diagnosis, (8, 4.8))))
+    pictures = {
+        "Correlation map": ("Terms that are strongly correlated are hard to tell apart.", plots.correlations),
+        "Fraction of design space": (
+            "How much of the region has a prediction variance below each value.",
+            plots.design_space,
+        ),
+    }
+    parts += [
+        Section(title, text, None).as_html(picture(plot, diagnosis, (8, 6.5 if plot is plots.correlations else 4.8)))
+        for title, (text, plot) in pictures.items()
+    ]
+    if problem.network is not None:
+        text = f"Each unit's {next(iter(problem.factors))}, and the edges to its neighbours."
+        parts.append(Section("The network", text, None).as_html(picture(plots.network, design, (8, 6))))
+    parts.append(Section("Criteria", "Smaller is better.", rough(values, 4)).as_html())
+    parts.append(Section("Runs", "In the order given, in natural units.", design.table).as_html())
+    write_page(path, "Design report", f"<p>{html.escape(about)}</p>\n" + "\n".join(parts))
+
+
+def _criteria(problem: Problem, table: Any, criterion: Any) -> pd.DataFrame:
+    """With weights only where a criterion is known."""
+    if criterion is None and isinstance(table, Design):
+        if any(isinstance(each, Unavailable) for each in table.criterion.criteria):  # so its saved values must do
+            return criteria_table(table)
+        with suppress(DesignError):  # this problem may have no potential terms for it
+            return criteria_table(Design.from_table(problem, table, table.criterion))
+    values = criteria_table(Design.from_table(problem, table, criterion or plainest_criterion(problem)))
+    return values if criterion else values.drop(columns="weight")

@@ -1,1 +1,0 @@
-"""Designs in natural units: their values, and how they are shown."""

@@ -1,0 +1,1 @@
+"""What knows nothing of experiments: the machine, tables of cells, and algebra on arrays."""
