@@ -16,12 +16,12 @@ import pandas as pd
 
 import jaxdoe as jd
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.engine.driver.stages import GridStages
+from jaxdoe.engine.driver.stages import Stages
 from jaxdoe.engine.driver.structured_starts import Proposer
-from jaxdoe.engine.grid_task import GridTask
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.jobs import JobId
 from jaxdoe.engine.options import Options
-from jaxdoe.engine.setup.objectives import Goal
+from jaxdoe.engine.task import Task
 from jaxdoe.support.runtime.devices import numpy_for_searching
 
 os.environ.setdefault("JAXDOE_CACHE", "off")  # so that a time for compiling is one
@@ -69,13 +69,13 @@ def write_result(name: str, title: str, command: str, parts: list[str]) -> None:
     print(text)
 
 
-def task_of(problem: jd.Problem, criterion: Any, **options: Any) -> GridTask:
-    return GridTask([Goal(problem, as_compound(criterion))], Options(**options))
+def task_of(problem: jd.Problem, criterion: Any, **options: Any) -> Task:
+    return Task([Goal(problem, as_compound(criterion))], Options(**options))
 
 
-def stepper(task: GridTask) -> Callable[[], Any]:
+def stepper(task: Task) -> Callable[[], Any]:
     """A call that makes one stretch of one chunk of starts, and nothing else. It is compiled already."""
-    name, stages = JobId(0, True, 0), GridStages(task, lambda: True)
+    name, stages = JobId(0, True, 0), Stages(task, lambda: True)
     job = task.random_job(name)
     job = job._replace(chains=stages.stretch(name, job))
     return lambda: stages.stretch(name, job)

@@ -12,9 +12,9 @@ import pytest
 import jaxdoe as jd
 from jaxdoe import cli
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.engine.grid_task import GridTask
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
-from jaxdoe.engine.setup.objectives import Goal
+from jaxdoe.engine.task import Task
 from jaxdoe.support.runtime import compiling
 
 ROOT = Path(__file__).parents[1]
@@ -46,7 +46,7 @@ def value_of(problem, table, criterion):
 
 
 def task_of(problem, criterion, **options):
-    return GridTask([Goal(problem, as_compound(criterion))], Options(**options))
+    return Task([Goal(problem, as_compound(criterion))], Options(**options))
 
 
 def jit_quickly(function):

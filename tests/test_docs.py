@@ -13,16 +13,14 @@ from scipy import stats
 
 import jaxdoe as jd
 from jaxdoe import cli
-from jaxdoe.engine import prior_task
 from jaxdoe.engine.effort import plan
 from jaxdoe.planning import enumeration
 from tests.helpers import EXPERIMENTS, ROOT, run_python
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LEAST_EFFORT = {"MOST_WORK": 1e8, "FEWEST_SWEEPS": 6, "STARTS": 8, "MORE_STARTS": 8}
+LEAST_EFFORT = {"MOST_WORK": 1e8, "FEWEST_SWEEPS": 6, "STARTS": 8, "MORE_STARTS": 8, "MOST_HOPS_OVER_DRAWS": 4}
 LEAST_BULK_WORK = 2e8
-FEWEST_PRIOR_SWEEPS = 4
 OTHER_TOOLS = (ROOT / "docs" / "other-tools.md").read_text("utf-8")
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))
@@ -37,7 +35,6 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     for name, value in LEAST_EFFORT.items():
         monkeypatch.setattr(plan, name, value)
     monkeypatch.setattr(enumeration, "WORK", LEAST_BULK_WORK)
-    monkeypatch.setattr(prior_task, "MOST_SWEEPS_OVER_DRAWS", FEWEST_PRIOR_SWEEPS)
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
@@ -65,12 +62,10 @@ def test_a_notebook_runs(path, tmp_path):
     assert not any(cell.get("outputs") for cell in notebook.cells), "clear the outputs before committing"
     less_effort = f"""
 from jaxdoe.engine.effort import plan
-from jaxdoe.engine import prior_task
 from jaxdoe.support.runtime import compiling
 from jaxdoe.planning import enumeration
 vars(plan).update({LEAST_EFFORT})
 enumeration.WORK = {LEAST_BULK_WORK}
-prior_task.MOST_SWEEPS_OVER_DRAWS = {FEWEST_PRIOR_SWEEPS}
 compiling.CPU_OPTIONS["xla_backend_optimization_level"] = 0
 """
     notebook.cells.insert(0, nbformat.v4.new_code_cell(less_effort))

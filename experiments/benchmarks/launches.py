@@ -9,7 +9,6 @@ import os
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,17 +23,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxdoe as jd
 from experiments.common import COMPOUND, EXAMPLE, HERE, markdown, split_plot, task_of
-from jaxdoe.criteria.compound import as_compound
 from jaxdoe.engine.chain import in_jax
-from jaxdoe.engine.driver.prior_stages import PriorStages
-from jaxdoe.engine.driver.stages import GridStages
+from jaxdoe.engine.driver.stages import Stages
 from jaxdoe.engine.effort import plan
-from jaxdoe.engine.grid_task import GridTask
 from jaxdoe.engine.jobs import JobId
-from jaxdoe.engine.moves import hop as rounds
-from jaxdoe.engine.options import Options
-from jaxdoe.engine.prior_task import PriorTask
-from jaxdoe.engine.setup.objectives import Goal
+from jaxdoe.engine.task import Task
 from jaxdoe.support.runtime import devices
 from jaxdoe.support.runtime.compiling import GPU_OPTIONS
 from jaxdoe.support.runtime.settings import own_settings
@@ -115,28 +108,21 @@ def _description(name: str, card: Card) -> str:
     return f'platform_name: "CUDA" device_description_str: "{name}" {versions} gpu_device_info {{ {device} }}'
 
 
-def planned_for(name: str, problem: jd.Problem, criterion: Any, **options: Any) -> GridTask | PriorTask:
+def planned_for(name: str, problem: jd.Problem, criterion: Any, **options: Any) -> Task:
     """JAX takes three quarters of a card's memory, and a chunk half of that."""
     absent_device(name)
     hardware = devices.Hardware("gpu", CARDS[name].memory * 3 / 4 / 2, 1)
     with mock.patch.object(devices, "hardware_of", return_value=hardware), mock.patch.object(plan, "COMPILED_FROM", 0):
-        if problem.likelihood is not None:
-            return PriorTask([Goal(problem, as_compound(criterion))], Options(**options), 1.0, None)
         return task_of(problem, criterion, **options)
 
 
-def compiled_for(name: str, task: GridTask | PriorTask) -> Compiled:
+def compiled_for(name: str, task: Task) -> Compiled:
     device, job = absent_device(name), JobId(0, True, 0)
     place = NamedSharding(Mesh(np.array([device]), ("chunks",)), PartitionSpec())
-    function: Callable[..., Any] = in_jax
-    if isinstance(task, PriorTask):
-        over_prior = PriorStages(task, lambda: True)
-        function, arguments = rounds.stretch, over_prior.arguments({job: over_prior.new_job(job)})
-    else:
-        arguments = GridStages(task, lambda: True).arguments(job, task.random_job(job))
+    arguments = Stages(task, lambda: True).arguments(job, task.random_job(job))
     shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=place), arguments)
     with own_settings():
-        program = jax.jit(function).lower(*shapes).compile(GPU_OPTIONS)
+        program = jax.jit(in_jax).lower(*shapes).compile(GPU_OPTIONS)
     used = program.memory_analysis()
     memory = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
     return Compiled(counts_in(program.as_text()), memory)
@@ -168,7 +154,7 @@ def counts_in(program: str) -> Counts:
     return Counts(launches_of("ENTRY"), waiting.total(), frozenset(library))
 
 
-def launches_in_a_row(card: str, task: GridTask, compiled: Compiled) -> int:
+def launches_in_a_row(card: str, task: Task, compiled: Compiled) -> int:
     """Of a whole search on one device, if it does not stop early."""
     own = task.plan
     random = [JobId(0, True, number) for number in range(math.ceil((own.starts or 0) / own.chains))]
@@ -182,7 +168,6 @@ def launches_in_a_row(card: str, task: GridTask, compiled: Compiled) -> int:
 
 def row_for(card: str, name: str) -> dict[str, Any]:
     task = planned_for(card, *PROBLEMS[name])
-    assert isinstance(task, GridTask)
     compiled = compiled_for(card, task)
     return {
         "problem": name,

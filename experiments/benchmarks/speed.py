@@ -17,9 +17,9 @@ from experiments.benchmarks.plain_search import PlainSearch
 from experiments.common import CASE_STUDY, EXAMPLE, POINT_COMPOUND, search_alone, timed
 from experiments.studies.paper import published_weights
 from jaxdoe.criteria.compound import as_compound
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.search import search_goals
-from jaxdoe.engine.setup.objectives import Goal
 from jaxdoe.support.runtime import compiling
 
 PUBLISHED = 0.2379498343  # the example under POINT_COMPOUND, from Egorova and Gilmour's supplement
@@ -51,8 +51,8 @@ def against_numpy() -> None:
     # The plain algorithm's success rate is measured on the fast path, and NumPy's time is extrapolated from it.
     goal = Goal(EXAMPLE, as_compound(POINT_COMPOUND))
     outcome = search_goals([goal], Options(starts=4096, anneal=False))
-    values = outcome.task.values(EXAMPLE, outcome.finalists[0].designs)
-    hits = int(np.sum(outcome.task.scores(goal, values) <= math.log(PUBLISHED)))
+    values = outcome.task.judge.values(EXAMPLE, outcome.finalists[0].designs)
+    hits = int(np.sum(outcome.task.judge.scores(goal, values) <= math.log(PUBLISHED)))
     theirs = math.log(2) * 4096 / max(hits, 1) * plain_seconds
     print(f"plain starts that reach the published value: {hits} of 4096, at {plain_seconds:.1f} s each in NumPy")
     print(f"median time to it: {ours:.2f} s against {theirs:,.0f} s, or {theirs / ours:,.0f} times less")

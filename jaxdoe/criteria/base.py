@@ -8,10 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Float
 
-from jaxdoe.criteria.summary import Scalar, Summary, TermWeights
+from jaxdoe.criteria.matrices import DesignMatrices
+from jaxdoe.criteria.summary import Scalar, Summary, TermWeights, summarize_each
 from jaxdoe.errors import DesignError, by_name, finite_number, listing, probability, unknown
 from jaxdoe.problem.models.terms import Column, columns_named
 from jaxdoe.problem.problem import Problem
+from jaxdoe.support.arrays import AnyArray
 
 CORRECTIONS = ("sidak", "bonferroni", "none")
 
@@ -40,6 +42,10 @@ class Criterion:
         renamed = copy.copy(self)
         object.__setattr__(renamed, "name", name)
         return renamed
+
+    @property
+    def reads_only_matrices(self) -> bool:
+        return False
 
     def log_value(self, summary: Summary) -> Scalar:
         raise NotImplementedError
@@ -71,6 +77,17 @@ class Criterion:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self.options.items())})"
+
+
+def log_values_of(
+    criteria: tuple[Criterion, ...], weights: tuple[TermWeights, ...], design: DesignMatrices, xp: Any
+) -> Float[AnyArray, " criteria"]:
+    """Of one design, from scratch. `xp` is NumPy or jax.numpy."""
+    if all(criterion.reads_only_matrices for criterion in criteria):  # so that no summary is traced in vain
+        summaries = [Summary.of(matrices=design)] * len(criteria)
+    else:
+        summaries = summarize_each(design, weights, xp)
+    return xp.stack([criterion.log_value(summary) for criterion, summary in zip(criteria, summaries, strict=True)])
 
 
 def _has_same_attributes(first: Criterion, second: object) -> bool:

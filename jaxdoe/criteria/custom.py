@@ -27,6 +27,10 @@ class Custom(Criterion):
             raise DesignError(f"A criterion of your own is a function; you gave {shortened(self.function)}.")
         object.__setattr__(self, "function", hashable(self.function))
 
+    @property
+    def reads_only_matrices(self) -> bool:
+        return not self.of_summary
+
     def raw_value(self, summary: Summary) -> Any:
         return self.function(summary if self.of_summary else summary.matrices)
 

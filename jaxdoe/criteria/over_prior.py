@@ -1,21 +1,23 @@
 """Criteria over a prior: exp E log value(θ). At each θ they keep their formulas, with rows that are scaled by √w.
 
-This is the reference, from each draw's matrices. `engine/general/objective.py` reaches the same numbers more quickly.
+A random stratum adds its variance ratio to V on the link's scale, where a run has the variance 1/w.
 """
 
 import threading
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.base import Criterion, log_values_of
 from jaxdoe.criteria.matrices import design_matrices_of
 from jaxdoe.criteria.prediction import I
-from jaxdoe.criteria.summary import TermWeights, summarize_each
+from jaxdoe.criteria.summary import TermWeights
 from jaxdoe.problem.models.families import Family
 from jaxdoe.problem.models.likelihood import MeanFunction, unit_contrasts
 from jaxdoe.problem.models.prior import Draws
@@ -23,7 +25,7 @@ from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.points import Points
 from jaxdoe.problem.units.effects import UnitEffects
 from jaxdoe.problem.units.units import Units
-from jaxdoe.support.arrays import AnyArray
+from jaxdoe.support.arrays import AnyArray, loop, namespace
 from jaxdoe.support.factoring import orthonormalize
 from jaxdoe.support.pytree import pytree, static
 from jaxdoe.support.runtime.compiling import run_on_cpu
@@ -34,15 +36,16 @@ ONE_AT_A_TIME = threading.Lock()  # batched LAPACK calls from two threads can de
 
 @pytree
 class OverPrior:
-    """All that some criteria need of a problem."""
+    """Some criteria of a curve or a family, as functions of the coded runs."""
 
     criteria: tuple[Criterion, ...] = static()
+    term_weights: tuple[TermWeights, ...]  # a `region` holds coded points here
     family: Family = static()
     mean: MeanFunction
     draws: Float[AnyArray, "p draws"]
     contrasts: Float[AnyArray, "n b-1"]  # of the blocks and other fixed effects
+    random: Float[AnyArray, "n r"]  # the indicators of the random units, times √η
     tau2: Float[AnyArray, " q"]
-    term_weights: tuple[TermWeights, ...]  # a `region` holds coded points here
     moments: Float[AnyArray, "p p draws"] | None  # of (dμ/dη) ∂η/∂θ over the region, which I reads
 
     @classmethod
@@ -60,11 +63,82 @@ class OverPrior:
             if isinstance(criterion, I) and moments is None:
                 moments = run_on_cpu(_moments, (), (likelihood.mean, own.region, draws))
             kept.append(TermWeights() if isinstance(criterion, I) else own)
-        contrasts, tau2 = unit_contrasts(units), problem.prior_variances
-        return cls(criteria, likelihood.family, likelihood.mean, draws.T, contrasts, tau2, tuple(kept), moments)
+        family, mean, contrasts, tau2 = (
+            likelihood.family,
+            likelihood.mean,
+            unit_contrasts(units),
+            problem.prior_variances,
+        )
+        return cls(criteria, tuple(kept), family, mean, draws.T, contrasts, units.random_columns, tau2, moments)
+
+    def log_values(self, points: Float[AnyArray, "n factors"], pure_error: tuple[Any, ...]) -> AnyArray:
+        """E log value(θ) of each criterion."""
+        at = partial(self._log_values_at, points, pure_error)
+        each_draw = (
+            namespace(points).asarray(self.draws).T,
+            None if self.moments is None else self.moments.transpose(2, 0, 1),
+        )
+        if self.draws.shape[1] == 1:
+            return at(jax.tree.map(lambda each: each[0], each_draw))
+
+        rows = max([len(points), *(len(each.region) for each in self.term_weights if each.region is not None)])
+        columns = len(self.draws) + len(self.tau2) + self.random.shape[1]
+        at_once = 2 ** int(np.log2(max(NUMBERS_AT_ONCE // (rows * columns), 1)))  # which divides the draws
+        batched = partial(jax.lax.map, at, batch_size=min(at_once, self.draws.shape[1]))
+        if self.has_users_code:  # which may call LAPACK
+            return jax.lax.platform_dependent(each_draw, cpu=partial(jax.lax.map, at), default=batched).mean(axis=0)
+        return batched(each_draw).mean(axis=0)
+
+    def only(self, positions: Sequence[int]) -> "OverPrior":
+        """With some of the criteria."""
+        criteria = tuple(self.criteria[index] for index in positions)
+        return replace(self, criteria=criteria, term_weights=tuple(self.term_weights[index] for index in positions))
+
+    def values(self, points: Points, pure_error: int) -> Float[np.ndarray, " criteria"]:
+        """For a report. At a single guess, the built-in criteria compile nothing."""
+        with ONE_AT_A_TIME, np.errstate(all="ignore"):
+            if self.draws.shape[1] > 1 or self.has_users_code:
+                return np.exp(run_on_cpu(OverPrior.log_values, (), (self, points, (np.int32(pure_error),))))
+            try:
+                return np.exp(self.log_values(points, (np.int32(pure_error),)))
+            except np.linalg.LinAlgError:  # some weights are 0
+                return np.full(len(self.criteria), np.inf)
+
+    @property
+    def has_users_code(self) -> bool:
+        return any(criterion.is_custom for criterion in self.criteria)
+
+    def _log_values_at(self, points: AnyArray, pure_error: tuple[Any, ...], at: tuple[AnyArray, Any]) -> AnyArray:
+        (draw, moments), xp, b = at, namespace(points), self.contrasts.shape[1]
+        predictors, slopes = self.mean.with_slopes(points, draw[:, None])
+        roots = xp.sqrt(self.family.weight(predictors))
+        columns = xp.hstack([self.contrasts, slopes[:, :, 0], self.mean.model.potential(points)])
+        columns = _decorrelated(roots * columns, roots * self.random)
+
+        units = orthonormalize(columns[:, :b])[0]
+        effects = UnitEffects(units, units, xp.zeros(b), xp.zeros(len(points)), xp.zeros(()), False, None)
+        primary, potential = columns[:, b : b + len(draw)], columns[:, b + len(draw) :]
+        design = design_matrices_of(effects, primary, potential, pure_error, self.tau2)
+
+        weights = tuple(map(partial(_weights_at, self.mean, draw, moments), self.criteria, self.term_weights))
+        return log_values_of(self.criteria, weights, design, xp)
 
 
-def mean_slopes(mean: MeanFunction, points: Array, draws: Float[Array, "p draws"]) -> Float[Array, "points p draws"]:
+def _decorrelated(columns: Float[AnyArray, "n c"], random: Float[AnyArray, "n r"]) -> Float[AnyArray, "n c"]:
+    """Times a root of the inverse of V = I + RR', which is built from one random effect after another."""
+    if not (r := random.shape[1]):
+        return columns
+
+    def without_one(both: Float[AnyArray, "n r+c"], effect: Int[AnyArray, ""]) -> Float[AnyArray, "n r+c"]:
+        own = both[:, effect, None]
+        spread = (1 + (own**2).sum()) ** 0.5
+        return both - own @ (own.T @ both) / (spread * (1 + spread))
+
+    xp = namespace(columns)
+    return loop(without_one, xp.hstack([random, columns]), xp.arange(r))[:, r:]
+
+
+def mean_slopes(mean: MeanFunction, points: AnyArray, draws: AnyArray) -> Float[AnyArray, "points p draws"]:
     """∂μ/∂θ."""
     predictors, slopes = mean.with_slopes(points, draws)
     return mean.link.slope(predictors)[:, None] * slopes
@@ -78,41 +152,14 @@ def _moments(mean: MeanFunction, points: Points, draws: Float[Array, "draws p"])
     return jnp.moveaxis(jax.lax.map(one, draws), 0, -1)
 
 
-def log_values(over: OverPrior, points: Float[Array, "n factors"], pure_error: Any) -> Float[Array, " criteria"]:
-    """E log value(θ) of each criterion."""
-    potential, (n, _) = over.mean.model.potential(points), points.shape
-
-    def at(draw: Float[Array, " p"], moments: Float[Array, "p p"] | None) -> Float[Array, " criteria"]:
-        predictors, slopes = over.mean.with_slopes(points, draw[:, None])
-        roots = jnp.sqrt(over.family.weight(predictors))
-        units = orthonormalize(roots * over.contrasts)[0]
-        effects = UnitEffects(units, units, jnp.zeros(units.shape[1]), jnp.zeros(n), jnp.zeros(()), False, None)
-        design = design_matrices_of(effects, roots * slopes[:, :, 0], roots * potential, (pure_error,), over.tau2)
-        weights = tuple(map(partial(_weights_at, over.mean, draw, moments), over.criteria, over.term_weights))
-        summaries = zip(over.criteria, summarize_each(design, weights), strict=True)
-        return jnp.stack([criterion.log_value(summary) for criterion, summary in summaries])
-
-    inputs = over.draws.T, None if over.moments is None else jnp.moveaxis(over.moments, -1, 0)
-    rows = max([n, *(len(each.region) for each in over.term_weights if each.region is not None)])
-    at_once = max(NUMBERS_AT_ONCE // (rows * (len(over.draws) + len(over.tau2))), 1)
-    at_once = min(2 ** int(np.log2(at_once)), over.draws.shape[1])  # which divides the draws, and so leaves no rest
-    batched = partial(jax.lax.map, lambda each: at(*each), batch_size=at_once)
-    if any(criterion.is_custom for criterion in over.criteria):  # which may call LAPACK
-        in_turn = partial(jax.lax.map, lambda each: at(*each))
-        return jax.lax.platform_dependent(inputs, cpu=in_turn, default=batched).mean(axis=0)
-    return batched(inputs).mean(axis=0)
-
-
-def _weights_at(mean: MeanFunction, draw: Array, moments: Any, criterion: Criterion, own: TermWeights) -> TermWeights:
+def _weights_at(
+    mean: MeanFunction, draw: AnyArray, moments: Any, criterion: Criterion, own: TermWeights
+) -> TermWeights:
     """A summary has a place for the intercept before the columns of M, which stays empty here."""
+    xp = namespace(draw)
     if isinstance(criterion, I):
-        return TermWeights(primary=jnp.pad(moments, (1, 0)))
+        return TermWeights(primary=xp.pad(moments, (1, 0)))
     if own.region is None:
         return own
-    rows = mean_slopes(mean, jnp.asarray(own.region), draw[:, None])[:, :, 0]
-    return TermWeights(region=jnp.pad(rows, ((0, 0), (1, 0))))
-
-
-def values_over_prior(over: OverPrior, points: Points, pure_error: int) -> Float[np.ndarray, " criteria"]:
-    with ONE_AT_A_TIME, np.errstate(over="ignore"):
-        return np.exp(run_on_cpu(log_values, (), (over, points, np.int32(pure_error))))
+    rows = mean_slopes(mean, xp.asarray(own.region), draw[:, None])[:, :, 0]
+    return TermWeights(region=xp.pad(rows, ((0, 0), (1, 0))))

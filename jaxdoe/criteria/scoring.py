@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.matrices import DesignMatrices, design_matrices_of
-from jaxdoe.criteria.over_prior import OverPrior, values_over_prior
+from jaxdoe.criteria.over_prior import OverPrior
 from jaxdoe.criteria.paper import PAPER_CRITERIA
 from jaxdoe.criteria.summary import Scalar, Summary, TermWeights, summarize_each
 from jaxdoe.criteria.tracing import trace_afresh
@@ -66,7 +66,13 @@ def _rank(columns: Float[np.ndarray, "n c"]) -> int:
 
 def paper_criteria(problem: Problem) -> list[Criterion]:
     kinds = [kind for kind in PAPER_CRITERIA if problem.primary_columns or not kind.needs_primary]
+    kinds = [kind for kind in kinds if _has_pure_error_tests(problem) or not kind.needs_pure_error]
     return [kind() for kind in kinds if problem.potential_columns or not kind.needs_potential]
+
+
+def _has_pure_error_tests(problem: Problem) -> bool:
+    """With hard factors, each term is tested in its own stratum, which only a linear model's terms have."""
+    return problem.likelihood is None or not problem.unit_columns.units.hard
 
 
 def plainest_criterion(problem: Problem) -> str:
@@ -98,6 +104,11 @@ class Scorer:
                     f"{criterion.label} needs primary terms, and the model has only the intercept. "
                     "Use a criterion such as Bayes_D, or primary='linear'."
                 )
+            if criterion.needs_pure_error and not _has_pure_error_tests(problem):
+                raise DesignError(
+                    f"{criterion.label} rests on pure error, which a curve or a family has only without "
+                    "hard-to-change factors. Use a criterion such as D, L or I."
+                )
             if criterion.needs_potential and not problem.potential_columns:
                 why = "has none" if problem.potential is None else "has none beyond the primary terms at these levels"
                 raise DesignError(
@@ -124,10 +135,12 @@ class Scorer:
             return {criterion.label: math.inf for criterion in self.criteria}
         if problem.likelihood is None:
             return self._checked(self._of_matrices(matrices_of(problem, runs)))
-        if (key := (problem, runs.units.fixed.tobytes())) not in self._over_prior:
+        if (
+            key := (problem, np.hstack([runs.units.fixed, runs.units.random_columns]).tobytes())
+        ) not in self._over_prior:
             draws = problem.likelihood.report_draws
             self._over_prior[key] = OverPrior.of(problem, runs.units, self.criteria, self.term_weights, draws)
-        return self._checked(values_over_prior(self._over_prior[key], runs.points, runs.pure_error_df))
+        return self._checked(self._over_prior[key].values(runs.points, runs.pure_error_df))
 
     def _of_matrices(self, design: DesignMatrices) -> list[Scalar]:
         with np.errstate(all="ignore"):

@@ -99,9 +99,9 @@ def _disagreement(search: SearchReport) -> str:
 
 
 def _kept_to_levels(design: ScoredRuns) -> list[str]:
-    """The factors that could have left them. On a network none can."""
+    """The factors that could have left them."""
     problem, search = design.problem, design.search
-    if search is None or not search.kept_to_levels or search.proven_optimal or problem.network is not None:
+    if search is None or not search.kept_to_levels or search.proven_optimal:
         return []
     return [name for name, each in problem.factors.items() if isinstance(each, Continuous) and each.step is None]
 

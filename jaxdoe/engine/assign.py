@@ -9,14 +9,14 @@ import pandas as pd
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.designs.design import Design
 from jaxdoe.designs.run_sheet import free_name
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.search import best_design
-from jaxdoe.engine.setup.objectives import Goal
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.cautions import warn_of_wrong_units
 from jaxdoe.problem.models.estimability import first_dependent_column
 from jaxdoe.problem.models.moments import with_intercept
-from jaxdoe.problem.problem import Problem, checked_problem
+from jaxdoe.problem.problem import Problem, checked_problem, refuse_network, refuse_prior
 from jaxdoe.problem.region.points import code_table, natural_table, treatment_labels
 from jaxdoe.support.tables.cells import typed_column
 from jaxdoe.support.tables.reading import read_table
@@ -47,6 +47,9 @@ def assign(problem: Problem, table: Any, criterion: Any, **options: Any) -> Desi
         raise DesignError("assign keeps the runs as they are, and some fixed runs have empty cells. Fill them in.")
     if not problem.unit_columns.cells.any():
         raise DesignError("The problem has nothing to allot the runs to. Give it blocks=, strata= or covariates=.")
+    if problem.unit_columns.units.hard:
+        refuse_prior(problem, "way to allot runs with hard-to-change factors", "Use search.")
+        refuse_network(problem, "way to allot runs with hard-to-change factors", "Use search.")
     if first_dependent_column(with_intercept(problem.models.own_rows(points))) is not None:
         raise DesignError("These runs cannot estimate the primary model in any units. Use a smaller model.")
 

@@ -1,7 +1,8 @@
-"""The search from one start: a tabu search, in stretches of rounds of steps.
+"""The search from one start, in stretches of rounds of steps.
 
-A step scores a table of moves, and makes the best that is not tabu, even if it is worse. That is how a chain leaves a
-local optimum. Undoing the move is then tabu for a while, unless that would give the chain's best design so far.
+In a step, one kind of move proposes the best change that it can find. The chain makes it, even if it is worse, which
+is how it leaves a local optimum. Undoing the move is then tabu for a while, unless that would give the chain's best
+design so far.
 
 A step that sees only a few of the runs may have no good move on offer. It climbs only as far as the chain's
 temperature allows, and so does a step of a kind that does not lead, such as a swap between blocks.
@@ -10,20 +11,24 @@ All is written for one chain. `in_jax` adds the others by `vmap`, and `in_numpy`
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxdoe.engine.moves.choice import best_move, current_score
-from jaxdoe.engine.moves.move import Draw, Move, Rules
+from jaxdoe.engine.general.objective import GeneralObjective
+from jaxdoe.engine.moves.choice import current_score
+from jaxdoe.engine.moves.move import Move, Position, Rules
+from jaxdoe.engine.moves.offer import Draw
+from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.fits import Fits, build_fits
-from jaxdoe.engine.updates.objective import UNUSABLE, Objective
-from jaxdoe.support.arrays import AnyArray, at, loop, namespace
+from jaxdoe.engine.updates.objective import Objective
+from jaxdoe.support.arrays import AnyArray, loop, namespace, where_chain
 
 ROUNDING = {"f": 3e-6, "d": 1e-10}  # of a score, in float32 and in float64
+ROUNDING_FROM_SCRATCH = 1e-14
 HAS_GAINED_RANK = 2.5 * UNUSABLE  # stands for the score after such a move
 SINGULAR = 3 * UNUSABLE  # a design that lacks rank is ranked above this
 STEERING_STEPS = 300  # over which the temperature follows the rate of climbs, once it has found its scale
@@ -45,56 +50,53 @@ class Engine(NamedTuple):
     """All that stays the same from step to step."""
 
     rules: Rules
-    objective: Objective
+    objective: Objective | GeneralObjective  # of the fast scorer, or of the general one
     moves: tuple[Move, ...]  # the first leads
 
-    def at(self, fits: Fits, design: Int[AnyArray, "... n setting"]) -> Current:
-        return Current(self.objective, self.rules.indexing, fits, design)
-
     def afresh(self, design: Int[AnyArray, "... n setting"]) -> Current:
-        return self.at(build_fits(self.objective, self.rules.indexing, design), design)
+        """A design as the fast scorer sees it, with fits from scratch."""
+        objective, indexing = cast(Objective, self.objective), self.rules.indexing
+        return Current(objective, indexing, build_fits(objective, indexing, design), design)
 
 
-def step(engine: Engine, kind: int, state: tuple[Chain, Fits], draw: Draw) -> tuple[Chain, Fits]:
-    """One step of the kind of move at this position."""
-    (chain, fits), rules, move = state, engine.rules, engine.moves[kind]
-    xp, rounding, current = namespace(fits.rows), ROUNDING[fits.rows.dtype.char], engine.at(fits, chain.design)
+def step(engine: Engine, kind: int, state: tuple[Chain, Fits | None], draw: Draw) -> tuple[Chain, Fits | None]:
+    """One step of the kind of move at this position of `engine.moves`."""
+    chain, fits = state
+    xp, rounding = namespace(chain.score), _rounding(chain, fits)
 
-    # Choose.
-    offer = move.offer(rules, current, chain.tabus[kind] > 0, draw)
-    first, second, score = best_move(current, move, offer, draw, record=chain.best_score - 3 * rounding)
-    loss = score - chain.score
-    gains_rank = score < -UNUSABLE
-    # A gain of rank costs the fits most of their digits. Until they are rebuilt, they can tell only another gain.
-    is_made = (loss < draw.threshold * chain.temperature - rounding) & (gains_rank | (chain.score != HAS_GAINED_RANK))
+    # Find the best move.
+    position = Position(chain.design, fits, is_tabu=chain.tabus[kind] > 0, record=chain.best_score - 3 * rounding)
+    proposal = engine.moves[kind].propose(engine.rules, engine.objective, position, draw)
 
-    # Make the move, or one that changes nothing.
-    picked = offer.pick(first, second)
-    design = _where(is_made, picked.designs[..., 0, :, :], chain.design)
-    picked = picked._replace(changes=_where(is_made, picked.changes, 0), designs=design[..., None, :, :])
-    repeats = fits.repeats and tuple(
-        _where(is_made, at(new, first, second)[..., None].astype(old.dtype), old)
-        for new, old in zip(offer.repeats or (), fits.repeats, strict=True)
-    )
-    after = move.made(rules, current, picked, repeats)
-    if after.tables is not None and move.shortlist is None:  # they gather more rounding than the fits do
-        score = current_score(engine.at(after, design))
+    # Decide. A gain of rank costs the fits most of their digits, so until they are rebuilt they can tell only another.
+    loss, gains_rank = proposal.score - chain.score, proposal.score < -UNUSABLE
+    is_affordable = loss < draw.threshold * chain.temperature - rounding
+    is_made = is_affordable & (gains_rank | (chain.score != HAS_GAINED_RANK))
+
+    # Make it.
+    design = where_chain(is_made, proposal.design, chain.design)
+    fits_after, score = proposal.carry_out(design, is_made)
     score = xp.where(is_made, xp.where(gains_rank, HAS_GAINED_RANK, score), chain.score)
 
     # Remember it.
-    tabus, tenures = list(chain.tabus), offer.bars(first, second) * (draw.tenure * is_made)[..., None]
+    tabus, tenures = list(chain.tabus), proposal.bars * (draw.tenure * is_made)[..., None]
     tabus[kind] = xp.maximum(tabus[kind] - 1, tenures.astype(np.int32))
     temperature = _steered(chain.temperature, loss, draw) if kind == 0 else chain.temperature
     chain = chain._replace(design=design, score=score, temperature=temperature, tabus=tuple(tabus))
-    return _with_best(chain, fits), after
+    return _with_best(chain, fits), fits_after
 
 
 def one_round(engine: Engine, chain: Chain, draws: tuple[Draw, ...]) -> Chain:
-    """The fits are built afresh, so that rounding cannot build up. Then each kind of move makes its steps."""
-    current = engine.afresh(chain.design)
-    chain, fits = _with_best(chain._replace(score=current_score(current)), current.fits), current.fits
+    """Each kind of move makes its steps. The fast scorer first builds its fits afresh, or rounding would build up."""
+    objective, fits = engine.objective, None
+    if isinstance(objective, Objective):
+        current = engine.afresh(chain.design)
+        chain, fits = _with_best(chain._replace(score=current_score(current)), current.fits), current.fits
+
     for kind, move in enumerate(engine.moves):
-        fits = move.begin(engine.rules, engine.at(fits._replace(tables=None), chain.design))
+        if isinstance(objective, Objective) and fits is not None:
+            current = Current(objective, engine.rules.indexing, fits._replace(tables=None), chain.design)
+            fits = move.begin(engine.rules, current)
         chain, fits = loop(partial(step, engine, kind), (chain, fits), draws[kind])
     return chain
 
@@ -106,8 +108,15 @@ def stretch(engine: Engine, chain: Chain, draws: tuple[Draw, ...]) -> Chain:
 
 def in_jax(engine: Engine, chains: Chain, draws: tuple[Draw, ...]) -> Chain:
     """A stretch of many chains, to be compiled. They never meet."""
-    own = Draw(number=None, dice=None, climb_rate=None, is_grouped=2, tenure=2, threshold=2)
+    own = Draw(number=None, dice=None, climb_rate=None, is_grouped=2, tenure=2, threshold=2, choices=2)
     return jax.vmap(stretch, (None, 0, (own,) * len(draws)))(engine, chains, draws)
+
+
+def for_many_goals(engine: Engine, chains: Chain, draws: tuple[Draw, ...]) -> Chain:
+    """`in_jax` for several jobs at once. They share the rules and the moves, and each has an objective of its own."""
+    return jax.vmap(lambda objective, *own: in_jax(engine._replace(objective=objective), *own))(
+        engine.objective, chains, draws
+    )
 
 
 def in_numpy(engine: Engine, chains: Chain, draws: tuple[Draw, ...]) -> Chain:
@@ -117,14 +126,16 @@ def in_numpy(engine: Engine, chains: Chain, draws: tuple[Draw, ...]) -> Chain:
 
 
 def new_chains(engine: Engine, designs: Int[np.ndarray, "chains n setting"], temperature: float) -> Chain:
-    designs, unknown = designs.astype(np.int32), np.full(len(designs), np.inf, engine.objective.tau.dtype)
+    """At these designs, whose scores are not yet known."""
+    designs = designs.astype(np.int32) if designs.dtype.kind == "i" else designs
+    unknown = np.full(len(designs), np.inf, engine.objective.weights.dtype)
     tabus = tuple(np.zeros((len(designs), move.slots(engine.rules)), np.int32) for move in engine.moves)
     return Chain(designs, unknown, designs, unknown, np.full_like(unknown, temperature), tabus)
 
 
 def scores_of(engine: Engine, designs: Int[np.ndarray, "designs n setting"]) -> Float[np.ndarray, " designs"]:
-    """As a chain would rank them, in NumPy and a few at a time."""
-    scores, at_once = [], max(NUMBERS_AT_ONCE // (designs.shape[1] * engine.objective.n_columns), 1)
+    """As a chain of the fast scorer would rank them, in NumPy and a few at a time."""
+    scores, at_once = [], max(NUMBERS_AT_ONCE // (designs.shape[1] * cast(Objective, engine.objective).n_columns), 1)
     for some in np.split(designs, range(at_once, len(designs), at_once)):
         with np.errstate(all="ignore"):
             current = engine.afresh(some)
@@ -132,16 +143,21 @@ def scores_of(engine: Engine, designs: Int[np.ndarray, "designs n setting"]) -> 
     return np.concatenate(scores)
 
 
-def _with_rank(score: Scalar, fits: Fits) -> Scalar:
+def _rounding(chain: Chain, fits: Fits | None) -> float:
+    """The least change of a score that is real."""
+    return ROUNDING_FROM_SCRATCH if fits is None else ROUNDING[chain.score.dtype.char]
+
+
+def _with_rank(score: Scalar, fits: Fits | None) -> Scalar:
     """Any design of full rank beats any singular one."""
-    return score + (SINGULAR + UNUSABLE) * fits.missing_rank[..., 0, 0]
+    return score if fits is None else score + (SINGULAR + UNUSABLE) * fits.missing_rank[..., 0, 0]
 
 
-def _with_best(chain: Chain, fits: Fits) -> Chain:
+def _with_best(chain: Chain, fits: Fits | None) -> Chain:
     ranked = _with_rank(chain.score, fits)
-    is_best = ranked < chain.best_score - ROUNDING[ranked.dtype.char]
-    best_design = _where(is_best, chain.design, chain.best_design)
-    return chain._replace(best_design=best_design, best_score=_where(is_best, ranked, chain.best_score))
+    is_best = ranked < chain.best_score - _rounding(chain, fits)
+    best_design = where_chain(is_best, chain.design, chain.best_design)
+    return chain._replace(best_design=best_design, best_score=where_chain(is_best, ranked, chain.best_score))
 
 
 def _steered(temperature: Scalar, loss: Scalar, draw: Draw) -> Scalar:
@@ -151,7 +167,3 @@ def _steered(temperature: Scalar, loss: Scalar, draw: Draw) -> Scalar:
     too_cold = draw.climb_rate - xp.exp(-xp.abs(loss) / temperature)
     steering = xp.minimum(xp.maximum(3 / (draw.number + 1), 1 / STEERING_STEPS) / draw.climb_rate, 1)
     return xp.where(is_uphill, temperature * xp.exp(steering.astype(loss.dtype) * too_cold), temperature)
-
-
-def _where(chosen: Bool[AnyArray, "..."], new: AnyArray, old: AnyArray) -> AnyArray:
-    return namespace(new).where(chosen.reshape(*chosen.shape, *[1] * (new.ndim - chosen.ndim)), new, old)

@@ -11,18 +11,20 @@ from jaxtyping import Array, Float, Int
 
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.criteria.scoring import Scorer
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.indexing import CandidateList
 from jaxdoe.engine.moves.choice import current_score, exact_scores, ranked_scores
-from jaxdoe.engine.moves.move import Draw, Rules
+from jaxdoe.engine.moves.move import Rules
+from jaxdoe.engine.moves.offer import Draw
 from jaxdoe.engine.moves.point import PointMove
 from jaxdoe.engine.options import Options
+from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.setup.moves import ranking_for
-from jaxdoe.engine.setup.objectives import Goal, build_objectives
+from jaxdoe.engine.setup.objectives import build_objectives
 from jaxdoe.engine.updates.changes import CandidateRows
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.fits import build_fits
 from jaxdoe.engine.updates.kernels import extreme_ratio
-from jaxdoe.engine.updates.objective import UNUSABLE
 from jaxdoe.errors import DesignError, check_matrix_fits
 from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.problem import Problem, checked_problem, refuse_network, refuse_prior

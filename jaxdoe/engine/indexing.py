@@ -1,4 +1,4 @@
-"""How a search names a run's settings: by its place in a list of candidates, or by a level of each factor."""
+"""How a search names a run's settings: by a place among the candidates, by levels, or by the coded point itself."""
 
 from functools import cache
 from typing import Protocol, TypeAlias
@@ -6,7 +6,8 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdoe.problem.region.grid import Grid
+from jaxdoe.problem.region.grid import SAME_SETTING, Grid
+from jaxdoe.problem.region.projection import Projection
 from jaxdoe.support.arrays import AnyArray, namespace, take
 from jaxdoe.support.pytree import pytree, static
 
@@ -66,6 +67,28 @@ class GridLevels:
     def varied(self, settings: Settings, options: Settings) -> Settings:
         """Here an option is a step. A factor that it leaves alone may be off the grid."""
         return namespace(settings).where(options == 0, settings, self.grid.stepped(settings, options))
+
+
+@pytree
+class Coordinates:
+    """A run may lie between the levels, so its settings are its coded point. Only the general scorer takes these."""
+
+    projection: Projection
+    levels: Float[AnyArray, "factors most"] | None  # to which the factors keep that cannot move freely
+    listed: Float[AnyArray, "points factors"] | None  # all the points, where they are no product of levels
+
+    def points(self, settings: Float[AnyArray, "*batch factors"]) -> Float[AnyArray, "*batch factors"]:
+        return settings
+
+    def allows(self, settings: Float[AnyArray, "*batch factors"]) -> Bool[AnyArray, "*batch"]:
+        points, projection = _flat(settings), self.projection
+        holds = projection.constraints(points) & projection.is_within_bounds(points)
+        if self.levels is not None:
+            is_level = (abs(points[..., None] - self.levels) < SAME_SETTING).any(axis=-1)
+            holds &= (is_level | projection.movable).all(axis=-1)
+        if self.listed is not None:
+            holds &= (abs(points[:, None] - self.listed) < SAME_SETTING).all(axis=-1).any(axis=-1)
+        return holds.reshape(settings.shape[:-1])
 
 
 Indexing: TypeAlias = CandidateList | GridLevels

@@ -5,17 +5,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.criteria.matrices import design_matrices_of
-from jaxdoe.criteria.over_prior import OverPrior, log_values
+from jaxdoe.criteria.linear import OfLinearModel
+from jaxdoe.criteria.over_prior import OverPrior
 from jaxdoe.criteria.scoring import Scorer
-from jaxdoe.criteria.summary import Scalar, summarize_each
+from jaxdoe.criteria.summary import Scalar
 from jaxdoe.criteria.tracing import needs_of
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.models.estimability import DEPENDENT
-from jaxdoe.problem.problem import Problem, checked_problem, refuse_network
+from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.region.grid import SAME_SETTING
 from jaxdoe.support.factoring import orthonormalize
 
@@ -34,13 +35,15 @@ def objective(problem: Problem, criterion: Any) -> Callable[[Float[Array, "n k"]
     [[0.5], [-0.5]]
     """
     compound, units = as_compound(criterion), checked_problem(problem).unit_columns.units
-    refuse_network(problem, "function of the runs for JAX", "Use jd.evaluate.")
     scorer, effects = Scorer(problem, compound.active), problem.effects_of(units)
     replication = units.replication(effects.terms.names[1:] if effects.terms else ())
     counts_replicates = any("pure_error_df" in needs_of(each, problem).reads for each in scorer.criteria)
-    weights, over = [compound.weight_of(each) for each in scorer.criteria], None
-    if problem.likelihood is not None:
-        over = OverPrior.of(problem, units, scorer.criteria, scorer.term_weights, problem.likelihood.report_draws)
+    weights = np.array([compound.weight_of(each) for each in scorer.criteria])
+    criteria: OfLinearModel | OverPrior
+    if problem.likelihood is None:
+        criteria = OfLinearModel.of(scorer, units, np.arange(problem.runs))
+    else:
+        criteria = OverPrior.of(problem, units, scorer.criteria, scorer.term_weights, problem.likelihood.report_draws)
 
     def value(runs: Float[Array, "n k"]) -> Scalar:
         points = jnp.asarray(runs, float)
@@ -49,18 +52,17 @@ def objective(problem: Problem, criterion: Any) -> Callable[[Float[Array, "n k"]
                 f"The objective takes {problem.runs} runs by {len(problem.factors)} factors, and not the shape "
                 f"{points.shape}. For several designs, use jax.vmap."
             )
-        repeats = [_repeats(points, each) if counts_replicates else jnp.int32(0) for each in replication.spans]
-        pure_error = replication.pure_error(tuple(repeats))
+
+        treatments = jax.lax.stop_gradient(points)
         is_singular: Any = False
-        if over is not None:
-            logs = list(log_values(over, points, pure_error[0]))
-        else:
-            primary, potential = problem.model.primary(points), problem.model.potential(points)
-            design = design_matrices_of(effects, primary, potential, pure_error, problem.prior_variances)
-            is_singular = _is_singular(jax.lax.stop_gradient(jnp.hstack([effects.blocks, primary])))
-            summaries = zip(scorer.criteria, summarize_each(design, scorer.term_weights), strict=True)
-            logs = [each.log_value(summary) for each, summary in summaries]
-        found = jnp.exp(sum(weight * log for weight, log in zip(weights, logs, strict=True)))
+        if isinstance(criteria, OfLinearModel):
+            columns = criteria.columns(treatments)
+            is_singular = _is_singular(jnp.hstack([effects.blocks, columns[:, : problem.model.n_primary]]))
+            if criteria.spreading is not None:  # replicates also receive the same from their neighbours
+                treatments = jnp.hstack([treatments, columns[:, criteria.spreading.positions]])
+
+        repeats = tuple(_repeats(treatments, each) if counts_replicates else jnp.int32(0) for each in replication.spans)
+        found = jnp.exp(criteria.log_values(points, replication.pure_error(repeats)) @ weights)
         return jnp.where(is_singular | (jnp.isnan(found) & ~jnp.isnan(points).any()), jnp.inf, found)
 
     return value

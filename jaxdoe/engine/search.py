@@ -5,7 +5,7 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,20 +19,18 @@ from jaxdoe.designs.display import filled_cells
 from jaxdoe.designs.saved_format import problem_record
 from jaxdoe.designs.scored import SearchReport
 from jaxdoe.engine.driver.checkpoint import CheckpointFile
-from jaxdoe.engine.driver.loop import Driver, Stages
-from jaxdoe.engine.driver.prior_stages import PriorStages
+from jaxdoe.engine.driver.loop import Driver
 from jaxdoe.engine.driver.resuming import resumed_task
-from jaxdoe.engine.driver.scheduler import Board
-from jaxdoe.engine.driver.stages import GridStages
-from jaxdoe.engine.grid_task import GridTask
+from jaxdoe.engine.driver.scheduler import Scheduler
+from jaxdoe.engine.driver.stages import Stages
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.jobs import GIVEN, RANDOM, Stage
+from jaxdoe.engine.judge import SAME_VALUE
 from jaxdoe.engine.options import Options
-from jaxdoe.engine.prior_task import PriorTask
 from jaxdoe.engine.setup.given_start import start_points
-from jaxdoe.engine.setup.objectives import Goal
 from jaxdoe.engine.setup.pool import too_wide_ranges
 from jaxdoe.engine.setup.steps import check_steps, off_the_levels, on_allowed_levels
-from jaxdoe.engine.task import SAME_VALUE, Task
+from jaxdoe.engine.task import Task
 from jaxdoe.errors import DesignError, RunCountError, listing, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.region.points import Points
@@ -140,7 +138,7 @@ def best_designs(goals: Sequence[Goal], options: Options, given: Points | None =
     for number, (goal, finalists) in enumerate(zip(goals, outcome.finalists, strict=True)):
         if finalists is None:
             raise outcome.failure(goal)
-        best = outcome.task.best_of(outcome.task.scores(goal, finalists.values), finalists.designs)
+        best = outcome.task.judge.best_of(outcome.task.judge.scores(goal, finalists.values), finalists.designs)
         designs.append(outcome.design(goal, finalists.designs[best], number))
     if len(goals[0].problem.pinning.open_runs):
         warnings.warn(filled_cells(goals[0].problem), stacklevel=4)
@@ -172,9 +170,9 @@ class Outcome(NamedTuple):
     def design(self, goal: Goal, settings: Int[np.ndarray, "n setting"], searched: int) -> Design:
         """A design for a goal, with the report of the search whose number is `searched`."""
         task, problem, start = self.task, goal.problem, self.task.options.start
-        design = Design.from_runs(problem, task.runs(settings, problem), goal.compound)
+        design = Design.from_runs(problem, task.judge.runs(settings, problem), goal.compound)
         # In the search's own order of the runs, so that it rounds as the starts' scores did.
-        score = task.scores(goal, task.values(problem, settings[None]))[0]
+        score = task.judge.scores(goal, task.judge.values(problem, settings[None]))[0]
         design = replace(design, search=self.report(searched, settings, goal, score))
         if math.isfinite(design.value) and task.given is None:
             design = off_the_levels(design, task.options.seed, self._goes_on)
@@ -184,7 +182,7 @@ class Outcome(NamedTuple):
             given = Design.from_runs(
                 problem, runs, goal.compound, design.search and replace(design.search, start=GIVEN, **changes)
             )
-            is_capped = given.criteria.get("L", 0) > max(task.variance_cap(goal), design.criteria.get("L", 0))
+            is_capped = given.criteria.get("L", 0) > max(task.judge.variance_cap(goal), design.criteria.get("L", 0))
             if given.value < design.value * (1 - SAME_VALUE) and not is_capped:
                 design = given
         if not math.isfinite(design.value):
@@ -211,7 +209,7 @@ class Outcome(NamedTuple):
         task, finalists = self.task, self.finalists[searched]
         if finalists is None:
             return None
-        scores = task.scores(task.goals[searched], finalists.values)
+        scores = task.judge.scores(task.goals[searched], finalists.values)
         at_best = scores <= (scores.min() if best_score is None else best_score) + SAME_VALUE
         starts, ideal = finalists.random_starts, ideal_of(goal.problem, goal.compound)
         kinds = (
@@ -220,7 +218,7 @@ class Outcome(NamedTuple):
             for kind, design in zip(each.kinds, each.designs, strict=True)
             if np.array_equal(design, settings)
         )
-        is_zero = task.is_zero(goal, task.values(goal.problem, settings[None])[0])
+        is_zero = task.judge.is_zero(goal, task.judge.values(goal.problem, settings[None])[0])
         return SearchReport(
             seed=task.options.seed,
             method=task.plan.method,
@@ -235,14 +233,12 @@ class Outcome(NamedTuple):
                 status := "interrupted" if self.interrupted else "finished" if finalists.is_finished else "time limit"
             ),
             reason=finalists.reason if status == "finished" else status,
-            variance_cap=task.variance_cap(goal) if math.isfinite(task.variance_cap(goal)) else None,
+            variance_cap=task.judge.variance_cap(goal) if math.isfinite(task.judge.variance_cap(goal)) else None,
             history=self.history,
             start=next(kinds, RANDOM),
             runner_up=_runner_up(scores),
-            kept_to_levels=isinstance(task, GridTask)
-            and not task.setup.only_allots
-            and task.problem.candidates is None,
-            proven_optimal=is_zero or (ideal is not None and ideal.is_met(task.runs(settings))),
+            kept_to_levels=not task.hops and not task.setup.only_allots and task.problem.candidates is None,
+            proven_optimal=is_zero or (ideal is not None and ideal.is_met(task.judge.runs(settings))),
         )
 
 
@@ -264,39 +260,38 @@ def search_goals(goals: Sequence[Goal], options: Options, effort: float = 1.0, g
             goals = [goal._replace(problem=on_levels[goal.problem]) for goal in goals]
             if options.seconds and goals[0].problem is not problem:  # the descent takes the other half
                 options = replace(options, seconds=options.seconds / 2)
-        if problem.likelihood is not None:
-            outcome = _outcome_of(PriorTask(goals, options, effort, given), PriorStages, began)
-        elif found := CheckpointFile(options.checkpoint).peek():
-            outcome = _outcome_of(resumed_task(goals, options, effort, given, found), GridStages, began)
+        if found := CheckpointFile(options.checkpoint).peek():
+            task = resumed_task(goals, options, effort, given, found)
         else:
-            outcome = _outcome_of(GridTask(goals, options, effort, None, given), GridStages, began)
-    return outcome._replace(deadline=began + allowed)
+            task = Task(goals, options, effort, given=given)
+        return _outcome_of(task, began)._replace(deadline=began + allowed)
 
 
-def _outcome_of(task: Task, stages: Callable[..., Stages], began: float) -> Outcome:
-    goals = task.goals
-    if len(task.problem.pinning.settled) == task.problem.runs:
+def _outcome_of(task: Task, began: float) -> Outcome:
+    if len(task.problem.pinning.settled) == task.problem.runs:  # so there is only one design
         only = task.pinned[None]
-        return Outcome(
-            task, [Finalists(only, task.values(goal.problem, only), [RANDOM], 1, 0, 0, True) for goal in goals]
-        )
-    driver = Driver(task, stages, began)
+        values = [task.judge.values(goal.problem, only) for goal in task.goals]
+        return Outcome(task, [Finalists(only, each, [RANDOM], 1, 0, 0, True) for each in values])
+
+    driver = Driver(task, began)
     driver.run()
-    board, clock = driver.board, driver.clock
-    finalists = [_finalists(board, driver.stages, goal) for goal in range(len(goals))]
-    return Outcome(
-        task, finalists, clock.seconds, clock.compile_seconds, driver.interrupted, tuple(board.history.entries)
-    )
+    scheduler, clock = driver.scheduler, driver.clock
+    finalists = [_finalists(scheduler, driver.stages, goal) for goal in range(len(task.goals))]
+    history = tuple(scheduler.history.entries)
+    return Outcome(task, finalists, clock.seconds, clock.compile_seconds, driver.interrupted, history)
 
 
-def _finalists(board: Board, stages: Stages, goal: int) -> Finalists | None:
+def _finalists(scheduler: Scheduler, stages: Stages, goal: int) -> Finalists | None:
     """The random starts come first, and so win a tie that nothing else breaks."""
-    task, names = board.task, [name for name in board.jobs if name.goal == goal and board.wanted_chains(name)]
+    task, names = (
+        scheduler.task,
+        [name for name in scheduler.jobs if name.goal == goal and scheduler.wanted_chains(name)],
+    )
     if not names:
         return None
     designs, values, kinds, sweeps, exchanges = [], [], list[str](), 0.0, 0
     for name in sorted(names, key=lambda name: (not name.is_random, name.number)):
-        job, wanted = board.jobs[name], board.wanted_chains(name)
+        job, wanted = scheduler.jobs[name], scheduler.wanted_chains(name)
         if job.values is None:  # it was cut short
             job = stages.cut_short(name, job)
         assert job.values is not None
@@ -306,8 +301,8 @@ def _finalists(board: Board, stages: Stages, goal: int) -> Finalists | None:
         if name.is_random:
             sweeps += job.sweeps * wanted
         exchanges += job.exchanges * wanted
-    starts = sum(board.wanted_chains(name) for name in names if name.is_random)
-    is_finished = all(board.jobs[name].stage == Stage.DONE for name in names)
-    is_finished &= goal in board.settled or starts == task.plan.starts
-    reason = board.settled[goal][1] if goal in board.settled else "effort spent"
+    starts = sum(scheduler.wanted_chains(name) for name in names if name.is_random)
+    is_finished = all(scheduler.jobs[name].stage == Stage.DONE for name in names)
+    is_finished &= goal in scheduler.settled or starts == task.plan.starts
+    reason = scheduler.settled[goal][1] if goal in scheduler.settled else "effort spent"
     return Finalists(np.concatenate(designs), np.vstack(values), kinds, starts, sweeps, exchanges, is_finished, reason)

@@ -1,180 +1,194 @@
 """Everything that is settled before the first step, for one goal or a batch of them."""
 
-import hashlib
-import json
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any, TypeAlias
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from jaxdoe.criteria.cap import GUARD, variance_cap
-from jaxdoe.criteria.compound import shared_criteria
-from jaxdoe.criteria.scoring import Scorer
-from jaxdoe.designs.saved_format import criterion_record, factor_records, problem_record, table_record
-from jaxdoe.engine.effort.plan import Plan
-from jaxdoe.engine.jobs import Job, JobId
+from jaxdoe.criteria.compound import as_compound
+from jaxdoe.designs.bounds.proofs import ideal_of
+from jaxdoe.engine.chain import Chain, Engine, new_chains, scores_of
+from jaxdoe.engine.digests import digest, goals_digest, problems_digest
+from jaxdoe.engine.effort import pacing
+from jaxdoe.engine.effort.plan import RELATIVE_WORK, SavedPlan, make_plan
+from jaxdoe.engine.goal import Goal
+from jaxdoe.engine.jobs import RANDOM, Job, JobId, Stage, at_rest
+from jaxdoe.engine.judge import Judge
 from jaxdoe.engine.options import Options
-from jaxdoe.engine.setup.objectives import Goal
-from jaxdoe.engine.ties import TieBreaker
-from jaxdoe.engine.updates.objective import finite_log, weighted_and_capped
-from jaxdoe.problem.checks import check_enough_units
+from jaxdoe.engine.setup.for_hops import parts_for_hops
+from jaxdoe.engine.setup.for_updates import parts_for_updates
+from jaxdoe.engine.starts.brief import Brief, brief_of
+from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.problem import Problem
-from jaxdoe.problem.region.factors import Factor
 from jaxdoe.problem.region.points import Points
-from jaxdoe.problem.units.runs import Runs
+from jaxdoe.support.pytree import cast_floats
+from jaxdoe.support.runtime import devices
+from jaxdoe.support.runtime.settings import host_device
 
-SAME_VALUE = 1e-9  # relative
-FEWEST_AGREEING = 4  # starts, which must have reached the best value for a search to stop early
-
-Values: TypeAlias = Float[np.ndarray, "designs criteria"]
+FIRST_TEMPERATURE = 0.02  # over the number of terms. Only a first guess: each chain steers its own
 
 
-class Task(ABC):
-    """What the driver needs of any search. A design has an entry for each run, in a form of the task's own."""
+class Task:
+    """A linear model gets the fast scorer, and any other the general one."""
 
-    plan: Plan
-    devices: tuple[Any, ...]
+    def __init__(
+        self,
+        goals: Sequence[Goal],
+        options: Options,
+        effort: float = 1.0,
+        saved: SavedPlan | None = None,
+        given: Points | None = None,
+        hardware: devices.Hardware | None = None,
+    ) -> None:
+        """`effort` scales the default starts and sweeps. With `given` runs, a search only allots them to the units."""
+        self.problem, self.options, self.saved, self.given = goals[0].problem, options, saved, given
+        if self.problem.likelihood is None:
+            check_estimable(self.problem.models)
+        self.judge = Judge(goals, options, self.points)
+        self.goals, scorer = self.judge.goals, self.judge.searched
 
-    def __init__(self, goals: Sequence[Goal], options: Options, given: Points | None) -> None:
-        """With `given` runs, the search only allots them to the units."""
-        criteria, compounds = shared_criteria(goal.compound for goal in goals)
-        self.goals = [goal._replace(compound=compound) for goal, compound in zip(goals, compounds, strict=True)]
-        self.options, self.problem, self.given = options, goals[0].problem, given
-        problem = self.problem
+        caps = [self.judge.variance_cap(goal) for goal in self.goals]
+        if self.problem.likelihood is None:
+            self.parts = parts_for_updates(self.goals, scorer, caps, options, effort, saved, given)
+        else:
+            self.parts = parts_for_hops(self.goals, scorer, caps, options, effort, given)
+        self.setup, self.rules, self.objectives = self.parts.setup, self.parts.rules, self.parts.objectives
+        self.ideals = [ideal_of(goal.problem, goal.compound) for goal in self.goals]
 
-        self._criteria, self._variance_caps = criteria, dict[Problem, float]()
-        # Following the cap slows every step. The usual one is far off for a criterion that mostly shuns singularity.
-        shunning = min(sum(each.weight_of(part) for part in criteria if part.shuns_singular) for each in compounds)
-        is_followed = math.isfinite(self.variance_cap(goals[0])) and (
-            options.variance_cap is not None or shunning < 1 / 2
-        )
-        self.searched = Scorer(problem, (*criteria, GUARD) if is_followed else criteria)
-        self.scorer = Scorer.for_report(problem, criteria)
-        self._scored: dict[tuple[Problem, bytes], list[float]] = {}
-        needing = [each for compound in compounds for each in compound.active if each.needs_pure_error]
-        everywhere = (each for each in needing if each.needs_primary and getattr(each, "W", None) is None)
-        check_enough_units(problem.models, next((each.label for each in everywhere), None))
-        problem.check_enough_runs(needing[0].label if needing else None)
-
-    def variance_cap(self, goal: Goal) -> float:
-        """The largest L that is allowed. By default it follows from the goal's own prior and variance ratios."""
-        if goal.problem not in self._variance_caps:
-            cap = variance_cap(goal.problem, self._criteria, self.options.variance_cap)
-            self._variance_caps[goal.problem] = cap or math.inf
-        return self._variance_caps[goal.problem]
+        usable = devices.usable_devices()
+        self.hardware = hardware or devices.hardware_of(usable)
+        self.plan = make_plan(self.parts.outline, options, self.hardware, saved)
+        self.devices = usable if self.plan.platform == "gpu" else usable[:1] if self.plan.compiles else (host_device(),)
+        self._exploring, self.polishing = lru_cache(8)(self._engine), lru_cache(8)(self._polishing)
 
     @property
-    @abstractmethod
+    def hops(self) -> bool:
+        """Whether it has the general scorer, whose designs are coded points."""
+        return self.parts.outline.hops
+
+    @property
     def pinned(self) -> np.ndarray:
-        """The part of a design that no move changes."""
+        """The part of a design that no move changes, but for empty cells."""
+        return self.setup.pinned
 
-    @abstractmethod
-    def points(self, design: np.ndarray) -> Points: ...
+    def points(self, design: np.ndarray) -> Points:
+        return self.setup.points(design[: self.problem.runs])
 
-    def runs(self, design: np.ndarray, problem: Problem | None = None) -> Runs:
-        problem = problem or self.problem
-        return problem.runs_at(self.points(design), problem.pinning.order, problem.pinning.searched)
+    def padded(self, designs: np.ndarray) -> np.ndarray:
+        """With as many places as a chain's design has."""
+        return np.pad(designs, ((0, 0), (0, self.parts.places - designs.shape[1]), (0, 0)), "edge")
 
-    @cached_property
-    def ties(self) -> TieBreaker:
-        return TieBreaker(self.problem)
+    def exploring(self, name: JobId) -> Engine:
+        return self._exploring(name.goal, self.plan.platform_of(name))
 
-    def preferred(self, designs: Int[np.ndarray, "designs n setting"]) -> int:
-        """The position of the one to take, among designs that are equally good."""
-        distinct = list({design.tobytes(): index for index, design in reversed(list(enumerate(designs)))}.values())
-        if len(distinct) == 1:
-            return 0
-        distinct.sort()
-        return distinct[self.ties.preferred(np.array([self.points(designs[each]) for each in distinct]))]
+    def _engine(self, goal: int, platform: str) -> Engine:
+        """In the plan's precision. Counting pure error takes 64 bits in any case."""
+        objective, sizes = self.objectives[goal], self.parts.outline.sizes
+        moves = pacing.paced(self.parts.exploring_moves(goal), sizes, platform, self.options.anneal)
+        if self.plan.precision == "float64":
+            return Engine(self.rules, objective, moves)
+        narrow, moves = cast_floats((objective, moves), self.plan.precision)
+        return Engine(self.rules, replace(narrow, replication=objective.replication), moves)
 
-    def best_of(self, scores: Float[np.ndarray, " designs"], designs: Int[np.ndarray, "designs n setting"]) -> int:
-        """Rounding does not choose among designs that tie."""
-        tied = np.flatnonzero(scores <= scores.min() + SAME_VALUE)
-        return int(tied[self.preferred(designs[tied])]) if len(tied) else 0
+    def _polishing(self, goal: int) -> Engine:
+        moves = pacing.for_polishing(self.parts.polishing_moves(goal), self.parts.outline.sizes, self.options.anneal)
+        return Engine(self.rules, self.objectives[goal], moves)
 
-    @property
-    def jobs_at_once(self) -> int:
-        return 1
+    def rounds_of(self, name: JobId) -> int:
+        """In one stretch."""
+        return 1 if self.plan.platform_of(name) == "numpy" else self.plan.rounds
+
+    def stretch_sweeps(self, name: JobId) -> float:
+        return self.rounds_of(name) * pacing.sweeps_of(self.exploring(name).moves[0])
+
+    def stretches_of(self, name: JobId) -> int:
+        return max(round(self.plan.sweeps_of(name) / self.stretch_sweeps(name)), 1)
+
+    def chains_from(self, name: JobId, designs: np.ndarray) -> Chain:
+        temperature = FIRST_TEMPERATURE / (1 + self.problem.model.n_primary)
+        return new_chains(self.exploring(name), self.padded(designs), temperature)
+
+    def random_job(self, name: JobId) -> Job:
+        # Keyed by the chunk's number alone, so a goal in a batch gets the starts that it would get by itself.
+        rng = np.random.default_rng([self.options.seed, 2, name.number])
+        designs = self.setup.random_designs(self.problem, self.plan.chains, rng)
+        return Job(Stage.EXPLORE, self.chains_from(name, designs), (RANDOM,) * len(designs))
 
     def resumed(self, name: JobId, job: Job) -> Job:
-        return job
+        """Chains that were saved for other kinds of move start afresh from their best designs, and end no worse."""
+        best, held = self.padded(job.chains.best_design), None if job.held is None else self.padded(job.held)
+        if job.stage != Stage.EXPLORE:
+            return job._replace(chains=at_rest(best, job.chains.best_score), held=held)
+        fresh = self.chains_from(name, best)
+        if [each.shape for each in fresh.tabus] == [each.shape for each in job.chains.tabus]:
+            return job
+        return job._replace(chains=fresh, held=best if held is None else held)
 
-    def exact_score(self, job: Job, chain: int) -> float:
-        """Of a chain's best design, for the first goal."""
-        return float(job.chains.best_score[chain])
+    def search_scores(self, goal: int, designs: Int[np.ndarray, "designs n setting"]) -> np.ndarray:
+        """By the fast scorer, from scratch and in float64."""
+        return scores_of(Engine(self.rules, self.objectives[goal], ()), designs)
+
+    def exact_scores(self, goal: int, designs: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+        """Of chains' designs. Updates gather rounding, but the general scorer's own scores are exact."""
+        return estimates if self.hops else self.search_scores(goal, designs)
 
     def is_ideal(self, goal: int, design: np.ndarray) -> bool:
         """Whether the design is proven optimal for the goal of this number."""
-        return False
-
-    def is_zero(self, goal: Goal, values: Float[np.ndarray, " criteria"]) -> bool:
-        """Whether a design has brought the goal's only criterion down to 0, which none can beat."""
-        labels = [label for label, weight in goal.compound.by_label.items() if weight > 0]
-        is_usable = self.variances(values[None])[0] <= min(self.variance_cap(goal), np.finfo(float).max)
-        return bool(is_usable and len(labels) == 1 and values[self.labels.index(labels[0])] == 0)
+        return (ideal := self.ideals[goal]) is not None and ideal.is_met(self.judge.runs(design))
 
     @cached_property
-    def labels(self) -> list[str]:
-        return [criterion.label for criterion in self.scorer.criteria]
+    def brief(self) -> Brief:
+        return brief_of(self.problem, self.objectives[0].needs_pure_error)
 
-    def values(self, problem: Problem, designs: Int[np.ndarray, "designs n setting"]) -> Values:
-        """From scratch and in float64, in the order of `labels`. The problem gives τ²."""
-        return np.array([self._values_of(problem, design) for design in designs])
+    def relative(self) -> "Task":
+        """The search under D for the distinct runs alone, with no units and no potential terms."""
+        problem, terms = self.problem, 1 + self.problem.model.n_primary
+        objective, spare = self.objectives[0], max(problem.runs - self.objectives[0].primary_end, 0)
+        if self.brief.wants_replicates:  # which take most of the spare runs, or half if lack of fit wants some too
+            spare //= 6 if objective.n_columns == objective.primary_end else 2
+        runs = terms + spare
+        with warnings.catch_warnings(action="ignore"):  # the problem itself has given them
+            plain = Problem(
+                problem.factors, runs, problem.primary, constraints=problem.constraints, origin=problem.origin
+            )
+        goals, options = [Goal(plain, as_compound("D"))], Options(self.options.seed, method="coordinate")
+        saved = SavedPlan("coordinate", "auto", 0, 0, 0, "compiled" if self.plan.compiles else "numpy")
+        task = Task(goals, options, saved=saved, hardware=self.hardware)
+        share = RELATIVE_WORK * self.sweep_work / task.sweep_work
+        task.plan = replace(task.plan, sweeps=math.ceil(share * self.plan.sweeps), quick_sweeps=0)
+        return task
 
-    def _values_of(self, problem: Problem, design: Int[np.ndarray, "n setting"]) -> list[float]:
-        if (key := (problem, hashlib.sha256(design.tobytes()).digest())) not in self._scored:
-            self._scored[key] = list(self.scorer.values(self.runs(design, problem), problem).values())
-        return self._scored[key]
-
-    def scores(self, goal: Goal, values: Values) -> Float[np.ndarray, " designs"]:
-        """What decides the winner: the log of the compound, and the penalty on any value above its cap."""
-        weights = np.array([goal.compound.by_label.get(label, 0) for label in self.labels])
-        caps = np.array([goal.caps.get(label, math.inf) for label in self.labels])
-        caps = np.where(np.array(self.labels) == "L", np.minimum(caps, self.variance_cap(goal)), caps)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            scores = weighted_and_capped(finite_log(values), weights, np.log(caps)).sum(axis=1)
-        return np.where(np.isfinite(self.variances(values)), scores, math.inf)
-
-    def variances(self, values: Values) -> Float[np.ndarray, " designs"]:
-        """L, which is infinite for a singular design, and 0 where there are no primary terms."""
-        return values[:, self.labels.index("L")] if "L" in self.labels else np.zeros(len(values))
+    @property
+    def sweep_work(self) -> float:
+        """Of a chunk."""
+        moves = self._exploring(0, self.plan.platform).moves
+        return self.plan.chains * self.parts.outline.sizes.round_work(moves) / pacing.sweeps_of(moves[0])
 
     @cached_property
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this search. More starts or more seconds may be added on resuming."""
-        return {
+        identity = {
             "problem": problems_digest([goal.problem for goal in self.goals]),
-            "plan": "current",
-            "criterion": digest([[criterion_record(goal.compound), _binding_caps(goal)] for goal in self.goals]),
+            "plan": self.saved.plan if self.saved else "compiled" if self.plan.compiles else "numpy",
+            "criterion": goals_digest(self.goals),
             **{name: getattr(self.options, name) for name in ("seed", "anneal", "draws", "variance_cap")},
             **{name: getattr(self.plan, name) for name in ("method", "sweeps", "precision")},
             "kind of budget": "sweeps" if self.options.seconds is None else "seconds",
             "starts in a chunk": self.plan.chains,
-            **({} if self.given is None else {"runs to allot": digest(self.given.tolist())}),
-            **({} if self.options.start is None else {"start": digest(self.options.start.tolist())}),
             "hosts": jax.process_count(),
         }
-
-
-def problems_digest(problems: Sequence[Problem], factors: Mapping[str, Factor] | None = None) -> str:
-    """`factors` stand in for those of the same names."""
-    records = [problem_record(problem) for problem in problems]
-    for problem, record in zip(problems, records, strict=True):
-        record["factors"] = factor_records({**problem.factors, **(factors or {})})
-        if problem.candidates is not None:  # their names change no search
-            record["candidates"] = table_record(problem.candidates[list(problem.factors)])
-    return digest(records)
-
-
-def digest(record: Any) -> str:
-    return hashlib.sha256(json.dumps(record).encode()).hexdigest()
-
-
-def _binding_caps(goal: Goal) -> dict[str, float]:
-    """Caps that are all infinite are no caps, so a checkpoint serves either."""
-    return dict(goal.caps) if any(map(math.isfinite, goal.caps.values())) else {}
+        if self.given is not None:
+            identity["runs to allot"] = digest(self.given.tolist())
+        if self.options.start is not None:
+            identity["start"] = digest(self.options.start.tolist())
+        if not self.hops:
+            identity["number of candidates"] = len(self.setup.pool)
+        if not self.hops and self.problem.design_region.in_mixture.any():
+            identity["grid"] = "from the bounds"
+        return identity

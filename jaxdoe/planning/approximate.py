@@ -1,8 +1,8 @@
 """Approximate designs: the share of the runs that each setting should have."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,11 @@ from jaxdoe.designs.bounds.limits import least_log_value
 from jaxdoe.designs.bounds.weights import Reading, Shares, Weighing, default_iterations
 from jaxdoe.designs.design import Design
 from jaxdoe.designs.display import Section, Sections, number, rough, setting_digits
-from jaxdoe.engine.descent.lbfgs import descend
-from jaxdoe.engine.general.objective import PriorObjective
+from jaxdoe.engine.descent.freedom import Freedom
+from jaxdoe.engine.general.objective import GeneralObjective, general_objective
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
-from jaxdoe.engine.prior_task import prior_objective
 from jaxdoe.engine.search import search
-from jaxdoe.engine.setup.objectives import Goal
 from jaxdoe.errors import DesignError, RunCountError, check_matrix_fits
 from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.problem import Problem, checked_problem, refuse_network
@@ -140,7 +139,8 @@ def _optimal_weights(problem: Problem, compound: Compound) -> Approximate:
     iterations = default_iterations(rows, WORK / 20 if is_off_grid else WORK)
     shares = weighing.improved(rows, np.full(len(support), 1 / len(support)), iterations)[0]
     if is_off_grid:
-        objective = prior_objective(Goal(problem, compound), Scorer(problem, compound.active), math.inf, Options())
+        goal, scorer = Goal(problem, compound), Scorer(problem, compound.active)
+        objective = general_objective(goal, scorer, math.inf, Options(), problem.pinning.searched)
         support, shares, checked = _off_the_grid(weighing, objective, support, shares, checked)
     support, shares = _pruned(weighing, support, shares)
 
@@ -184,7 +184,7 @@ def _pruned(weighing: Weighing, support: Points, shares: Shares) -> tuple[Points
 
 
 def _off_the_grid(
-    weighing: Weighing, objective: PriorObjective, support: Points, shares: Shares, checked: Points
+    weighing: Weighing, objective: GeneralObjective, support: Points, shares: Shares, checked: Points
 ) -> tuple[Points, Shares, Points]:
     """In turns: merge points, move them, weigh them, and add those that the theorem asks for."""
     for turn in range(ROUNDS):
@@ -226,21 +226,16 @@ def _merged(weighing: Weighing, support: Points, shares: Shares) -> tuple[Points
     return support[merged > 0], merged[merged > 0] / merged.sum()
 
 
-def _moved(weighing: Weighing, objective: PriorObjective, support: Points, shares: Shares) -> Points:
+def _moved(weighing: Weighing, objective: GeneralObjective, support: Points, shares: Shares) -> Points:
     """The points are filled up to one of a few sizes, since each size is compiled."""
     pinned, region = weighing.problem.pinned.points, weighing.problem.design_region
     count = len(pinned) + len(support)
     places = PLACES * 4 ** math.ceil(math.log(max(count / PLACES, 1), 4))
     points = np.resize(np.vstack([pinned, support]), (places, support.shape[1]))
     runs = np.concatenate([np.ones(len(pinned)), weighing.free * shares, np.zeros(places - count)])
-    objective = replace(objective, over=replace(objective.over, contrasts=np.zeros((places, 0))))
-    is_free = np.arange(places) >= len(pinned)
-    return run(_descent, (), (objective, Projection.of(region), points, runs, is_free))[len(pinned) : count]
+    freedom = Freedom.of_lone_runs(Projection.of(region), np.arange(places) >= len(pinned))
+    return run(_descent, (), (objective.with_shares(runs), freedom, points))[len(pinned) : count]
 
 
-def _descent(objective: PriorObjective, projection: Projection, points: Array, runs: Array, is_free: Array) -> Array:
-    def score(points: Array) -> Array:
-        return objective.score(points, np.int32(0), runs)  # type: ignore[arg-type]
-
-    may_move = is_free[:, None] & projection.movable
-    return descend(score, partial(projection.moved, may_move), points, may_move, STEPS)[0]
+def _descent(objective: GeneralObjective, freedom: Freedom, points: Float[Array, "places factors"]) -> Array:
+    return freedom.descended(lambda each: objective.score(each, (0,)), points, STEPS)[0]

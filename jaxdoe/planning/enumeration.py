@@ -15,8 +15,8 @@ from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.matrices import design_matrices_of
 from jaxdoe.criteria.scoring import criterion_values
 from jaxdoe.criteria.summary import TermWeights
-from jaxdoe.engine.grid_task import GridTask
 from jaxdoe.engine.indexing import CandidateList
+from jaxdoe.engine.task import Task
 from jaxdoe.problem.units.effects import UnitEffects
 from jaxdoe.problem.units.pure_error import Replication
 from jaxdoe.support.runtime.compiling import run
@@ -28,7 +28,7 @@ BATCH = 1024
 Designs: TypeAlias = Int[np.ndarray, "designs n 1"]  # indices of candidates
 
 
-def affordable(task: GridTask) -> int:
+def affordable(task: Task) -> int:
     """How many designs may be scored. None unless each run may be any of a list of candidates."""
     if task.setup.only_allots or task.problem.models.spillover is not None:
         return 0
@@ -37,7 +37,7 @@ def affordable(task: GridTask) -> int:
     return int(min(WORK / work, MOST_DESIGNS)) if isinstance(task.setup.indexing, CandidateList) else 0
 
 
-def every_design(task: GridTask) -> Designs | None:
+def every_design(task: Task) -> Designs | None:
     """None if they are too many."""
     pool, pinned, repeats = task.setup.pool[:, 0].tolist(), task.setup.pinned[:, 0], task.problem.replicates
     cells = task.problem.pinning.searched.cells[len(pinned) :]
@@ -57,7 +57,7 @@ def every_design(task: GridTask) -> Designs | None:
     return _allowed(task, designs)
 
 
-def neighbours(task: GridTask, design: Int[np.ndarray, "n 1"]) -> Designs:
+def neighbours(task: Task, design: Int[np.ndarray, "n 1"]) -> Designs:
     """All that differ in one free run."""
     runs, points = (each.ravel() for each in np.meshgrid(np.arange(len(task.pinned), len(design)), task.setup.pool))
     designs = np.tile(design[:, 0], (len(runs), 1))
@@ -65,7 +65,7 @@ def neighbours(task: GridTask, design: Int[np.ndarray, "n 1"]) -> Designs:
     return _allowed(task, designs)
 
 
-def _allowed(task: GridTask, designs: Int[np.ndarray, "designs n"]) -> Designs:
+def _allowed(task: Task, designs: Int[np.ndarray, "designs n"]) -> Designs:
     for stratum in task.setup.strata:
         settings = stratum.setter.own  # type: ignore[union-attr]
         designs = designs[(settings[designs] == settings[designs[:, stratum.leaders]]).all(axis=1)]
@@ -74,9 +74,9 @@ def _allowed(task: GridTask, designs: Int[np.ndarray, "designs n"]) -> Designs:
     return designs[np.diff(np.sort(designs[:, len(task.setup.pinned) :]), axis=1).all(axis=1), :, None]
 
 
-def bulk_scorer(task: GridTask, labels: list[str]) -> Callable[[Designs], Float[np.ndarray, "designs labels"]]:
+def bulk_scorer(task: Task, labels: list[str]) -> Callable[[Designs], Float[np.ndarray, "designs labels"]]:
     """Values from scratch. Those of a singular design are huge or not finite."""
-    problem, scorer, positions = task.problem, task.scorer, [task.labels.index(label) for label in labels]
+    problem, scorer, positions = task.problem, task.judge.scorer, [task.judge.labels.index(label) for label in labels]
     criteria = tuple(scorer.criteria[position] for position in positions)
     weights = tuple(scorer.term_weights[position] for position in positions)
     points, objective = task.setup.indexing.candidates, task.objectives[0]  # type: ignore[union-attr]

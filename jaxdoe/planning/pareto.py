@@ -14,12 +14,12 @@ from jaxtyping import Float
 
 from jaxdoe.criteria.compound import Compound, as_criterion, counts_in, distinctly_labelled
 from jaxdoe.designs.design import Design
-from jaxdoe.engine.grid_task import GridTask
+from jaxdoe.engine.goal import Goal
+from jaxdoe.engine.judge import SAME_VALUE
 from jaxdoe.engine.options import Options
+from jaxdoe.engine.penalties import finite_log
 from jaxdoe.engine.search import Outcome, search_goals
-from jaxdoe.engine.setup.objectives import Goal
-from jaxdoe.engine.task import SAME_VALUE
-from jaxdoe.engine.updates.objective import finite_log
+from jaxdoe.engine.task import Task
 from jaxdoe.errors import DesignError, finite_number, listing, shortened, unknown, whole_number
 from jaxdoe.planning.design_table import DesignTable, efficiency, efficiency_column
 from jaxdoe.planning.enumeration import Designs, affordable, bulk_scorer, every_design, neighbours
@@ -117,7 +117,7 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
             outcome = search_goals(goals, replace(checked, seconds=seconds, checkpoint=path), EFFORT)
             found, logs = _merged(found, logs, outcome, labels)
             left, interrupted = left - len(goals), outcome.interrupted
-            if not interrupted and found and isinstance(outcome.task, GridTask):
+            if not interrupted and found and not outcome.task.hops:
                 everything = every_design(outcome.task)
             if everything is not None and not interrupted:
                 found, logs, is_whole = _completed(
@@ -137,7 +137,7 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
             goals = [evenly._replace(caps=dict(zip(labels, each, strict=True))) for each in caps]
             # Named by its caps, since a resumed call may find another front, and so look into other gaps.
             path = checked.checkpoint and f"{checked.checkpoint}.gaps-{zlib.crc32(caps.tobytes()):08x}"
-        if found and not interrupted and everything is None and isinstance(outcome.task, GridTask):
+        if found and not interrupted and everything is None and not outcome.task.hops:
             found, logs, _ = _completed(found, logs, labels, _unseen_neighbours(outcome.task), deadline)
     except KeyboardInterrupt:
         if not found:
@@ -147,7 +147,9 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
         raise outcome.failure(evenly)
 
     designs = [
-        Design.from_runs(problem, source.task.runs(settings), evenly.compound, source.report(goal, settings, evenly))
+        Design.from_runs(
+            problem, source.task.judge.runs(settings), evenly.compound, source.report(goal, settings, evenly)
+        )
         for source, goal, settings in found
     ]
     table = pd.DataFrame(
@@ -169,18 +171,18 @@ def _weightings(count: int) -> list[tuple[float, ...]]:
 def _merged(found: list[Any], logs: Logs, outcome: Outcome, labels: list[str]) -> tuple[list[Any], Logs]:
     """The front so far, with every start of this round that adds to it."""
     task = outcome.task
-    columns = [task.labels.index(label) for label in labels]
+    columns = [task.judge.labels.index(label) for label in labels]
     for goal, finalists in enumerate(outcome.finalists):
         if finalists is not None:
-            variances = task.variances(finalists.values)
-            usable = np.isfinite(variances) & (variances <= task.variance_cap(task.goals[0]))
+            variances = task.judge.variances(finalists.values)
+            usable = np.isfinite(variances) & (variances <= task.judge.variance_cap(task.goals[0]))
             found = found + [(outcome, goal, design) for design in finalists.designs[usable]]
             logs = np.vstack([logs, finite_log(finalists.values[usable][:, columns])])
-    kept = non_dominated(logs, SAME_VALUE if isinstance(task, GridTask) else SAME_OFF_GRID)
+    kept = non_dominated(logs, SAME_OFF_GRID if task.hops else SAME_VALUE)
     return [found[index] for index in kept], logs[kept]
 
 
-def _unseen_neighbours(task: GridTask) -> Callable[[list[Any]], Designs]:
+def _unseen_neighbours(task: Task) -> Callable[[list[Any]], Designs]:
     """Offers the neighbours of each design on the front once, for as long as they can be afforded."""
     seen, each_has = set[bytes](), (task.problem.runs - len(task.pinned)) * len(task.setup.pool)
 
@@ -198,9 +200,9 @@ def _completed(
 ) -> tuple[list[Any], Logs, bool]:
     """The front with every offered design that adds to it, and whether there was time to score them all."""
     outcome, scored = found[0][0], None
-    task, columns = outcome.task, [outcome.task.labels.index(label) for label in labels]
+    task, columns = outcome.task, [outcome.task.judge.labels.index(label) for label in labels]
     while len(offered := offer([design for _, _, design in found])) and offered is not scored:
-        scorer, scored = bulk_scorer(task, [*labels, "L"] if "L" in task.labels else labels), offered
+        scorer, scored = bulk_scorer(task, [*labels, "L"] if "L" in task.judge.labels else labels), offered
         for designs in np.array_split(offered, 1 + len(offered) // 2**14):
             if time.perf_counter() > deadline:
                 return found, logs, False
@@ -208,13 +210,13 @@ def _completed(
             variances = values[:, len(labels) :].sum(axis=1)
             with np.errstate(all="ignore"):
                 rough = np.nan_to_num(finite_log(values[:, : len(labels)]), nan=math.inf, posinf=math.inf)
-            is_new = (variances <= min(task.variance_cap(task.goals[0]), SINGULAR)) & (variances >= 0)
+            is_new = (variances <= min(task.judge.variance_cap(task.goals[0]), SINGULAR)) & (variances >= 0)
             for row in logs:
                 is_new &= ~(row <= rough + SAME_VALUE).all(axis=1)
             designs = designs[is_new][non_dominated(rough[is_new])]
             if len(designs):
-                values = task.values(task.problem, designs)
-                usable = np.isfinite(task.variances(values))
+                values = task.judge.values(task.problem, designs)
+                usable = np.isfinite(task.judge.variances(values))
                 found = found + [(outcome, 0, design) for design in designs[usable]]
                 logs = np.vstack([logs, finite_log(values[usable][:, columns])])
                 kept = non_dominated(logs)

@@ -13,9 +13,9 @@ import pandas as pd
 from jaxdoe.analysis.fitting.least_squares import ERROR_SOURCES, Fit
 from jaxdoe.criteria.compound import as_compound, counts_in
 from jaxdoe.designs.design import Design
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.search import best_design
-from jaxdoe.engine.setup.objectives import Goal
 from jaxdoe.errors import (
     DesignError,
     RunCountError,

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxdoe.criteria.compound import Compound, as_compound, counts_in, shared_criteria
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.designs.design import Design
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.search import Outcome, search_goals
-from jaxdoe.engine.setup.objectives import Goal
 from jaxdoe.errors import DesignError, is_number, shortened
 from jaxdoe.planning.design_table import DesignTable, efficiency, efficiency_column
 from jaxdoe.problem.problem import Problem, checked_problem
@@ -89,16 +89,16 @@ def _best_of_all(outcome: Outcome, rows: Sequence[Goal], goals: Sequence[int]) -
         raise outcome.failure(rows[0])
     # Each search offers its best start for every row that has its τ². Those are then scored at every τ².
     offers = [
-        finalists.designs[task.best_of(task.scores(row, finalists.values), finalists.designs)]
+        finalists.designs[task.judge.best_of(task.judge.scores(row, finalists.values), finalists.designs)]
         for row in rows
         for goal, finalists in found
         if np.array_equal(goal.problem.prior_variances, row.problem.prior_variances)
     ]
     pool = np.unique(offers, axis=0)
-    values = {problem: task.values(problem, pool) for problem in dict.fromkeys(row.problem for row in rows)}
-    chosen, scorer = [], Scorer(rows[0].problem, task.scorer.criteria)  # the task's may be on other levels
+    values = {problem: task.judge.values(problem, pool) for problem in dict.fromkeys(row.problem for row in rows)}
+    chosen, scorer = [], Scorer(rows[0].problem, task.judge.scorer.criteria)  # the task's may be on other levels
     for row, goal in zip(rows, goals, strict=True):
-        best = task.best_of(task.scores(row, values[row.problem]), pool)
+        best = task.judge.best_of(task.judge.scores(row, values[row.problem]), pool)
         design = outcome.design(row, pool[best], goal)
         chosen.append((design, scorer.values(row.problem.code_quietly(design.table), row.problem)))
     return chosen

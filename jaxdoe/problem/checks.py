@@ -170,9 +170,10 @@ def check_enough_candidates(models: Models, n_twins: int) -> None:
 
 
 def check_suits_network(models: Models) -> None:
+    units = models.pinning.unit_columns.units
     unsuited = {
         "a model that is a function": callable(models.primary) or callable(models.potential),
-        "hard-to-change factors": bool(models.pinning.unit_columns.units.hard),
+        "both hard-to-change factors and complete units": bool(units.hard) and units.complete is not None,
         "empty cells in the fixed runs": bool(len(models.pinning.open_runs)),
         "orthonormalize=True": models.orthonormalize,
     }

@@ -31,13 +31,7 @@ def check_names(likelihood: Likelihood, in_prior: Iterable[str]) -> None:
         )
 
 
-def check_units(models: Models) -> None:
-    units = models.pinning.unit_columns.units
-    for stratum in (*units.random, *units.hard):
-        raise DesignError(
-            f"The stratum {stratum.name!r} is random or has hard factors, which jaxdoe has only for normal responses "
-            "and linear models. Give it variance_ratio=inf and no factors, or use blocks=."
-        )
+def check_no_products(models: Models) -> None:
     if models.products:
         raise DesignError("Products with covariates are only for normal responses and linear models. Leave them out.")
 

@@ -117,8 +117,6 @@ class Problem:
         cautions.warn_of_unlisted_centers(self.pinning)
         if whole is not None and len(whole):
             cautions.warn_of_near_replicates(self.design_region, whole.set_axis(whole.index + 1), "the fixed runs")
-        if len(self.pinning.open_runs):
-            refuse_prior(self, "search for the empty cells of fixed runs", "Fill them in.")
         with suppress(GridError):  # a table of other runs can still be analysed, so only a search refuses
             checks.check_estimable(self.models)
         cautions.warn_of_redundant_columns(self.models)
@@ -126,7 +124,7 @@ class Problem:
         cautions.warn_of_origins(self.models)
         if self.likelihood is not None:
             likelihood_checks.check_names(self.likelihood, list(self.likelihood.prior))
-            likelihood_checks.check_units(self.models)
+            likelihood_checks.check_no_products(self.models)
             for sentence in self.assumed_scale:
                 warnings.warn(sentence, stacklevel=1)
         if self.likelihood is not None and self.prior is not None:
@@ -363,7 +361,7 @@ class Problem:
         return prior_variances(self.tau2, self.potential_columns, self.factors)
 
     def effects_of(self, units: Units) -> UnitEffects:
-        return replace(units.effects, terms=self.models.term_strata)
+        return replace(units.effects, terms=self.models.term_strata if self.likelihood is None else None)
 
     def for_runs(self, runs: Runs) -> "Problem":
         """With the terms of the presets that these runs can estimate, where they have more levels than are listed."""

@@ -124,3 +124,8 @@ def _least_of(values: Float[AnyArray, "*batch size"], count: int) -> Int[AnyArra
     if xp is np:
         return values.argpartition(count, axis=-1)[..., :count]
     return jax.lax.top_k(-values.astype(np.float32), count)[1]
+
+
+def where_chain(chosen: Bool[AnyArray, "..."], new: AnyArray, old: AnyArray) -> AnyArray:
+    """`new` for the chains that are chosen, and `old` for the others."""
+    return namespace(new).where(chosen.reshape(*chosen.shape, *[1] * (new.ndim - chosen.ndim)), new, old)

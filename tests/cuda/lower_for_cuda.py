@@ -5,7 +5,7 @@ import pytest
 
 import jaxdoe as jd
 from jaxdoe.engine.chain import in_jax
-from jaxdoe.engine.driver.stages import GridStages
+from jaxdoe.engine.driver.stages import Stages
 from jaxdoe.engine.jobs import JobId
 from jaxdoe.support.runtime import settings
 from tests.helpers import task_of
@@ -20,7 +20,7 @@ def test_every_search_program_lowers_for_cuda(method, precision):
     problem = jd.Problem(jd.cube(4), runs, primary, "cubic", blocks=3, constraints="x1 + x2 < 2")
     names = ["DP", "LoF_LP", "LoF_DP", "MSE_D", "MSE_L", "G", "GD", lambda design: (design.primary**2).sum()]
     task, name = task_of(problem, dict.fromkeys(names, 1), method=method, precision=precision), JobId(0, True, 0)
-    arguments = GridStages(task, lambda: True).arguments(name, task.random_job(name))
+    arguments = Stages(task, lambda: True).arguments(name, task.random_job(name))
     with settings.own_settings():
         program = jax.jit(in_jax)
         text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()

@@ -55,12 +55,12 @@ from jaxdoe.engine.driver import stages
 from jaxdoe.support.runtime import devices
 devices.hardware_of = lambda found: devices.Hardware("gpu", 8e9, len(found))
 plan.COMPILED_FROM = 0
-plan.MOST_CHAINS["gpu"], used, stretch = 32, set(), stages.GridStages.stretch
+plan.MOST_CHAINS["gpu"], used, stretch = 32, set(), stages.Stages.stretch
 def noting_where_the_tabus_stay(*arguments):
     chains = stretch(*arguments)
     used.update(chains.tabus[0].devices())
     return chains
-stages.GridStages.stretch = noting_where_the_tabus_stay
+stages.Stages.stretch = noting_where_the_tabus_stay
 design = jd.search(jd.Problem(jd.cube(4), 28), "I", starts=96, sweeps=100)
 print(json.dumps([design.value, design.search.starts, len(used)]))
 """

@@ -8,8 +8,7 @@ import pytest
 import jaxdoe as jd
 from jaxdoe.criteria.compound import BUILT_IN, as_compound
 from jaxdoe.criteria.scoring import Scorer
-from jaxdoe.engine.descent.batch import log_compound
-from jaxdoe.engine.descent.off_grid import _ties, start_of
+from jaxdoe.engine.descent.off_grid import _ties, descent_of
 from tests.helpers import COMPOUND, random_table, small_problem
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -31,11 +30,9 @@ def test_gradients_match_finite_differences_at_a_symmetric_design():
     compound = as_compound(dict.fromkeys(smooth, 1))
     scorer = Scorer(problem, compound.criteria)
     design = jd.Design.from_table(problem, points, compound)
-    start = start_of(design, scorer, _ties(design, np.ones(2, bool), True), np.inf)
+    descent = descent_of(design, scorer, _ties(design, np.ones(2, bool), True), np.inf)
     with jax.enable_x64(True):
-        function = jax.jit(
-            jax.value_and_grad(lambda x: log_compound(scorer.criteria, scorer.term_weights, problem.model, start, x))
-        )
+        function = jax.jit(jax.value_and_grad(descent.score))
         steps = 1e-6 * np.eye(points.size).reshape(-1, *points.shape)
         differences = [(function(points + step)[0] - function(points - step)[0]) / 2e-6 for step in steps]
         np.testing.assert_allclose(function(points)[1].ravel(), differences, atol=1e-7)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxdoe as jd
 from jaxdoe.engine.driver import loop
-from jaxdoe.engine.driver.scheduler import Board
+from jaxdoe.engine.driver.scheduler import Scheduler
 from jaxdoe.engine.effort import plan
 from jaxdoe.support.runtime import compiling
 from tests import plain
@@ -120,7 +120,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch, request):
     # A shell's background job inherits SIGINT as ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    post, sent = Board.post, []
+    post, sent = Scheduler.post, []
 
     def interrupt_once(board, name, job, **options):
         post(board, name, job, **options)
@@ -128,7 +128,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch, request):
             if job.sweeps > 5 and not sent:
                 sent.append(os.kill(os.getpid(), signal.SIGINT))
 
-    monkeypatch.setattr(Board, "post", interrupt_once)
+    monkeypatch.setattr(Scheduler, "post", interrupt_once)
     design = jd.search(small_problem(), COMPOUND, sweeps=10**8)
     assert design.search.status == "interrupted"
     assert design.value <= design.search.history[-1][1] * (1 + 1e-6)

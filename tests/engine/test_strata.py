@@ -8,9 +8,9 @@ import pytest
 
 import jaxdoe as jd
 from jaxdoe.criteria.compound import as_compound
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.search import search_goals
-from jaxdoe.engine.setup.objectives import Goal
 from tests import plain
 from tests.helpers import value_of
 
@@ -63,7 +63,9 @@ def test_a_search_for_pure_error_in_two_strata_finds_the_optimum_and_the_whole_f
 def test_every_start_reaches_full_rank_with_no_plot_to_spare():
     problem = jd.Problem(jd.cube(4), 30, strata={"plot": jd.Stratum(10, factors=["x1", "x2", "x3"])})
     outcome = search_goals([Goal(problem, as_compound("D"))], Options(starts=16, sweeps=10, precision="float64"))
-    assert np.isfinite(outcome.task.variances(outcome.task.values(problem, outcome.finalists[0].designs))).all()
+    assert np.isfinite(
+        outcome.task.judge.variances(outcome.task.judge.values(problem, outcome.finalists[0].designs))
+    ).all()
 
 
 def test_uneven_plots_with_a_constraint_keep_their_value_in_the_run_sheet(tmp_path):

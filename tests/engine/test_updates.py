@@ -9,17 +9,17 @@ import pytest
 
 import jaxdoe as jd
 from jaxdoe.engine.chain import in_jax, in_numpy, step
-from jaxdoe.engine.driver.stages import GridStages
+from jaxdoe.engine.contaminations import standard_draws
+from jaxdoe.engine.driver.stages import Stages
 from jaxdoe.engine.effort.pacing import on_panel
 from jaxdoe.engine.jobs import JobId
 from jaxdoe.engine.moves.carried import CarriedMove
 from jaxdoe.engine.moves.choice import current_score, exact_scores, ranked_scores
-from jaxdoe.engine.moves.move import Draw
+from jaxdoe.engine.moves.offer import Draw
+from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.setup.moves import is_sparse
-from jaxdoe.engine.setup.objectives import standard_draws
 from jaxdoe.engine.updates.fits import build_fits, updated_fits
 from jaxdoe.engine.updates.inverse import RunsInverse, Shift
-from jaxdoe.engine.updates.objective import UNUSABLE
 from jaxdoe.engine.updates.preview import preview
 from jaxdoe.problem.units.pure_error import Replicates, Replication, Tally
 from jaxdoe.support.arrays import marked
@@ -81,7 +81,7 @@ def assert_trees_close(first, second):
 def first_stretch(task, chains=2):
     """The engine, the chains and the draws that a search begins with."""
     task.plan, name = replace(task.plan, chains=chains, rounds=1), JobId(0, True, 0)
-    return GridStages(task, lambda: True).arguments(name, task.random_job(name))
+    return Stages(task, lambda: True).arguments(name, task.random_job(name))
 
 
 def usable_designs(task):
@@ -158,7 +158,7 @@ def test_every_exchange_has_the_score_of_recomputation(problem, method, moves, i
                 ranked = totals.logdet_full[0, places[0], options[0]][usable]
                 np.testing.assert_allclose(ranked, after.full.logdet.ravel(), atol=1e-6)
             if task is cheap:  # the reported MSE_D takes more draws than the search
-                reported = task.scores(task.goals[0], task.values(problem, neighbours[usable][:2]))
+                reported = task.judge.scores(task.goals[0], task.judge.values(problem, neighbours[usable][:2]))
                 np.testing.assert_allclose(rebuilt[usable][:2], reported, atol=1e-6)
 
 
@@ -216,7 +216,7 @@ def test_a_stretch_ends_with_the_scores_of_its_designs_whether_it_is_compiled_or
             ends = in_numpy(engine, chains, draws), jax.device_get(compiled(engine, chains, draws))
         for end in ends:
             assert not np.array_equal(end.design, chains.design)
-            exact = task.scores(task.goals[0], task.values(problem, end.design))
+            exact = task.judge.scores(task.goals[0], task.judge.values(problem, end.design))
             np.testing.assert_allclose(end.score, exact, atol=1e-7)
         chains = ends[0]
     replication = task.objectives[0].replication
@@ -232,7 +232,9 @@ def test_a_compiled_stretch_on_a_network_ends_with_the_scores_of_its_designs(pro
     with jax.enable_x64(True):
         end = jax.device_get(jit_quickly(in_jax)(engine, chains, draws))
     assert not np.array_equal(end.design, chains.design)
-    np.testing.assert_allclose(end.score, task.scores(task.goals[0], task.values(problem, end.design)), atol=1e-7)
+    np.testing.assert_allclose(
+        end.score, task.judge.scores(task.goals[0], task.judge.values(problem, end.design)), atol=1e-7
+    )
 
 
 def test_the_jitted_loop_makes_the_moves_that_numpy_makes():
@@ -364,7 +366,9 @@ def test_a_basis_of_the_searchs_own_changes_no_score(monkeypatch):
     design = task.setup.random_designs(NESTED, 1, np.random.default_rng(2))[0]  # of full rank
     design[15:] = design[1:15]  # for pure error in every stratum
     score = task.search_scores(0, design[None])[0]
-    assert score == pytest.approx(task.scores(task.goals[0], task.values(NESTED, design[None]))[0], abs=1e-7)
+    assert score == pytest.approx(
+        task.judge.scores(task.goals[0], task.judge.values(NESTED, design[None]))[0], abs=1e-7
+    )
 
 
 @pytest.mark.parametrize("size", [7, 5000])

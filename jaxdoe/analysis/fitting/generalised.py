@@ -83,6 +83,11 @@ def checked_estimator(
 ) -> Estimator:
     """A fit may leave the prior, so a poor guess is then no fault of the runs."""
     assert problem.likelihood is not None
+    for stratum in runs.units.random:
+        raise DesignError(
+            f"jaxdoe can plan a curve or a family with the random stratum {stratum.name!r}, but not yet fit or "
+            "diagnose one. Fit a mixed model in another tool, or a linear model with transform=."
+        )
     rank, count = rank_of(problem, runs), parameter_count(problem, runs)
     if rank < count and problem.likelihood.mean.curve is not None:
         rank = rank_of(problem, runs, curve_starts(problem.likelihood))

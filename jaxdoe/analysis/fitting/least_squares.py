@@ -35,8 +35,7 @@ class Gls:
 
     def __init__(self, units: Units, columns: Columns) -> None:
         self.ratios, none = {each.name: each.variance_ratio for each in units.random}, units.fixed[:, :0]
-        random = np.hstack([none, *(each.variance_ratio**0.5 * each.indicators for each in units.random)])
-        self._random, b = UnitEffects.of_effects(none, random, np.zeros(len(none))), units.fixed.shape[1]
+        self._random, b = UnitEffects.of_effects(none, units.random_columns, np.zeros(len(none))), units.fixed.shape[1]
         self.columns = np.hstack([units.fixed, columns])
         self.basis, self.triangle = np.linalg.qr(self.whitened(self.columns))
         root = np.linalg.inv(self.triangle)

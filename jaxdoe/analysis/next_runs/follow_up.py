@@ -12,9 +12,9 @@ from jaxdoe.analysis.selection.terms import check_selectable
 from jaxdoe.analysis.surface.goals import checked_goal
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.designs.design import Design
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.search import best_design
-from jaxdoe.engine.setup.objectives import Goal
 from jaxdoe.errors import DesignError, listing, true_or_false, whole_number
 from jaxdoe.problem.arguments import MAX_RUNS
 from jaxdoe.problem.problem import refuse_prior

@@ -14,24 +14,24 @@ MEMORY = 8
 FIRST_LENGTH, LONGEST = 0.05, 0.7  # of any coordinate's step, in coded units
 PROBE = 1e-6
 
-Design = Float[Array, "n factors"]
+CodedRuns = Float[Array, "n factors"]
 
 
 class Descent(NamedTuple):
-    points: Design
+    points: CodedRuns
     score: Scalar
-    direction: Design
+    direction: CodedRuns
     length: Scalar
     memory: Any
 
 
 def descend(
-    score: Callable[[Design], Scalar],
-    moved: Callable[[Design, Design], Design],
-    points: Design,
+    score: Callable[[CodedRuns], Scalar],
+    moved: Callable[[CodedRuns, CodedRuns], CodedRuns],
+    points: CodedRuns,
     moves: Bool[Array, "n factors"],
     steps: Any,
-) -> tuple[Design, Scalar]:
+) -> tuple[CodedRuns, Scalar]:
     """Each step scores one design. If that is no better, the next step goes less far in the same direction.
 
     `moved` adds a change to the points, as far as the region allows. Only the settings in `moves` change.

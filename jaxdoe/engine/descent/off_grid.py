@@ -1,27 +1,33 @@
 """Descents from a design and from many other starts, and the best of their ends that the factors' steps allow."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoe.criteria.cap import GUARD, variance_cap
 from jaxdoe.criteria.scoring import Scorer, matrices_of
+from jaxdoe.criteria.summary import Scalar
 from jaxdoe.criteria.tracing import needs_of
 from jaxdoe.designs.design import Design
 from jaxdoe.designs.evaluation import evaluate
-from jaxdoe.engine.descent.batch import Start, descend_all
-from jaxdoe.engine.descent.rounding import Lattice, Ties
+from jaxdoe.engine.descent.freedom import Freedom, factor_groups
+from jaxdoe.engine.descent.rounding import Rounding, Ties
+from jaxdoe.engine.general.objective import GeneralObjective, general_objective
+from jaxdoe.engine.goal import Goal
+from jaxdoe.engine.options import Options
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.points import Points, first_of_each, nearest_index, treatment_labels
 from jaxdoe.problem.region.projection import Projection
 from jaxdoe.problem.region.sampling import region_sample
 from jaxdoe.problem.units.units import Labels
+from jaxdoe.support.arrays import AnyArray
 from jaxdoe.support.runtime import compiling, devices, machine
 
 JITTER = (0.02, 0.6)  # the smallest and the largest spread of a restart around the design, in coded units
@@ -37,46 +43,45 @@ DIGITS = 4  # to which the others are rounded, on the same condition
 SAME_VALUE, NEXT_TO_NOTHING = 1e-9, 1e-6  # relative
 
 
-class Effort(NamedTuple):
+class DescentEffort(NamedTuple):
     restarts: int | None = None
-    steps: int = STEPS
+    steps: int = STEPS  # with none, the design is only rounded
     goes_on: Callable[[], bool] = lambda: True
 
 
 def improved(
     design: Design,
     movable: Bool[np.ndarray, " factors"],
-    lattice: Lattice,
+    rounding: Rounding,
     seed: int,
-    effort: Effort,
+    effort: DescentEffort,
     keeps_replicates: bool = True,
 ) -> Design:
     """The best design that moving these factors gives, or the design itself if none is better."""
     problem, runs = design.problem, design.problem.code(design)
-    stages, ties = _stages(problem), _ties(design, movable, keeps_replicates)
+    ties = _ties(design, movable, keeps_replicates)
     scorer = Scorer(problem, [*design.criterion.active, *([GUARD] if problem.primary_columns else [])])
+    places = _places(design)
     cap = variance_cap(problem, design.criterion.criteria, design.search.variance_cap if design.search else None)
     cap = max(cap or math.inf, design.criteria.get("L", 0) * (1 + SAME_VALUE))
 
     def value(points: Points) -> float:
-        values = scorer.values(runs._replace(points=points))
+        values = scorer.values(problem.runs_at(points, places, runs.units))
         is_allowed = problem.replicates or len(first_of_each(points)) >= len(first_of_each(runs.points))
         return design.criterion.value(values) if is_allowed and values.get(GUARD.label, 0) <= cap else math.inf
 
     rng, ends = np.random.default_rng([seed, 0]), [runs.points]
-    if problem.likelihood is None:  # a search over a prior has left the grid already
-        projection = Projection.of(problem.design_region)
-        projections = tuple(replace(projection, movable=movable & each) for each in stages)
-        ends = _descended(scorer, projections, start_of(design, scorer, ties, cap), effort, rng)
+    if effort.steps:
+        ends = _descended(scorer, descent_of(design, scorer, ties, cap), runs.points, effort, rng)
     ends = [
         min(_tidied(each, problem, ties), each, key=lambda x: value(x) * (1 + NEXT_TO_NOTHING * (x is each)))
         for each in ends
     ]
-    if rounds := (lattice.rounds & movable).any():
-        ends = [lattice.rounded(each, runs.points, ties, rng) for each in ends]
+    if rounds := (rounding.rounds & movable).any():
+        ends = [rounding.rounded(each, runs.points, ties, rng) for each in ends]
     best = min(ends, key=value)
-    best = lattice.repaired(best, ties, value) if rounds else best
-    if problem.likelihood is None and not value(best) < design.value * (1 - SAME_VALUE):
+    best = rounding.repaired(best, ties, value) if rounds else best
+    if effort.steps and not value(best) < design.value * (1 - SAME_VALUE):
         return design
     table, decoded = design.table.copy(), problem.decode(best)
     for name, is_free in zip(problem.factors, ties.is_free.T, strict=True):
@@ -84,82 +89,103 @@ def improved(
     return replace(design, table=table, criteria=evaluate(problem, table, design.criterion))
 
 
-def start_of(design: Design, scorer: Scorer, ties: Ties, cap: float) -> Start:
-    problem, runs = design.problem, design.problem.code(design)
-    matrices, firsts = matrices_of(problem, runs), [each.argmax() for each in _stages(problem)]
-    return Start(
-        points=runs.points,
-        jitter=np.zeros_like(runs.points),
-        leaders=ties.leaders.T[firsts],
-        free=np.array([ties.is_free[:, each].any(axis=1) for each in _stages(problem)]),
-        effects=matrices.effects,
-        pure_error=matrices.pure_error,
-        tau2=problem.prior_variances,
-        weights=np.array([design.criterion.weight_of(each) for each in scorer.criteria]),
-        log_caps=np.log([cap if each == GUARD else math.inf for each in scorer.criteria]),
+class DesignDescent(NamedTuple):
+    """All that the starts of one design share. Replicates move together, so its pure error holds."""
+
+    objective: GeneralObjective
+    freedom: Freedom
+    pure_error: tuple[Int[AnyArray, ""], ...]
+
+    def score(self, points: Float[Array, "n factors"]) -> Scalar:
+        return self.objective.score(points, self.pure_error)
+
+
+def descent_of(design: Design, scorer: Scorer, ties: Ties, cap: float) -> DesignDescent:
+    problem, runs, groups = design.problem, design.problem.code(design), factor_groups(design.problem)
+    goal, projection = Goal(problem, design.criterion), Projection.of(problem.design_region)
+    return DesignDescent(
+        general_objective(goal, scorer, cap, Options(), runs.units, _places(design)),
+        Freedom(projection, groups, ties.leaders.T[groups.argmax(axis=1)], ties.is_free),
+        matrices_of(problem, runs).pure_error,
     )
 
 
+def _places(design: Design) -> Int[np.ndarray, " n"]:
+    """Of its runs on a network. Without one they play no part."""
+    problem = design.problem
+    if problem.models.spillover is None:
+        return np.arange(len(design.table))
+    return problem.unit_columns.places_in(problem.read(design))
+
+
+def _descend_all(
+    descent: DesignDescent, points: Float[Array, "starts n factors"], jitters: Array, steps: Int[Array, ""]
+) -> tuple[Float[Array, "starts n factors"], Float[Array, " starts"]]:
+    """Where each start ends, and its score."""
+
+    def one(start: tuple[Array, Array]) -> tuple[Float[Array, "n factors"], Scalar]:
+        return descent.freedom.descended(descent.score, descent.freedom.moved(*start), steps)
+
+    if any(each.is_custom for each in descent.objective.criteria.criteria):  # batched LAPACK calls can deadlock XLA
+        return jax.lax.platform_dependent((points, jitters), cpu=partial(jax.lax.map, one), default=jax.vmap(one))
+    return jax.vmap(one)((points, jitters))
+
+
 def _descended(
-    scorer: Scorer, projections: tuple[Projection, ...], start: Start, effort: Effort, rng: np.random.Generator
+    scorer: Scorer, descent: DesignDescent, start: Points, effort: DescentEffort, rng: np.random.Generator
 ) -> list[Points]:
     """The best few ends. After each stage, only the best starts go on."""
-    problem, pool = scorer.problem, devices.workers(min(machine.cores(), 8))
-    starts = [start, *(start._replace(jitter=each) for each in _jitters(scorer, start.points, effort.restarts, rng))]
+    jitters = np.array([0 * start, *_jitters(scorer, start, effort.restarts, descent.objective.n_draws, rng)])
+    points, count, size = np.broadcast_to(start, jitters.shape), len(jitters), min(len(jitters), BATCH)
 
-    def of_batch(weights: Any, steps: int, batch: Sequence[Start]) -> Any:
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *batch, *[batch[0]] * (size - len(batch)))
-        arguments = (weights, problem.model, projections, stacked, steps if effort.goes_on() else 1)
-        return [each[: len(batch)] for each in compiling.run(descend_all, (scorer.criteria,), arguments, quick=True)]
+    def of_batch(descent: DesignDescent, steps: int, points: np.ndarray, jitters: np.ndarray) -> Any:
+        filled = (np.resize(each, (size, *start.shape)) for each in (points, jitters))  # so that one program serves
+        ends = compiling.run(_descend_all, (), (descent, *filled, steps if effort.goes_on() else 1), quick=True)
+        return [each[: len(points)] for each in ends]
 
-    count, size = len(starts), min(len(starts), BATCH)
-    with pool:
+    with devices.workers(min(machine.cores(), 8)) as pool:
         for (of_steps, of_starts), sharpness in zip(STAGES, SHARPNESS, strict=True):
-            weights = tuple(
-                each if each.region is None else each._replace(sharpness=sharpness) for each in scorer.term_weights
-            )
-            starts = starts[: max(math.ceil(of_starts * count), size)]
-            batches = [starts[first : first + size] for first in range(0, len(starts), size)]
-            steps = 1 + math.ceil(of_steps * effort.steps)  # the first only scores the start
-            found = pool.map(of_batch, [weights] * len(batches), [steps] * len(batches), batches)
-            points, scores = map(np.concatenate, zip(*found, strict=True))
-            starts = [start._replace(points=points[each]) for each in np.argsort(scores, stable=True)]
-    return [each.points for each in starts[:ROUNDED]]
+            kept, steps = max(math.ceil(of_starts * count), size), 1 + math.ceil(of_steps * effort.steps)
+            batches = (np.split(each[:kept], range(size, kept, size)) for each in (points, jitters))
+            found = pool.map(partial(of_batch, _with_soft_maximum(descent, sharpness), steps), *batches)
+            ends, scores = map(np.concatenate, zip(*found, strict=True))
+            points, jitters = ends[np.argsort(scores, stable=True)], np.zeros_like(ends)
+    return list(points[:ROUNDED])
 
 
-def _jitters(scorer: Scorer, points: Points, count: int | None, rng: np.random.Generator) -> list[Points]:
+def _with_soft_maximum(descent: DesignDescent, sharpness: float) -> DesignDescent:
+    criteria = descent.objective.criteria
+    weights = tuple(
+        each if each.region is None else each._replace(sharpness=sharpness) for each in criteria.term_weights
+    )
+    return descent._replace(objective=replace(descent.objective, criteria=replace(criteria, term_weights=weights)))
+
+
+def _jitters(scorer: Scorer, points: Points, count: int | None, draws: int, rng: np.random.Generator) -> list[Points]:
     """A third stay near the design. The others start anywhere, since its valley is often not the deepest."""
-    problem, model = scorer.problem, scorer.problem.model
+    problem = scorer.problem
     if count is None:
         reads = frozenset().union(*(needs_of(each, problem).reads for each in scorer.criteria))
-        columns = model.n_primary + (
-            model.n_potential if reads - {"logdet_information", "variance", "pure_error_df"} else 0
-        )
+        reads_potential = reads - {"logdet_information", "variance", "pure_error_df"}
+        columns = 1 + len(problem.primary_columns) + (problem.model.n_potential if reads_potential else 0)
         looked_at = sum(len(each.region) for each in scorer.term_weights if each.region is not None) / 10
-        count = int(np.clip(RESTART_WORK / ((problem.runs + looked_at) * (1 + columns) ** 2), *RESTARTS))
+        count = int(np.clip(RESTART_WORK / ((problem.runs + looked_at) * columns**2 * draws), *RESTARTS))
+
     half_ranges, sample = np.diff(problem.design_region.coded_ranges)[:, 0] / 2, region_sample(problem.design_region)
-    near = [
-        spread * half_ranges * rng.normal(size=points.shape) for spread in np.geomspace(*JITTER, math.ceil(count / 3))
-    ]
+    spreads = np.geomspace(*JITTER, math.ceil(count / 3))
+    near = [spread * half_ranges * rng.normal(size=points.shape) for spread in spreads]
     return near + [rng.choice(sample, len(points)) - points for _ in range(count - len(near))]
-
-
-def _stages(problem: Problem) -> list[Bool[np.ndarray, " factors"]]:
-    """The easy factors, and then those of each stratum."""
-    units, factors = problem.unit_columns.units, np.arange(len(problem.factors))
-    return [
-        ~np.isin(factors, units.hard_factors),
-        *(np.isin(factors, each.factors) for each in units.strata if each.factors),
-    ]
 
 
 def _ties(design: Design, movable: Bool[np.ndarray, " factors"], keeps_replicates: bool) -> Ties:
     runs = design.problem.code(design)
-    labels = treatment_labels(runs.points) if keeps_replicates else np.arange(len(runs.points))
-    by_stage = [_joined(labels), *(_joined(labels, each.labels) for each in runs.units.strata if each.factors)]
-    leaders = np.array(by_stage)[np.argmax(_stages(design.problem), axis=0)].T
+    labels = runs.treatments if keeps_replicates else np.arange(len(runs.points))
+    if any(each.needs_pure_error for each in design.criterion.active):  # on a network, their neighbours must stay alike
+        labels = treatment_labels(runs.points)
+    by_group = [_joined(labels), *(_joined(labels, each.labels) for each in runs.units.strata if each.factors)]
+    leaders = np.array(by_group)[factor_groups(design.problem).argmax(axis=0)].T
     is_held = np.array([np.isin(each, each[np.array(design.origins) >= 0]) for each in leaders.T]).T
-    return Ties(leaders, movable & ~is_held, _joined(*by_stage))
+    return Ties(leaders, movable & ~is_held, _joined(*by_group))
 
 
 def _joined(*labelings: Labels) -> Int[np.ndarray, " n"]:

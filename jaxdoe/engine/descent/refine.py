@@ -8,10 +8,9 @@ from typing import Any, overload
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.designs.design import Design, up_to_date
 from jaxdoe.designs.evaluation import evaluate
-from jaxdoe.engine.descent.off_grid import STEPS, Effort, improved
-from jaxdoe.engine.descent.rounding import Lattice
+from jaxdoe.engine.descent.off_grid import STEPS, DescentEffort, improved
+from jaxdoe.engine.descent.rounding import Rounding
 from jaxdoe.errors import DesignError, whole_number
-from jaxdoe.problem.problem import refuse_network, refuse_prior
 from jaxdoe.problem.region.projection import Projection
 
 
@@ -50,12 +49,10 @@ def refine(  # type: ignore[misc]
     if not all(isinstance(each, Design) for each in designs):
         raise DesignError("refine takes designs. Make one from a table with jd.Design.from_table(problem, table, 'D').")
     for each in designs:
-        refuse_prior(each.problem, "grid to leave", "Its search already moves between the levels.")
-        refuse_network(each.problem, "refinement", "Search with more levels instead.")
         if each.problem.unit_columns.units.complete is not None:
             raise DesignError("Complete units hold the listed treatments, so refine may not move them. List others.")
     restarts = None if restarts is None else whole_number("restarts", restarts, 0, 10_000)
-    effort, seed = Effort(restarts, whole_number("steps", steps, 1, 10**6)), whole_number("seed", seed, 0)
+    effort, seed = DescentEffort(restarts, whole_number("steps", steps, 1, 10**6)), whole_number("seed", seed, 0)
     if criterion is not None:
         compound = as_compound(criterion)
         designs = [
@@ -65,14 +62,14 @@ def refine(  # type: ignore[misc]
     return refined[0] if isinstance(design, Design) else refined
 
 
-def _refined(design: Design, step: Any, seed: int, effort: Effort) -> Design:
-    movable, lattice = Projection.of(design.problem.design_region).movable, Lattice(design.problem, step)
+def _refined(design: Design, step: Any, seed: int, effort: DescentEffort) -> Design:
+    movable, rounding = Projection.of(design.problem.design_region).movable, Rounding(design.problem, step)
     if not movable.any():
         warnings.warn(
             "Nothing to refine: only Continuous factors and mixtures move, and not with candidates=.", stacklevel=4
         )
         return design
-    if (better := improved(design, movable, lattice, seed, effort)) is not design:
+    if (better := improved(design, movable, rounding, seed, effort)) is not design:
         report = design.search and replace(design.search, kept_to_levels=False)
         return replace(better, search=report, refined_from=design.refined_from or design.value)
     if step is not None:

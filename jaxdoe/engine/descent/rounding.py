@@ -25,7 +25,7 @@ class Ties(NamedTuple):
     linked: Int[np.ndarray, " n"]  # equal for runs that share any setting, directly or through others
 
 
-class Lattice:
+class Rounding:
     """A factor with a step of its own counts from its low end. A step that is given here counts from 0."""
 
     def __init__(self, problem: Problem, step: Any = None) -> None:

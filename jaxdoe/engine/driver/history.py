@@ -2,9 +2,12 @@
 
 import math
 
+import numpy as np
+
 from jaxdoe.engine.driver.clock import Clock
 from jaxdoe.engine.jobs import Job, Stage
-from jaxdoe.engine.task import SAME_VALUE, Task
+from jaxdoe.engine.judge import SAME_VALUE
+from jaxdoe.engine.task import Task
 
 RESCORING_SHARE = 0.03  # of the time, at the most
 LARGEST_LOG = 700  # that a float can hold the exponential of
@@ -26,7 +29,7 @@ class History:
             if score >= self._best_estimate or now < self._rescoring_due:
                 return
             self._best_estimate = score
-            score = self.task.exact_score(job, chain)
+            score = self.task.exact_scores(0, job.chains.best_design[chain, None], np.array([score]))[0]
             self._rescoring_due = now + (self.clock.seconds - now) / RESCORING_SHARE
         value = math.exp(min(score, LARGEST_LOG))
         if self.best is None or value < self.best * (1 - SAME_VALUE):

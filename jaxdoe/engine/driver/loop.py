@@ -1,9 +1,7 @@
 """The one search driver. Workers see jobs through, and the calling thread shows progress, saves, and heeds Ctrl-C."""
 
 import threading
-from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_EXCEPTION, wait
-from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -11,8 +9,9 @@ import numpy as np
 from jaxdoe.engine.driver import checkpoint
 from jaxdoe.engine.driver.clock import Clock
 from jaxdoe.engine.driver.progress import ProgressBar
-from jaxdoe.engine.driver.scheduler import Board
-from jaxdoe.engine.jobs import Job, JobId, Stage
+from jaxdoe.engine.driver.scheduler import Scheduler
+from jaxdoe.engine.driver.stages import Stages
+from jaxdoe.engine.jobs import JobId, Stage
 from jaxdoe.engine.task import Task
 from jaxdoe.errors import DesignError
 from jaxdoe.support.runtime import devices
@@ -21,37 +20,22 @@ GLANCE_SECONDS = 0.1
 CHANGED = 1e-5  # relative, of a design's value
 
 
-class Stages(Protocol):
-    """All that differs between a search on the grid and one over a prior."""
-
-    def prepare(self, post: Callable[[JobId, Job], None]) -> float:
-        """Compile what is needed, and return the seconds that it took."""
-
-    def new_job(self, name: JobId) -> Job | None: ...
-
-    def advance(self, jobs: Mapping[JobId, Job], clock: Clock) -> dict[JobId, Job]:
-        """By one stretch."""
-
-    def cut_short(self, name: JobId, job: Job) -> Job:
-        """With the values of its best designs so far."""
-
-
 class Driver:
-    def __init__(self, task: Task, stages: Callable[[Any, Callable[[], bool]], Stages], began: float) -> None:
+    def __init__(self, task: Task, began: float) -> None:
         self.task, self.file = task, checkpoint.CheckpointFile(task.options.checkpoint)
         identity = task.identity if self.file.path or jax.process_count() > 1 else {}  # it digests every candidate
         checkpoint.check_hosts_agree(identity)
         saved = self.file.resume(identity)
         _check_functions(task, saved, self.file)
         self.clock = Clock(began, task.options.seconds, saved.seconds, len(task.goals))
-        self.board, self.stopping, self.interrupted = Board(task, saved, self.clock), threading.Event(), False
+        self.scheduler, self.stopping, self.interrupted = Scheduler(task, saved, self.clock), threading.Event(), False
         self.is_past_quick = threading.Event()
-        self.stages = stages(task, lambda: not self.stopping.is_set() and self.clock.share_spent < 1)
+        self.stages = Stages(task, lambda: not self.stopping.is_set() and self.clock.share_spent < 1)
 
     def run(self) -> None:
-        """Afterwards the board holds every job, from every host."""
+        """Afterwards the scheduler holds every job, from every host."""
         with ProgressBar(self.task.options.progress if jax.process_index() == 0 else False) as bar:
-            self.clock.leave_out(self.stages.prepare(self.board.post))
+            self.clock.leave_out(self.stages.prepare(self.scheduler.post))
             threads = self._thread_count()
             with devices.workers(threads) as pool:
                 try:
@@ -60,15 +44,15 @@ class Driver:
                         ended, running = wait(running, GLANCE_SECONDS, FIRST_EXCEPTION)
                         for worker in ended:
                             worker.result()
-                        bar.show(self.board.share_done, self.board.history.best)
-                        self.file.save_if_due(self.board.as_checkpoint)
+                        bar.show(self.scheduler.share_done, self.scheduler.history.best)
+                        self.file.save_if_due(self.scheduler.as_checkpoint)
                 except KeyboardInterrupt:
                     self.interrupted = True
                 finally:
                     self.stopping.set()
-        self.file.save(self.board.as_checkpoint)
-        for name, job in checkpoint.jobs_of_other_hosts(self.board.jobs):
-            self.board.post(name, job, is_news=False)
+        self.file.save(self.scheduler.as_checkpoint)
+        for name, job in checkpoint.jobs_of_other_hosts(self.scheduler.jobs):
+            self.scheduler.post(name, job, is_news=False)
 
     def _thread_count(self) -> int:
         """One for each GPU, or for each core."""
@@ -77,8 +61,8 @@ class Driver:
         return devices.thread_count(self.task.plan.chunk_bytes) if self.task.plan.shares_cores else 1
 
     def _work(self, thread: int) -> None:
-        """Quick starts run alone, since other threads would only slow them down, and they often settle the search."""
-        if thread and self.task.plan.is_quick(JobId(0, True, 0)):
+        """Quick starts in NumPy run alone, since other threads would only slow them, and they often settle a search."""
+        if thread and self.task.plan.quick_sweeps and self.task.plan.quick_platform == "numpy":
             self.is_past_quick.wait()
         try:
             with jax.default_device(self.task.devices[thread % len(self.task.devices)]):
@@ -87,29 +71,29 @@ class Driver:
             self.is_past_quick.set()
 
     def _see_jobs_through(self) -> None:
-        while not self.stopping.is_set() and (names := self.board.take(self.task.jobs_at_once)):
+        while not self.stopping.is_set() and (names := self.scheduler.take(self.task.plan.jobs_at_once)):
             if names[0].is_random and not self.task.plan.is_quick(names[0]):
                 self.is_past_quick.set()
-            for name in (each for each in names if each not in self.board.jobs):
+            for name in (each for each in names if each not in self.scheduler.jobs):
                 job = self.stages.new_job(name)
-                may_be_cut_off = self.stopping.is_set() and self.board.has_design(name.goal)
+                may_be_cut_off = self.stopping.is_set() and self.scheduler.has_design(name.goal)
                 if job is not None and not may_be_cut_off:
-                    self.board.post(name, job)
-            while jobs := {name: self.board.jobs[name] for name in names if self._goes_on(name)}:
+                    self.scheduler.post(name, job)
+            while jobs := {name: self.scheduler.jobs[name] for name in names if self._goes_on(name)}:
                 for name, job in self.stages.advance(jobs, self.clock).items():
-                    self.board.post(name, job)
+                    self.scheduler.post(name, job)
 
     def _goes_on(self, name: JobId) -> bool:
         """A job overruns the time only while its goal has no design."""
-        if name not in self.board.jobs or self.board.jobs[name].stage == Stage.DONE or self.stopping.is_set():
+        if name not in self.scheduler.jobs or self.scheduler.jobs[name].stage == Stage.DONE or self.stopping.is_set():
             return False
-        in_time = self.clock.left(name.goal) > 0 or not self.board.has_design(name.goal)
-        return in_time and self.board.wanted_chains(name) > 0
+        in_time = self.clock.left(name.goal) > 0 or not self.scheduler.has_design(name.goal)
+        return in_time and self.scheduler.wanted_chains(name) > 0
 
 
 def _check_functions(task: Task, saved: checkpoint.Checkpoint, file: checkpoint.CheckpointFile) -> None:
     """A checkpoint knows a user's function only by its name, so its finished designs must still have their values."""
-    has_functions = task.problem.models.functions_state or any(each.is_custom for each in task.scorer.criteria)
+    has_functions = task.problem.models.functions_state or any(each.is_custom for each in task.judge.scorer.criteria)
     if not has_functions or saved.version != checkpoint.VERSION:
         return
     for name, job in saved.jobs.items():
@@ -117,7 +101,7 @@ def _check_functions(task: Task, saved: checkpoint.Checkpoint, file: checkpoint.
             continue
         chain = int(np.isfinite(job.values).sum(axis=1).argmax())
         then = job.values[chain]
-        now = task.values(task.goals[name.goal].problem, job.chains.best_design[chain, None])[0]
+        now = task.judge.values(task.goals[name.goal].problem, job.chains.best_design[chain, None])[0]
         if np.any(np.isfinite(then) & ~np.isclose(now, then, rtol=CHANGED)):
             raise DesignError(
                 f"Cannot resume from the checkpoint {str(file.path)!r}: a function of yours now gives other values. "

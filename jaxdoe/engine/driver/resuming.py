@@ -8,12 +8,12 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
+from jaxdoe.engine.digests import problems_digest
 from jaxdoe.engine.driver.checkpoint import VERSION, Checkpoint
-from jaxdoe.engine.effort.plan import MOST_CHAINS, Begun
-from jaxdoe.engine.grid_task import GridTask
+from jaxdoe.engine.effort.plan import MOST_CHAINS, SavedPlan
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import CHOICES, Options
-from jaxdoe.engine.setup.objectives import Goal
-from jaxdoe.engine.task import problems_digest
+from jaxdoe.engine.task import Task
 from jaxdoe.errors import listing
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.factors import Component
@@ -26,11 +26,11 @@ OLD_DEFAULT_STEP = 0.1
 
 def resumed_task(
     goals: Sequence[Goal], options: Options, effort: float, given: Points | None, found: Checkpoint
-) -> GridTask:
-    goals, saved, begun = _with_old_slopes(goals, found), found.identity, _begun(found)
+) -> Task:
+    goals, saved, plan = _with_old_slopes(goals, found), found.identity, _saved_plan(found)
     components = {name: each for name, each in goals[0].problem.factors.items() if isinstance(each, Component)}
-    if not components or given is not None or "grid" in saved:
-        return GridTask(goals, options, effort, begun, given)
+    if not components or given is not None or "grid" in saved or goals[0].problem.likelihood is not None:
+        return Task(goals, options, effort, plan, given)
     total, own_step = next((each.total, each.step) for each in components.values())
     for step in dict.fromkeys([own_step, OLD_DEFAULT_STEP]):
         stated = {name: replace(each, step=total / max(round(total / step), 1)) for name, each in components.items()}
@@ -43,14 +43,14 @@ def resumed_task(
                     stacklevel=1,
                 )
             problems = {goal.problem: _with(goal.problem, whole) for goal in goals}
-            task = GridTask([goal._replace(problem=problems[goal.problem]) for goal in goals], options, effort, begun)
+            task = Task([goal._replace(problem=problems[goal.problem]) for goal in goals], options, effort, plan)
             task.identity["problem"] = saved["problem"]
             del task.identity["grid"]
             return task
-    return GridTask(goals, options, effort, begun)
+    return Task(goals, options, effort, plan)
 
 
-def _begun(found: Checkpoint) -> Begun | None:
+def _saved_plan(found: Checkpoint) -> SavedPlan | None:
     """What a checkpoint has settled. None if that makes no sense, and resuming will then refuse it."""
     method, precision, chains, sweeps, plan = map(
         found.identity.get, ("method", "precision", "starts in a chunk", "sweeps", "plan")
@@ -60,7 +60,7 @@ def _begun(found: Checkpoint) -> Begun | None:
     if not (isinstance(chains, int) and isinstance(sweeps, int) and 0 < chains <= MOST_CHAINS["gpu"] and sweeps > 0):
         return None
     starts = max((chains * (name.number + 1) for name in found.jobs if name.is_random), default=0)
-    return Begun(method, precision, chains, sweeps, starts, str(plan) if found.version == VERSION else "older")
+    return SavedPlan(method, precision, chains, sweeps, starts, str(plan) if found.version == VERSION else "older")
 
 
 def _with_old_slopes(goals: Sequence[Goal], found: Checkpoint) -> Sequence[Goal]:

@@ -11,14 +11,16 @@ import numpy as np
 from jaxdoe.engine.driver.checkpoint import Checkpoint
 from jaxdoe.engine.driver.clock import Clock
 from jaxdoe.engine.driver.history import History
+from jaxdoe.engine.effort.plan import FEWEST_AGREEING
 from jaxdoe.engine.jobs import GIVEN_NUMBER, Job, JobId, Stage
-from jaxdoe.engine.task import FEWEST_AGREEING, SAME_VALUE, Task
-from jaxdoe.engine.updates.objective import UNUSABLE
+from jaxdoe.engine.judge import SAME_VALUE
+from jaxdoe.engine.penalties import UNUSABLE
+from jaxdoe.engine.task import Task
 
 FEWEST_STARTS = 8  # before a search may stop early
 
 
-class Board:
+class Scheduler:
     def __init__(self, task: Task, saved: Checkpoint, clock: Clock) -> None:
         self.task, self.clock, self.history = task, clock, History(task, clock, saved.history)
         self.jobs: dict[JobId, Job] = {}
@@ -79,8 +81,8 @@ class Board:
         """The last job that a goal needs and the reason, as far as is known now that this one is done."""
         task, goal, job, found = self.task, self.task.goals[name.goal], self.jobs[name], []
         assert job.values is not None
-        best = task.scores(goal, job.values[:wanted]).argmin()
-        is_ideal = task.is_zero(goal, job.values[best]) or task.is_ideal(name.goal, job.chains.best_design[best])
+        best = task.judge.scores(goal, job.values[:wanted]).argmin()
+        is_ideal = task.judge.is_zero(goal, job.values[best]) or task.is_ideal(name.goal, job.chains.best_design[best])
         if task.options.anneal and is_ideal:
             found.append((name, "proven optimal"))
         if task.plan.stops_early and (agreed := self._agreed_by(name.goal)):
@@ -94,7 +96,7 @@ class Board:
             values = self.jobs[name].values if name in self.jobs else None
             if values is None or len(scores) + len(values) >= (task.plan.starts or 0):
                 break
-            scores = np.append(scores, task.scores(task.goals[goal], values))
+            scores = np.append(scores, task.judge.scores(task.goals[goal], values))
             agreeing = np.sum(scores <= scores.min() + SAME_VALUE)
             if len(scores) >= FEWEST_STARTS and np.isfinite(scores.min()) and agreeing >= FEWEST_AGREEING:
                 return name

@@ -1,28 +1,34 @@
-"""Taking a job of a search on the grid one stretch further, and from one stage to the next."""
+"""Taking a job one stretch further, and from one stage to the next: explore, polish, and score from scratch."""
 
 import math
+import operator
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdoe.engine.chain import ROUNDING, Chain, Engine, in_jax, in_numpy, new_chains
+from jaxdoe.engine.chain import ROUNDING, Chain, Engine, for_many_goals, in_jax, in_numpy, new_chains
 from jaxdoe.engine.driver.clock import Clock
 from jaxdoe.engine.driver.structured_starts import Proposer
 from jaxdoe.engine.effort import schedule
-from jaxdoe.engine.grid_task import GridTask
+from jaxdoe.engine.effort.plan import FEWEST_AGREEING
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.jobs import GIVEN_NUMBER, Job, JobId, Stage, at_rest
-from jaxdoe.engine.moves.move import Draw
+from jaxdoe.engine.judge import SAME_VALUE
+from jaxdoe.engine.moves.hop import HopMove
+from jaxdoe.engine.moves.offer import Draw
+from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.starts import ternary
 from jaxdoe.engine.starts.brief import Core
 from jaxdoe.engine.starts.generators import ROUNDS
-from jaxdoe.engine.task import FEWEST_AGREEING, SAME_VALUE
-from jaxdoe.engine.updates.objective import UNUSABLE
+from jaxdoe.engine.task import Task
+from jaxdoe.problem.region.grid import SAME_SETTING
+from jaxdoe.problem.region.points import Points
 from jaxdoe.support.runtime import compiling, devices
 from jaxdoe.support.runtime.settings import local_devices
 
@@ -33,12 +39,17 @@ MOST_RANKED = 64  # chains of a chunk. All of a GPU's would take the host longer
 MOST_GROWN = 48  # starts of a chunk that are made from cores, for the same reason
 MOST_DESCENT = 200  # stretches, since rounding could make a descent cycle
 MOST_POLISH_IF_COMPILED = 4  # passes. They run in NumPy, and so are slow for a large problem
+MOST_POLISH_BY_HOPS = 2  # stretches
+SAME_AFTER_DESCENT = 1e-6  # scores of designs between the levels that are so near are one design's
+MERGED = 1e-3  # in coded units. Runs that end so near each other become replicates, unless that is worse
+
+Call = tuple[Engine, Chain, tuple[Draw, ...]]  # the arguments of one stretch
 
 
-class GridStages:
-    def __init__(self, task: GridTask, goes_on: Callable[[], bool]) -> None:
+class Stages:
+    def __init__(self, task: Task, goes_on: Callable[[], bool]) -> None:
         self.task, self.proposer, self.goes_on = task, Proposer(task, goes_on), goes_on
-        self.relative = GridStages(task.relative(), goes_on) if task.plan.has_relative else None
+        self.relative = Stages(task.relative(), goes_on) if task.plan.has_relative else None
         self._compiling = threading.Lock()
         self.explored_chunk = lru_cache(8)(self._explored_chunk)  # the goals of a batch share them
         self._on_device = lru_cache(16)(
@@ -53,7 +64,7 @@ class GridStages:
                 if job := proposer.job(name):
                     post(name, job)
             return 0.0
-        if not task.plan.compiles or task.plan.quick_sweeps:
+        if task.plan.platform_of(JobId(0, True, 0)) == "numpy":
             return 0.0
         before, pool = time.perf_counter(), devices.workers(2)
         compiled = [pool.submit(each.compile) for each in (self, self.relative) if each]
@@ -69,7 +80,16 @@ class GridStages:
 
     def compile(self) -> None:
         name = self._compiled_job(0)
-        compiling.prepare(in_jax, (), self.arguments(name, self.task.random_job(name)), quick=True)
+        call = self.arguments(name, self.task.random_job(name))
+        function, arguments = (
+            (in_jax, call) if self.task.plan.jobs_at_once == 1 else (for_many_goals, self._stacked([call]))
+        )
+        compiling.prepare(function, (), arguments, self._compiles_quickly)
+
+    @property
+    def _compiles_quickly(self) -> bool:
+        """The hops of a large problem run for long enough to repay a slower compiler."""
+        return not self.task.hops or (self.task.plan.quick_sweeps > 0 and self.task.plan.jobs_at_once == 1)
 
     def new_job(self, name: JobId) -> Job | None:
         """Three in four of a random job's starts come from a search under D, or from codes, where those suit."""
@@ -95,54 +115,102 @@ class GridStages:
         job = self.new_job(name)
         assert job is not None
         while job.explored < 1 and self.goes_on():
-            job = self._advanced(name, job, clock)
+            job = self._advanced(name, job, self.stretch(name, job), clock, 0.0)
         return job
 
     def advance(self, jobs: Mapping[JobId, Job], clock: Clock) -> dict[JobId, Job]:
-        return {
-            name: self._explored(name, job, clock) if job.stage == Stage.EXPLORE else self._polished(name, job)
-            for name, job in jobs.items()
-        }
+        """Each by one stretch."""
+        self._compile_if_due(jobs, clock)
+        began = clock.seconds
+        if self.task.plan.jobs_at_once == 1:
+            ends = [self.stretch(name, job) for name, job in jobs.items()]
+        else:
+            ends = self._stretches_at_once(jobs)
+
+        advanced = {}
+        for (name, job), end in zip(jobs.items(), ends, strict=True):
+            if job.stage == Stage.POLISH:
+                advanced[name] = self._polished(name, job, end)
+            elif (job := self._advanced(name, job, end, clock, clock.seconds - began)).explored < 1:
+                advanced[name] = job
+            else:
+                advanced[name] = self._ranked(name, job._replace(stretches=0))
+        return advanced
 
     def cut_short(self, name: JobId, job: Job) -> Job:
+        """With the values of its best designs so far."""
         return self._scored(name, job if job.stage == Stage.POLISH else self._ranked(name, job))
 
-    def arguments(self, name: JobId, job: Job) -> tuple[Engine, Chain, tuple[Draw, ...]]:
-        """Of a job's next stretch."""
-        engine, options = self.task.exploring(name), self.task.options
-        draw = schedule.exploring if options.anneal else schedule.descending
-        return engine, job.chains, draw(name, job, engine.moves, self.task.rounds_of(name), options.seed)
-
-    def stretch(self, name: JobId, job: Job) -> Chain:
-        engine, chains, draws = self.arguments(name, job)
-        if self.task.plan.platform_of(name) == "numpy":
-            return in_numpy(engine, chains, draws)
-        on_device: Any = self._on_device(name.goal, local_devices()[0])
-        chains = compiling.start(in_jax, (), (on_device, chains, draws), quick=True)
-        return jax.device_get(chains._replace(tabus=()))._replace(tabus=chains.tabus)  # which stay on the device
-
-    def _explored(self, name: JobId, job: Job, clock: Clock) -> Job:
-        if self.task.plan.quick_sweeps and self.task.plan.platform_of(name) != "numpy":
+    def _compile_if_due(self, names: Iterable[JobId], clock: Clock) -> None:
+        """After quick starts in NumPy. The clock leaves that time out."""
+        plan = self.task.plan
+        if plan.quick_sweeps and any(plan.platform_of(name) != "numpy" for name in names):
             with self._compiling:
                 if not clock.compile_seconds:
                     before = time.perf_counter()
                     self.compile()
                     clock.leave_out(time.perf_counter() - before)
-        job = self._advanced(name, job, clock)
-        return job if job.explored < 1 else self._ranked(name, job._replace(stretches=0))
 
-    def _advanced(self, name: JobId, job: Job, clock: Clock) -> Job:
+    def arguments(self, name: JobId, job: Job) -> Call:
+        """Of a job's next stretch."""
+        engine, chains = self._engine_and_chains(name, job)
+        return engine, chains, self._draws(name, job._replace(chains=chains), engine)
+
+    def _engine_and_chains(self, name: JobId, job: Job) -> tuple[Engine, Chain]:
+        task = self.task
+        if job.stage == Stage.EXPLORE:
+            return task.exploring(name), job.chains
+        chosen = self._finalists(job)
+        if task.hops:  # whose polish takes the program that explored, with all its chains
+            chosen = np.resize(chosen, task.plan.chains)
+        engine, scores = task.polishing(name.goal), job.chains.best_score[chosen]
+        chains = new_chains(engine, job.chains.best_design[chosen], temperature=0.0)
+        return engine, chains._replace(score=scores, best_score=scores) if task.hops else chains
+
+    def _draws(self, name: JobId, job: Job, engine: Engine) -> tuple[Draw, ...]:
+        options, explores = self.task.options, job.stage == Stage.EXPLORE
+        draw = schedule.exploring if explores and options.anneal else schedule.descending
+        rounds = self.task.rounds_of(name) if explores or self.task.hops else 1
+        return draw(name, job, engine.moves, rounds, options.seed)
+
+    def stretch(self, name: JobId, job: Job) -> Chain:
+        """Where a job's chains stand after its next stretch."""
+        engine, chains, draws = self.arguments(name, job)
+        if not self.task.hops and (job.stage == Stage.POLISH or self.task.plan.platform_of(name) == "numpy"):
+            return in_numpy(engine, chains, draws)
+        on_device: Any = self._on_device(name.goal, local_devices()[0])
+        chains = compiling.start(in_jax, (), (on_device, chains, draws), self._compiles_quickly)
+        return jax.device_get(chains._replace(tabus=()))._replace(tabus=chains.tabus)  # which stay on the device
+
+    def _stretches_at_once(self, jobs: Mapping[JobId, Job]) -> list[Chain]:
+        """Chance does not depend on the goal, so the goals share what was drawn."""
+        calls, drawn = list[Call](), dict[tuple, tuple[Draw, ...]]()
+        for name, job in jobs.items():
+            engine, chains = self._engine_and_chains(name, job)
+            if (key := (name.is_random, name.number, job.stage, job.stretches)) not in drawn:
+                drawn[key] = self._draws(name, job, engine)
+            calls.append((engine, chains, drawn[key]))
+        ends = compiling.run(for_many_goals, (), self._stacked(calls), self._compiles_quickly)
+        return [jax.tree.map(operator.itemgetter(index), ends) for index in range(len(calls))]
+
+    def _stacked(self, calls: list[Call]) -> Call:
+        """The first fills any places that are left, so that one program serves."""
+        own = [(engine.objective, chains, draws) for engine, chains, draws in calls]
+        own += own[:1] * (self.task.plan.jobs_at_once - len(own))
+        objectives, chains, draws = jax.tree.map(lambda *leaves: np.stack(leaves), *own)
+        return calls[0][0]._replace(objective=objectives), chains, draws
+
+    def _advanced(self, name: JobId, job: Job, end: Chain, clock: Clock, took: float) -> Job:
         """A job that has used a greater share of the time that it had left than of its steps hurries on."""
-        plan, options, began, before = self.task.plan, self.task.options, clock.seconds, job
+        plan, options, before = self.task.plan, self.task.options, job
+        in_a_round = sum(each.steps * each.panel * each.options for each in self.task.exploring(name).moves)
         job = job._replace(
-            chains=self.stretch(name, job),
+            chains=end,
             stretches=job.stretches + 1,
             sweeps=job.sweeps + self.task.stretch_sweeps(name),
-            exchanges=job.exchanges
-            + self.task.rounds_of(name)
-            * sum(each.steps * each.panel * each.options for each in self.task.exploring(name).moves),
+            exchanges=job.exchanges + self.task.rounds_of(name) * in_a_round,
         )
-        took, planned = clock.seconds - began, self.task.stretches_of(name) if options.anneal else MOST_DESCENT
+        planned = self.task.stretches_of(name) if options.anneal else MOST_DESCENT
         share_of_time = took / max(took + clock.left_to_explore(name.goal), took, 1e-9)
         explored = max(job.stretches / planned, job.explored + (1 - job.explored) * share_of_time)
         if options.anneal:
@@ -165,46 +233,73 @@ class GridStages:
         best, scores = np.argsort(chains.best_score[:wanted], stable=True), np.full(len(designs), np.inf)
         if job.ancestors:  # one chain stands for each start, so that copies do not count as starts that agree
             best = best[np.sort(np.unique(np.array(job.ancestors)[best], return_index=True)[1])]
-        scores[best[:MOST_RANKED]] = self.task.search_scores(name.goal, designs[best[:MOST_RANKED]])
+        best = best[:MOST_RANKED]
+        scores[best] = self.task.exact_scores(name.goal, designs[best], chains.best_score[best])
         is_finalist = np.isin(np.arange(len(scores)), np.concatenate(self._leading_ties(scores)))
         return job._replace(stage=Stage.POLISH, chains=at_rest(designs, np.where(is_finalist, scores, np.inf)))
 
-    def _polished(self, name: JobId, job: Job) -> Job:
-        """The best few designs descend in float64, until a pass over all the moves finds none that is better."""
-        task, engine, ties = self.task, self.task.polishing(name.goal), self._leading_ties(job.chains.best_score)
+    def _finalists(self, job: Job) -> Int[np.ndarray, " finalists"]:
+        """One chain for each of the best few scores."""
+        designs, preferred = job.chains.best_design, self.task.judge.preferred
+        ties = self._leading_ties(job.chains.best_score)
+        return np.array([chains[0 if self.task.hops else preferred(designs[chains])] for chains in ties])
+
+    def _polished(self, name: JobId, job: Job, end: Chain) -> Job:
+        """The best few designs descend in float64, until a stretch finds none that is better."""
+        task, before = self.task, job.chains.best_design[self._finalists(job)]
         designs, scores = job.chains.best_design.copy(), job.chains.best_score.copy()
-        start = new_chains(engine, designs[[chains[task.preferred(designs[chains])] for chains in ties]], 0.0)
-        end = in_numpy(
-            engine, start, schedule.descending(name, job._replace(chains=start), engine.moves, 1, task.options.seed)
-        )
-        for chains, design, score in zip(ties, end.design, end.best_score, strict=True):
+        for chains, design, score in zip(self._leading_ties(scores), end.design, end.best_score, strict=False):
             designs[chains], scores[chains] = design, score
         job = job._replace(chains=at_rest(designs, scores), stretches=job.stretches + 1)
+
         most = MOST_POLISH_IF_COMPILED if task.plan.compiles and task.options.anneal else MOST_DESCENT
-        if np.array_equal(end.design, start.design) or job.stretches >= most:
+        has_stayed = np.abs(end.design[: len(before)] - before).max() < SAME_SETTING
+        if has_stayed or job.stretches >= (MOST_POLISH_BY_HOPS if task.hops else most):
             return self._scored(name, job)._replace(stage=Stage.DONE)
         return job
 
     def _scored(self, name: JobId, job: Job) -> Job:
         """With the values of its best few designs from scratch. Chains that tie get one design."""
         task, goal, designs = self.task, self.task.goals[name.goal], job.chains.best_design.copy()
-        values = np.full((len(designs), len(task.labels)), np.inf)
-        for chains in self._leading_ties(job.chains.best_score):
-            designs[chains] = designs[chains[task.preferred(designs[chains])]]
-            values[chains] = task.values(goal.problem, designs[chains[:1]])
+        values, ties = (
+            np.full((len(designs), len(task.judge.labels)), np.inf),
+            self._leading_ties(job.chains.best_score),
+        )
+        for chains, finalist in zip(ties[:1] if task.hops else ties, self._finalists(job), strict=False):
+            designs[chains] = self._with_replicates_merged(goal, designs[finalist]) if task.hops else designs[finalist]
+            values[chains] = task.judge.values(goal.problem, designs[chains[:1]])
+
         if job.held is not None:
-            held_values = task.values(goal.problem, job.held)
-            held_scores = task.scores(goal, held_values)
+            held_values = task.judge.values(goal.problem, job.held)
+            held_scores = task.judge.scores(goal, held_values)
             best = held_scores.argmin()
-            if held_scores[best] < task.scores(goal, values).min():
+            if held_scores[best] < task.judge.scores(goal, values).min():
                 designs[0], values[0] = job.held[best], held_values[best]
         return job._replace(chains=at_rest(designs, job.chains.best_score), values=values, held=None)
+
+    def _with_replicates_merged(self, goal: Goal, design: Points) -> Points:
+        """A descent leaves runs a hair apart that are meant to be the same."""
+        task, move, runs = self.task, cast(HopMove, self.task.polishing(0).moves[0]), np.arange(len(design))
+        if not move.descent_steps:
+            return design
+        leaders = np.where(move.is_pinned, runs, (np.abs(design[:, None] - design).max(axis=2) < MERGED).argmax(axis=1))
+        is_feasible = task.problem.design_region.constraints(design)[leaders, None]
+        merged = np.where(is_feasible & move.freedom.groups[0], design[leaders[leaders]], design)
+        if task.setup.strata and not task.rules.indexing.allows(merged)[~move.is_pinned].all():
+            return design
+
+        choices = np.array([merged] if np.abs(merged - design).max() < SAME_SETTING else [merged, design])
+        scores = task.judge.scores(goal, task.judge.values(goal.problem, choices))
+        distinct = np.array([len(np.unique(task.points(each), axis=0)) for each in choices])
+        return choices[np.argmin(scores + SAME_AFTER_DESCENT * distinct)]
 
     def _leading_ties(self, scores: Float[np.ndarray, " chains"]) -> list[Int[np.ndarray, " chains"]]:
         """The chains at the best score, those at the second best, and so on for a few."""
         order = np.argsort(scores, stable=True)[: max(np.isfinite(scores).sum(), 1)]
-        ties = np.split(order, 1 + np.flatnonzero(np.diff(scores[order]) > SAME_VALUE / 10))
-        return [np.sort(each) for each in ties[: 2 if self.task.plan.compiles else 4]]
+        is_apart = np.diff(scores[order]) > (SAME_AFTER_DESCENT if self.task.hops else SAME_VALUE / 10)
+        ties = np.split(order, 1 + np.flatnonzero(is_apart))
+        count = min(len(scores), 4) if self.task.hops or not self.task.plan.compiles else 2
+        return [each if self.task.hops else np.sort(each) for each in ties[:count]]
 
 
 def _is_unanimous(chains: Chain) -> bool:
@@ -222,6 +317,6 @@ def _culled(job: Job) -> Job:
     weakest, sources = order[len(order) - count :], np.arange(len(order))
     sources[weakest] = order[:count]
     chains = jax.tree.map(lambda each: np.asarray(each)[sources], job.chains)
-    chains.design[weakest] = chains.best_design[weakest]
+    chains.design[weakest], chains.score[weakest] = chains.best_design[weakest], chains.best_score[weakest]
     origins, ancestors = np.array(job.origins)[sources], np.array(job.ancestors or range(len(order)))[sources]
     return job._replace(chains=chains, origins=tuple(origins.tolist()), ancestors=tuple(ancestors.tolist()))

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdoe.engine.chain import SINGULAR
-from jaxdoe.engine.grid_task import GridTask
 from jaxdoe.engine.jobs import GIVEN, Job, JobId, Stage, at_rest
 from jaxdoe.engine.starts.blocking import allotted, by_hard_settings
-from jaxdoe.engine.starts.brief import Core
+from jaxdoe.engine.starts.brief import Brief, Core
 from jaxdoe.engine.starts.generators import ROUNDS
 from jaxdoe.engine.starts.resizing import Selection, filler_points
+from jaxdoe.engine.task import Task
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.models.moments import with_intercept
 from jaxdoe.problem.region.points import first_of_each
@@ -29,7 +29,7 @@ WITHIN_REACH = 0.1  # of the best log value. The exchange seldom makes up more
 MILD = 1 / 4  # of a random start's first temperature, so that a good start does not melt
 
 
-class Proposal(NamedTuple):
+class StructuredStart(NamedTuple):
     kind: str
     core_runs: int
     design: Int[np.ndarray, "n setting"]
@@ -38,20 +38,23 @@ class Proposal(NamedTuple):
 class Proposer:
     """Each round's proposals are made once, and serve every goal."""
 
-    def __init__(self, task: GridTask, goes_on: Callable[[], bool]) -> None:
-        self.task = task
-        self.brief = task.brief._replace(effort=task.plan.structure_effort, goes_on=goes_on)
+    def __init__(self, task: Task, goes_on: Callable[[], bool]) -> None:
+        self.task, self.goes_on = task, goes_on
         self.locks, self.scoring = [threading.Lock() for _ in ROUNDS], threading.Lock()
-        self.proposals: dict[int, list[Proposal]] = {}
+        self.proposals: dict[int, list[StructuredStart]] = {}
         self.scores: dict[int, Float[np.ndarray, " proposals"]] = {}  # by goal
+
+    @cached_property
+    def brief(self) -> Brief:
+        return self.task.brief._replace(effort=self.task.plan.structure_effort, goes_on=self.goes_on)
 
     def _rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.task.options.seed, 4, *purpose])
 
-    def _is_ideal(self, goal: int, proposal: Proposal) -> bool:
+    def _is_ideal(self, goal: int, proposal: StructuredStart) -> bool:
         return self.task.is_ideal(goal, proposal.design)
 
-    def of_round(self, number: int) -> list[Proposal]:
+    def of_round(self, number: int) -> list[StructuredStart]:
         """All of its proposals, or those up to one that no goal could want bettered, even in a tie."""
         with self.locks[number]:
             if number not in self.proposals:
@@ -59,7 +62,7 @@ class Proposer:
                 for proposal in self._generated(number):
                     self.proposals[number].append(proposal)
                     is_ideal = all(self._is_ideal(goal, proposal) for goal in range(len(self.task.goals)))
-                    if is_ideal and self.task.ties.is_flawless(self.task.points(proposal.design)):
+                    if is_ideal and self.task.judge.ties.is_flawless(self.task.points(proposal.design)):
                         break
             return self.proposals[number]
 
@@ -74,17 +77,17 @@ class Proposer:
         task, goal, chains = self.task, self.task.goals[name.goal], self.task.plan.chains
         is_compiled = task.plan.platform_of(name) != "numpy"
         chains = chains if is_compiled else min(chains, MOST_UNCOMPILED)
-        ideal: list[Proposal] = []
+        ideal: list[StructuredStart] = []
         for number in np.roll(np.arange(len(ROUNDS)), -name.number).tolist():  # so that threads make one each
             ideal = ideal or [each for each in self.of_round(number) if self._is_ideal(name.goal, each)]
         if not (proposals := ideal or [each for number in range(len(ROUNDS)) for each in self.of_round(number)]):
             return None
         designs = np.array([each.design for each in proposals], np.int32)
         if ideal:
-            chosen = task.preferred(designs)
+            chosen = task.judge.preferred(designs)
             designs = designs[chosen, None]
-            values = task.values(goal.problem, designs)
-            settled = at_rest(designs, task.scores(goal, values))
+            values = task.judge.values(goal.problem, designs)
+            settled = at_rest(designs, task.judge.scores(goal, values))
             return Job(Stage.DONE, settled, (ideal[chosen].kind,), explored=1.0, values=values)
         with self.scoring:
             if name.goal not in self.scores:
@@ -117,11 +120,13 @@ class Proposer:
                 designs[chain], origins[chain] = design, core.kind
         return job._replace(chains=job.chains._replace(design=designs, best_design=designs), origins=tuple(origins))
 
-    def _generated(self, number: int) -> Iterator[Proposal]:
+    def _generated(self, number: int) -> Iterator[StructuredStart]:
         for position, generator in enumerate(ROUNDS[number]):
             rng = self._rng(1, number, position)
             for core in generator(self.brief, rng):
-                yield from (Proposal(core.kind, len(core.points), design) for design in self._conformed(core, rng))
+                yield from (
+                    StructuredStart(core.kind, len(core.points), design) for design in self._conformed(core, rng)
+                )
                 if not self.brief.goes_on():
                     return
 
@@ -185,7 +190,7 @@ class Proposer:
             yield np.concatenate([setup.pinned, offered[n_pinned + chosen]])
 
 
-def _in_turns(proposals: list[Proposal], scores: Float[np.ndarray, " proposals"]) -> list[int]:
+def _in_turns(proposals: list[StructuredStart], scores: Float[np.ndarray, " proposals"]) -> list[int]:
     """The best of each structure, then each one's second best, and so on, of those that could still win.
 
     A score before the exchange says little about which of two different structures will finish better.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jaxdoe.engine.effort.work import Sizes
+from jaxdoe.engine.effort.work import HopSizes, Sizes
 from jaxdoe.engine.moves.carried import CarriedMove
 from jaxdoe.engine.moves.move import Move
 from jaxdoe.engine.moves.units import ResetMove, UnitSwapMove
@@ -33,8 +33,10 @@ def moves_hard_units(move: Move) -> bool:
     return isinstance(move, ResetMove | UnitSwapMove)
 
 
-def paced(moves: Sequence[Move], sizes: Sizes, platform: str, anneal: bool) -> tuple[Move, ...]:
+def paced(moves: Sequence[Move], sizes: Sizes | HopSizes, platform: str, anneal: bool) -> tuple[Move, ...]:
     """For exploring. A step looks at as many places as its table may hold, or as cost what the rest of it does."""
+    if isinstance(sizes, HopSizes):  # a round is one hop
+        return tuple(moves)
     if not anneal:
         return for_plain_exchange(moves)
     table_work, rebuild_share = TABLE_WORK[platform], REBUILD_SHARE[platform]
@@ -65,8 +67,10 @@ def for_plain_exchange(moves: Sequence[Move]) -> tuple[Move, ...]:
     return _in_passes([on_panel(each, each.places if moves_hard_units(each) else 1) for each in exact], 1)
 
 
-def for_polishing(moves: Sequence[Move], sizes: Sizes) -> tuple[Move, ...]:
+def for_polishing(moves: Sequence[Move], sizes: Sizes | HopSizes, anneal: bool) -> tuple[Move, ...]:
     """A round offers every move, alone and with its replicates, on panels that are as large as memory allows."""
+    if isinstance(sizes, HopSizes) or not anneal:
+        return paced(moves, sizes, "numpy", anneal)
 
     def fits(move: Move) -> bool:
         is_listed_whole = move.ranking is not None or move.panel * move.options <= MOST_WRITTEN_OUT

@@ -7,12 +7,12 @@ number of cores, so a seed gives the same design on any number of them.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdoe.engine.effort import pacing
-from jaxdoe.engine.effort.work import Sizes
+from jaxdoe.engine.effort.work import HopSizes
 from jaxdoe.engine.jobs import GIVEN_NUMBER, JobId
 from jaxdoe.engine.moves.move import Move
 from jaxdoe.engine.options import Options
@@ -31,6 +31,7 @@ LARGE = 6000  # runs times terms. A smaller problem gets its share of that work,
 MOST_NUMPY_STEPS = 400  # of a chain. Each has an overhead that only more chains can share
 QUICK_STARTS, QUICK_SHARE = 8, 1 / 3  # a small search begins with so many, this short. An easy problem then ends
 BEFORE_COMPILING = 32  # starts in each of two quick chunks, twice as long, where the others would be compiled
+FEWEST_AGREEING = 4  # starts, which must have reached the best value for a search to stop early
 STRUCTURED_SHARE = 0.15  # of a random start's sweeps, for a structured one
 RELATIVE_WORK = 2  # of a chunk's search under D, where it has one, over that under its own criterion
 GPU_SWEEP_SHARE = 1 / 4  # of a CPU's. Many more chains make up for it
@@ -44,35 +45,35 @@ STRETCH_WORK = 1e8  # of a compiled chunk on a CPU, between two looks at the clo
 MOST_CHAINS = {"numpy": 64, "cpu": 8, "gpu": 1024}
 GPU_STRETCH_STEPS = 64
 
-
-@dataclass(frozen=True)
-class Plan:
-    """What the driver needs to know of any search."""
-
-    method: str
-    precision: str  # of the exploring
-    chains: int  # in a chunk
-    starts: int | None  # random ones. None: as many as the time allows
-    sweeps: int  # of a random start
-    chunk_bytes: float
-    shares_cores: bool = True
-    stops_early: bool = False  # when enough starts agree
-    structured_chunks: int = 0
-    quick_sweeps: float = 0  # of the quick starts, if it begins with those
-    quick_starts: int = QUICK_STARTS
-
-    def is_quick(self, name: JobId) -> bool:
-        return self.quick_sweeps > 0 and name.is_random and name.number * self.chains < self.quick_starts
-
-    def wanted_of(self, number: int) -> int:
-        """Of a chunk of random starts. The last may hold more chains than were asked for."""
-        return self.chains if self.starts is None else int(np.clip(self.starts - number * self.chains, 0, self.chains))
+# The general scorer, whose sweep is one hop.
+MOST_HOPS_OVER_DRAWS, MOST_HOPS_AT_A_GUESS = 160, 400
+HOP_CHUNK_NUMBERS, MOST_HOP_CHAINS = 2e4, 4  # on a CPU
+FEW_SETTINGS = 24  # that may change. Such a search begins with quick starts
+HOPS_IN_A_STRETCH = 4
+MOST_JOBS_AT_ONCE = 50
 
 
 @dataclass(frozen=True, kw_only=True)
-class GridPlan(Plan):
+class Plan:
+    """How one search spends its effort."""
+
+    method: str
+    precision: str  # of the exploring
     platform: str  # for which it is compiled, or "numpy"
+    chains: int  # in a chunk
+    starts: int | None  # random ones. None: as many as the time allows
+    sweeps: int  # of a random start
     rounds: int  # in a compiled stretch
+    chunk_bytes: float
+    shares_cores: bool
+    jobs_at_once: int  # small jobs of many goals share one call
+    stops_early: bool  # when enough starts agree
+
+    quick_starts: int  # it may begin with a few short ones, which settle an easy problem
+    quick_sweeps: float  # of each. 0 if there are none
+    quick_platform: str
+
+    structured_chunks: int
     structured_sweeps: float
     structure_effort: float  # of the generators that search
     has_relative: bool  # each chunk of random starts is first explored under D, which is quicker and easier
@@ -81,9 +82,17 @@ class GridPlan(Plan):
     def compiles(self) -> bool:
         return self.platform != "numpy"
 
+    def is_quick(self, name: JobId) -> bool:
+        return self.quick_sweeps > 0 and name.is_random and name.number * self.chains < self.quick_starts
+
+    def wanted_of(self, number: int) -> int:
+        """Of a chunk of random starts. The last may hold more chains than were asked for."""
+        return self.chains if self.starts is None else min(max(self.starts - number * self.chains, 0), self.chains)
+
     def platform_of(self, name: JobId) -> str:
-        """Nothing is compiled until the quick starts have failed to settle the search."""
-        return "numpy" if self.quick_sweeps and (self.is_quick(name) or not name.is_random) else self.platform
+        """The fast scorer compiles nothing until the quick starts have failed to settle the search."""
+        is_early = self.quick_sweeps and (self.is_quick(name) or not name.is_random)
+        return self.quick_platform if is_early else self.platform
 
     def sweeps_of(self, name: JobId) -> float:
         if name.is_random or name.number == GIVEN_NUMBER:
@@ -97,16 +106,21 @@ class Outline(NamedTuple):
     method: str
     precision: str
     moves: Sequence[Move]
-    sizes: Sizes
-    terms: int
+    sizes: Any  # `Sizes` for the fast scorer, and `HopSizes` for the general one
     scale: float  # multiplies the default effort. It is below 1 for a long series of brief searches
     goals: int
-    can_compile: bool
-    has_structure: bool
-    structure_leads: bool  # random starts end far short of a structured one, however long they are
-    is_easy: bool  # with many runs for each term, all starts end nearly alike
-    has_relative: bool
-    has_kinks: bool  # a maximum has a narrow optimum, so starts that agree prove little
+    terms: int = 0
+    can_compile: bool = True
+    has_structure: bool = False
+    structure_leads: bool = False  # random starts end far short of a structured one, however long they are
+    is_easy: bool = False  # with many runs for each term, all starts end nearly alike
+    has_relative: bool = False
+    has_kinks: bool = False  # a maximum has a narrow optimum, so starts that agree prove little
+
+    @property
+    def hops(self) -> bool:
+        """Whether it has the general scorer, which takes gradients and so is always compiled."""
+        return isinstance(self.sizes, HopSizes)
 
     @property
     def parts(self) -> float:
@@ -117,7 +131,7 @@ class Outline(NamedTuple):
         return 4 * self.sizes.n * self.terms <= LARGE
 
 
-class Begun(NamedTuple):
+class SavedPlan(NamedTuple):
     """A search goes on from a checkpoint as it began."""
 
     method: str
@@ -135,24 +149,26 @@ class Effort(NamedTuple):
     sweep_work: float  # of one chain
 
 
-def make_plan(outline: Outline, options: Options, hardware: Hardware, begun: Begun | None = None) -> GridPlan:
-    platform, sizes = hardware.platform if _compiles(outline, options, begun) else "numpy", outline.sizes
+def make_plan(outline: Outline, options: Options, hardware: Hardware, saved: SavedPlan | None = None) -> Plan:
+    platform, sizes = hardware.platform if _compiles(outline, options, saved) else "numpy", outline.sizes
     moves = pacing.paced(outline.moves, sizes, platform, options.anneal)
     chain_bytes = sizes.chain_numbers(moves) * np.dtype(outline.precision).itemsize * (3 if platform == "numpy" else 1)
     if chain_bytes > hardware.chunk_memory:
         raise DesignError(
             f"One start would take about {chain_bytes / 1e9:.1f} GB, and {hardware.chunk_memory / 1e9:.1f} GB can be "
-            "used. Try fewer candidates, levels, terms or draws."
+            "used. Try fewer candidates, levels, terms, draws or prior_draws."
         )
 
     usual = _effort(outline, options, "numpy" if platform == "numpy" else "cpu")
     chains, starts, sweeps, _ = usual
-    quick_sweeps, quick_starts = _quick_sweeps(outline, options, platform, begun), QUICK_STARTS
+    quick_sweeps, quick_starts = _quick_sweeps(outline, options, platform, saved), QUICK_STARTS
     if platform == "gpu":
         chains, sweeps = (
             MOST_CHAINS["gpu"],
             math.ceil(max(GPU_SWEEP_SHARE * sweeps, 2 / 3 * min(sweeps, FEWEST_SWEEPS))),
         )
+    elif quick_sweeps and outline.hops:
+        starts += QUICK_STARTS
     elif quick_sweeps and platform == "cpu":
         chains, quick_starts, starts = (
             BEFORE_COMPILING,
@@ -164,19 +180,14 @@ def make_plan(outline: Outline, options: Options, hardware: Hardware, begun: Beg
     chains = min(chains, _power_of_two(hardware.chunk_memory / chain_bytes))
     if platform == "gpu":
         starts = chains * hardware.devices * math.ceil(starts / chains / hardware.devices)
-    if begun and begun.chains:
-        chains, sweeps, starts = begun.chains, begun.sweeps, max(starts, begun.starts if begun.plan == "older" else 0)
+    if saved and saved.chains:
+        chains, sweeps, starts = saved.chains, saved.sweeps, max(starts, saved.starts if saved.plan == "older" else 0)
 
-    # The rounds shape the program, so they follow from the default effort, and not from that which was asked for.
-    rounds = (
-        GPU_STRETCH_STEPS / moves[0].steps if platform == "gpu" else STRETCH_WORK / chains / sizes.round_work(moves)
-    )
-    rounds = min(rounds, _effort(outline, Options(), "cpu").sweeps / 12 / pacing.sweeps_of(moves[0]))
     sweeps, structured_chunks = options.sweeps or sweeps, {"numpy": 1, "cpu": 2, "gpu": hardware.devices}[platform]
     structured_sweeps = sweeps * (4 if outline.structure_leads else STRUCTURED_SHARE)
     if quick_sweeps:
         structured_chunks, structured_sweeps = 1, min(structured_sweeps, quick_sweeps / 2)
-    return GridPlan(
+    return Plan(
         method=outline.method,
         precision=outline.precision,
         chains=chains,
@@ -184,12 +195,14 @@ def make_plan(outline: Outline, options: Options, hardware: Hardware, begun: Beg
         sweeps=sweeps,
         chunk_bytes=chains * chain_bytes,
         shares_cores=platform != "numpy" or chains * sizes.step_work(moves[0]) > CHUNK_WORK,
-        stops_early=_is_default(options, begun) and platform != "gpu" and not outline.has_kinks,
+        stops_early=_is_default(options, saved) and platform != "gpu" and not outline.has_kinks,
         structured_chunks=structured_chunks if options.anneal and outline.has_structure else 0,
         quick_sweeps=quick_sweeps,
         quick_starts=quick_starts,
+        quick_platform=platform if outline.hops else "numpy",
         platform=platform,
-        rounds=max(int(rounds), 1) if options.anneal else 1,
+        rounds=_rounds(outline, options, moves, platform, chains),
+        jobs_at_once=_jobs_at_once(outline, options, chains),
         structured_sweeps=structured_sweeps * (1 + RELATIVE_WORK * outline.has_relative),
         structure_effort=options.seconds / 4
         if options.seconds
@@ -198,8 +211,27 @@ def make_plan(outline: Outline, options: Options, hardware: Hardware, begun: Beg
     )
 
 
-def _is_default(options: Options, begun: Begun | None) -> bool:
-    is_asked_for = options.starts or options.sweeps or options.seconds or (begun and begun.plan == "older")
+def _rounds(outline: Outline, options: Options, moves: Sequence[Move], platform: str, chains: int) -> int:
+    """They shape the program, so they follow from the default effort, and not from that which was asked for."""
+    if outline.hops:
+        return HOPS_IN_A_STRETCH
+    if platform == "gpu":
+        rounds = GPU_STRETCH_STEPS / moves[0].steps
+    else:
+        rounds = STRETCH_WORK / chains / outline.sizes.round_work(moves)
+    rounds = min(rounds, _effort(outline, Options(), "cpu").sweeps / 12 / pacing.sweeps_of(moves[0]))
+    return max(int(rounds), 1) if options.anneal else 1
+
+
+def _jobs_at_once(outline: Outline, options: Options, chains: int) -> int:
+    if not outline.hops or outline.goals < MOST_JOBS_AT_ONCE or options.seconds:
+        return 1
+    room = MOST_JOBS_AT_ONCE * HOP_CHUNK_NUMBERS / 10 / (chains * outline.sizes.score_numbers)
+    return int(np.clip(room, 1, MOST_JOBS_AT_ONCE))
+
+
+def _is_default(options: Options, saved: SavedPlan | None) -> bool:
+    is_asked_for = options.starts or options.sweeps or options.seconds or (saved and saved.plan == "older")
     return options.anneal and not is_asked_for
 
 
@@ -209,6 +241,8 @@ def _useful_sweeps(terms: int) -> float:
 
 def _effort(outline: Outline, options: Options, platform: str) -> Effort:
     """On a CPU. Short of work, it gives up starts before sweeps."""
+    if outline.hops:
+        return _effort_of_hops(outline.sizes, outline.scale)
     sizes, moves = outline.sizes, pacing.paced(outline.moves, outline.sizes, platform, options.anneal)
     sweep_work = sizes.round_work(moves) / pacing.sweeps_of(moves[0]) * (1 + RELATIVE_WORK * outline.has_relative)
     parts = outline.parts if platform == "numpy" else 2
@@ -234,10 +268,23 @@ def _effort(outline: Outline, options: Options, platform: str) -> Effort:
     return Effort(chains, starts, max(sweeps, 2, round(FEWEST_SWEEPS / 3 * outline.scale)), sweep_work)
 
 
-def _quick_sweeps(outline: Outline, options: Options, platform: str, begun: Begun | None) -> float:
+def _effort_of_hops(sizes: HopSizes, scale: float) -> Effort:
+    chains = int(np.clip(HOP_CHUNK_NUMBERS / sizes.score_numbers, 1, MOST_HOP_CHAINS))
+    if sizes.draws > 1:
+        hops = min(8 + 4 * sizes.free_runs, MOST_HOPS_OVER_DRAWS)
+    else:
+        hops = min(6 + 2 * sizes.free_settings, MOST_HOPS_AT_A_GUESS)
+    return Effort(chains, 2 * chains, math.ceil(hops * max(scale, 0.3)), sizes.score_numbers)
+
+
+def _quick_sweeps(outline: Outline, options: Options, platform: str, saved: SavedPlan | None) -> float:
     """0 where quick starts would only add to the wait."""
-    if not _is_default(options, begun) or outline.is_easy or outline.has_kinks or platform == "gpu":
+    if not _is_default(options, saved) or outline.is_easy or outline.has_kinks or platform == "gpu":
         return 0
+    if outline.hops:
+        usual = _effort_of_hops(outline.sizes, outline.scale)
+        is_small = usual.chains == MOST_HOP_CHAINS and outline.sizes.free_settings <= FEW_SETTINGS
+        return QUICK_SHARE * usual.sweeps if is_small else 0
     in_numpy = _effort(outline, options, "numpy")
     sweeps = QUICK_SHARE * min(in_numpy.sweeps, _useful_sweeps(outline.terms))
     if platform == "numpy":
@@ -246,9 +293,11 @@ def _quick_sweeps(outline: Outline, options: Options, platform: str, begun: Begu
     return 2 * sweeps if work < COMPILED_FROM * outline.parts / 3 else 0
 
 
-def _compiles(outline: Outline, options: Options, begun: Begun | None) -> bool:
-    if not outline.can_compile or (begun and begun.plan != "older"):
-        return outline.can_compile and begun is not None and begun.plan == "compiled"
+def _compiles(outline: Outline, options: Options, saved: SavedPlan | None) -> bool:
+    if outline.hops:
+        return True
+    if not outline.can_compile or (saved and saved.plan != "older"):
+        return outline.can_compile and saved is not None and saved.plan == "compiled"
     if not outline.is_small and not outline.is_easy:  # one program then serves any effort
         return True
     usual = _effort(outline, replace(options, seconds=None), "numpy")

@@ -11,7 +11,9 @@ from jaxdoe.engine.jobs import Job, JobId
 from jaxdoe.engine.moves.carried import CarriedMove
 from jaxdoe.engine.moves.choice import GOLDEN_RATIO
 from jaxdoe.engine.moves.coordinate import CoordinateMove
-from jaxdoe.engine.moves.move import Draw, Move
+from jaxdoe.engine.moves.hop import HopMove
+from jaxdoe.engine.moves.move import Move
+from jaxdoe.engine.moves.offer import Draw
 from jaxdoe.engine.moves.point import PointMove
 
 GROUPED_SHARES = (0.3, 0.85, 0.6)  # of a chain's steps, in which a run takes its replicates with it. Chains differ
@@ -45,7 +47,9 @@ def exploring(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: i
     draws = []
     for move in moves:
         numbers = _numbers(job, move, rounds)
-        if move is moves[0] and always_moves(move):
+        if isinstance(move, HopMove):  # its shake is its climb, so it goes on from the best design that it has found
+            thresholds = np.zeros((*numbers.shape, chains))
+        elif move is moves[0] and always_moves(move):
             thresholds = np.full((*numbers.shape, chains), np.inf)
         else:
             thresholds = rng.exponential(size=(*numbers.shape, chains)) * (job.explored < 1 - QUENCH_SHARE)
@@ -58,6 +62,7 @@ def exploring(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: i
             climb_rate=np.full(numbers.shape, rate, dtype),
             tenure=np.round(longest * rng.uniform(1 / 4, 1, thresholds.shape)).astype(np.int32),
             threshold=thresholds.astype(dtype),
+            choices=move.choices(rng, numbers, chains, explores=True),
         )
         draws.append(draw)
     return tuple(draws)
@@ -71,7 +76,8 @@ def descending(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: 
         numbers = _numbers(job, move, rounds)
         never = np.zeros((*numbers.shape, len(job.chains.score)), job.chains.score.dtype)
         is_grouped = never + numbers[..., None] // math.ceil(move.places / move.panel) % 2 == 1
-        draws.append(Draw(numbers, _dice(rng, numbers), never[..., 0] + 1, is_grouped, never.astype(np.int32), never))
+        dice, choices = _dice(rng, numbers), move.choices(rng, numbers, len(job.chains.score), explores=False)
+        draws.append(Draw(numbers, dice, never[..., 0] + 1, is_grouped, never.astype(np.int32), never, choices))
     return tuple(draws)
 
 

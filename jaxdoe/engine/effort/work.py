@@ -5,8 +5,10 @@ The unit of work is one pass of a formula over one number. The counts are rough,
 
 from collections.abc import Sequence
 
+from jaxdoe.engine.general.objective import REGION_POINTS, GeneralObjective
 from jaxdoe.engine.moves.carried import CarriedMove
 from jaxdoe.engine.moves.coordinate import CoordinateMove
+from jaxdoe.engine.moves.hop import OPTIONS, HopMove
 from jaxdoe.engine.moves.move import Move
 from jaxdoe.engine.moves.point import PointMove
 from jaxdoe.engine.updates.fits import uses_runs_inverse
@@ -135,3 +137,18 @@ class Sizes:
         needs_rows = self.own or (self.is_network and self.spans)
         exact = runs * 4 * (self.columns + self.n) + 4 * self.draws + (3 * self.n * self.columns if needs_rows else 0)
         return exchanges * each + matrices + 2 * move.panel * (widths + self.n) + (move.shortlist or 0) * exact
+
+
+class HopSizes:
+    """Of one problem under the general scorer."""
+
+    def __init__(self, objective: GeneralObjective, move: HopMove, columns: int, runs: int, free_runs: int) -> None:
+        self.draws, self.free_runs, self.free_settings = objective.n_draws, free_runs, free_runs * len(move.together)
+        self.score_numbers = runs * self.draws * columns  # in the rows of one design at all the draws
+
+        scored, n = max(self.draws, (1 + OPTIONS) * move.exchange_draws), len(move.is_pinned)
+        looked_at = REGION_POINTS["largest_variance"] if objective.needs("largest_variance") else 0
+        self._numbers = 8 * scored * columns * (n + looked_at + 2 * columns) + 8 * (1 + OPTIONS) * n**2 + 1.25e5
+
+    def chain_numbers(self, moves: Sequence[Move]) -> float:
+        return self._numbers

@@ -1,14 +1,28 @@
-"""The numbers that criteria read, from one Gram matrix for each draw. The draws are the last axis throughout."""
+"""The summary at every draw of a prior, from one Gram matrix for each.
 
-from functools import cached_property
+`summarize` under `vmap` gives the same numbers, but XLA is slow on a batch of tiny matrices. Here the draws are the
+last axis throughout, so that each operation runs along all of them.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
+from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.over_prior import OverPrior, mean_slopes
+from jaxdoe.criteria.prediction import I
 from jaxdoe.criteria.summary import Summary, TermWeights
+from jaxdoe.support.arrays import AnyArray
 from jaxdoe.support.factoring import inverse_and_pivots
+
+OF_PRIMARY = ("logdet_information", "variance", "largest_variance")
+OF_POTENTIAL = ("logdet_posterior", "posterior_variance", "squared_bias", "point_bias", "expected_log_bias")
+RIDGE = 1e-11  # of each column's own information, so that a singular design still has a score
 
 Matrices = Float[Array, "rows columns draws"]
 PerDraw = Float[Array, " draws"]
@@ -45,14 +59,14 @@ def _weighted_trace(weight: Any, matrices: Matrices) -> PerDraw:
     return _inner(weight if weight.ndim == 3 else weight[:, :, None], matrices)
 
 
-def gram_of(weights: Float[Array, "n draws"], columns: Float[Array, "n c #draws"]) -> Matrices:
+def _gram_of(weights: Float[Array, "n draws"], columns: Float[Array, "n c #draws"]) -> Matrices:
     products = columns[:, :, None] * columns[:, None]
     if columns.shape[2] == 1:  # the same for every draw, so one matrix product serves
         return jnp.tensordot(products[..., 0], weights, (0, 0))
     return (products * weights[:, None, None]).sum(axis=0)
 
 
-class Fits:
+class DrawFits:
     """Of the columns [Z, Xp, τ Xq]. Each part waits to be read. `criteria/summary.py` has the notation."""
 
     def __init__(self, gram: Matrices, n_units: int, p: int) -> None:
@@ -99,12 +113,39 @@ class Fits:
         return jnp.log1p(jnp.tensordot(pairs, self.bias, ((0, 1), (0, 1)))).mean(axis=0)
 
 
-OF_PRIMARY = ("logdet_information", "variance", "largest_variance")
-OF_POTENTIAL = ("logdet_posterior", "posterior_variance", "squared_bias", "point_bias", "expected_log_bias")
+def log_values_from_gram(
+    over: OverPrior,
+    reads: Sequence[frozenset[str]],
+    points: Float[Array, "n factors"],
+    shares: Float[AnyArray, " n"],
+    pure_error: Int[Array, ""],
+    contaminations: Float[AnyArray, "q m"],
+) -> Float[Array, " criteria"]:
+    """What `over.log_values` gives, for criteria that do not read the matrices. Each run counts by its share."""
+    tau, r = jnp.sqrt(over.tau2), over.random.shape[1]
+    predictors, slopes = over.mean.with_slopes(points, over.draws)
+    parts = [over.random[:, :, None], over.contrasts[:, :, None], slopes]
+    if any(not each.isdisjoint(OF_POTENTIAL) for each in reads):
+        parts.append((over.mean.model.potential(points) * tau)[:, :, None])
+    columns = jnp.concatenate([jnp.broadcast_to(each, (*each.shape[:2], slopes.shape[2])) for each in parts], axis=1)
+
+    gram = _gram_of(over.family.weight(predictors) * shares[:, None], columns)
+    identity, is_random = np.eye(len(gram))[:, :, None], np.arange(len(gram))[:, None] < r
+    gram = gram * (1 + RIDGE * identity) + identity * np.where(is_random, 1, 1e-150)
+    fits = DrawFits(gram, r + over.contrasts.shape[1], len(over.draws))
+
+    known = {"n_runs": len(points), "n_primary": len(over.draws), "n_potential": len(tau), "pure_error_df": pure_error}
+    logs = []
+    for criterion, weights, own in zip(over.criteria, over.term_weights, reads, strict=True):
+        if isinstance(criterion, I):
+            weights = TermWeights(primary=over.moments)
+        elif weights.region is not None:
+            weights = TermWeights(region=mean_slopes(over.mean, jnp.asarray(weights.region), over.draws))
+        names = [name for name in OF_PRIMARY + OF_POTENTIAL if name in own or name == "logdet_information"]
+        fields = {name: fits.field(name, weights, tau, jnp.asarray(contaminations)) for name in names}
+        logs.append(jax.vmap(partial(_log_value, criterion, known))(fields).mean())
+    return jnp.stack(logs)
 
 
-def mean_log_value(criterion: Any, fields: dict[str, PerDraw], **known: Any) -> Float[Array, ""]:
-    def at(own: dict[str, Array]) -> Float[Array, ""]:
-        return criterion.log_value(Summary.of(**known, **own))
-
-    return jax.vmap(at)(fields).mean()
+def _log_value(criterion: Criterion, known: dict[str, Any], fields: dict[str, Array]) -> Float[Array, ""]:
+    return criterion.log_value(Summary.of(**known, **fields))

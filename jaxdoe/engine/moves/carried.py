@@ -16,7 +16,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdoe.criteria.summary import weigh
 from jaxdoe.engine.indexing import Settings
-from jaxdoe.engine.moves.move import Draw, Move, Offer, Picked, Picks, Rules, Slots, panel_of
+from jaxdoe.engine.moves.move import Move, Rules, panel_of
+from jaxdoe.engine.moves.offer import Draw, Offer, Picked, Picks, Slots
 from jaxdoe.engine.updates.changes import Changes, Panel, SparseChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.fits import Fits, updated_fits

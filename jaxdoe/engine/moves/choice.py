@@ -1,17 +1,18 @@
 """Choosing the best move on offer. A costly criterion ranks them all roughly, and scores only a shortlist exactly."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxdoe.engine.moves.move import Draw, Mask, Move, Offer, Picks
+from jaxdoe.engine.moves.offer import Draw, Mask, Offer, Picks
+from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.updates.changes import DenseChanges, UnitChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.custom_criteria import StandIn
 from jaxdoe.engine.updates.fits import repeats_of
 from jaxdoe.engine.updates.kernels import Each, Kernel
-from jaxdoe.engine.updates.objective import UNUSABLE
 from jaxdoe.engine.updates.preview import Detail, preview
 from jaxdoe.engine.updates.scores import inputs_of, score
 from jaxdoe.support.arrays import AnyArray, at, infinite_where, least
@@ -20,8 +21,19 @@ GAINS_RANK = -2 * UNUSABLE  # stands for the score of such a move, since rank co
 GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread evenly, modulo 1
 
 
+class Scoring(Protocol):
+    """How a kind of move is scored. `Move` says what each one means."""
+
+    @property
+    def ranking(self) -> Detail | None: ...
+    @property
+    def shortlist(self) -> int | None: ...
+    @property
+    def unit_runs(self) -> int: ...
+
+
 def best_move(
-    current: Current, move: Move, offer: Offer, draw: Draw, record: Float[AnyArray, "..."]
+    current: Current, move: Scoring, offer: Offer, draw: Draw, record: Float[AnyArray, "..."]
 ) -> tuple[Picks, Picks, Float[AnyArray, "..."]]:
     """Its two positions, and its score, which is infinite if there is none. A tabu move must beat the record."""
     xp, record = current.xp, record[..., None, None]
@@ -63,7 +75,7 @@ def ranked_scores(current: Current, offer: Offer, detail: Detail) -> tuple[Each,
     return score(objective, totals, known=known), kernel
 
 
-def exact_scores(current: Current, move: Move, offer: Offer, first: Picks, second: Picks) -> tuple[Each, Kernel]:
+def exact_scores(current: Current, move: Scoring, offer: Offer, first: Picks, second: Picks) -> tuple[Each, Kernel]:
     """Of a few moves, as a table of one column."""
     xp, objective, picked, rows = current.xp, current.objective, offer.pick(first, second), current.fits.rows
     one_option = xp.expand_dims(picked.changes, first.ndim)

@@ -3,20 +3,8 @@
 from jaxtyping import Int
 
 from jaxdoe.engine.indexing import GridLevels
-from jaxdoe.engine.moves.move import (
-    Draw,
-    Move,
-    Offer,
-    Picked,
-    Picks,
-    Rules,
-    Slots,
-    exchanged,
-    is_leading,
-    moved_runs,
-    panel_of,
-    repeats_after,
-)
+from jaxdoe.engine.moves.move import Move, Rules, exchanged, is_leading, moved_runs, panel_of, repeats_after
+from jaxdoe.engine.moves.offer import Draw, Offer, Picked, Picks, Slots
 from jaxdoe.engine.updates.changes import Changes, DenseChanges, SparseChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.touched import Touched

@@ -1,7 +1,9 @@
 """Giving all the runs of a unit new settings of its hard factors. It works on NumPy and on JAX arrays."""
 
+from typing import Any
+
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxdoe.problem.region.grid import Grid
 from jaxdoe.support.arrays import AnyArray
@@ -66,6 +68,19 @@ class ListSetter:
 
 
 @pytree
+class PointSetter:
+    """For the starts of a search by `Coordinates`."""
+
+    is_own: Bool[AnyArray, " factors"]
+
+    def like(self, points: Float[AnyArray, "... factors"], source: Float[AnyArray, "... factors"]) -> AnyArray:
+        return np.where(self.is_own, source, points)
+
+    def is_listed(self, points: Float[AnyArray, "... factors"]) -> Bool[AnyArray, "..."]:
+        return np.ones(points.shape[:-1], bool)
+
+
+@pytree
 class HardStratum:
     """A stratum on whose units factors are set."""
 
@@ -73,5 +88,5 @@ class HardStratum:
     filled: Bool[AnyArray, "units m"]
     free: Int[AnyArray, " free"]  # the units without a pinned run
     leaders: Int[AnyArray, " n"]  # the first run of each run's unit
-    setter: GridSetter | ListSetter
+    setter: Any  # a `GridSetter`, a `ListSetter` or a `PointSetter`, to suit the indexing
     factors: tuple[int, ...] = static()

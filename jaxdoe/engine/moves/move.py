@@ -1,63 +1,49 @@
 """What every kind of move has, and the rules that all kinds keep to."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdoe.engine.indexing import Indexing, Settings
+from jaxdoe.engine.indexing import Settings
+from jaxdoe.engine.moves.choice import best_move, current_score
 from jaxdoe.engine.moves.hard import HardStratum
-from jaxdoe.engine.updates.changes import Changes, Panel
+from jaxdoe.engine.moves.offer import Draw, Mask, Offer, Picked, Picks, Slots
+from jaxdoe.engine.updates.changes import Panel
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.fits import Fits, fits_of_rows, updated_fits
 from jaxdoe.engine.updates.inverse import Shift
 from jaxdoe.engine.updates.preview import Detail
 from jaxdoe.problem.units.pure_error import Repeats
-from jaxdoe.support.arrays import AnyArray, at, namespace, take, times
+from jaxdoe.support.arrays import AnyArray, at, namespace, take, times, where_chain
 from jaxdoe.support.pytree import pytree, static
 
-Picks: TypeAlias = Int[AnyArray, "... picks"]  # positions along one axis of a table of moves
-Mask: TypeAlias = Bool[AnyArray, "... places options"]  # an axis may have length 1
-Slots: TypeAlias = Bool[AnyArray, "... slots"]  # the things that a kind of move can make tabu, such as the runs
+
+class Position(NamedTuple):
+    """Where a chain stands, as one kind of move sees it."""
+
+    design: Settings
+    fits: Fits | None  # the general scorer keeps none
+    is_tabu: Slots
+    record: Float[AnyArray, "..."]  # the score that a tabu move must beat
 
 
-class Draw(NamedTuple):
-    """What one step leaves to chance. All chains share the first three."""
+class Proposal(NamedTuple):
+    """The best move that one step has found."""
 
-    number: Int[AnyArray, ""]  # among the steps of its kind. It turns the panel
-    dice: Int[AnyArray, " 3"]
-    climb_rate: Float[AnyArray, ""]  # the share of uphill moves that the temperature should let through
-    is_grouped: Bool[AnyArray, "..."]  # whether a run takes its replicates with it
-    tenure: Int[AnyArray, "..."]  # for how many steps the undoing of this move is tabu
-    threshold: Float[AnyArray, "..."]  # the most that the move may cost, in temperatures. 0 only descends
-
-
-class Picked(NamedTuple):
-    """A few moves, written out. A unit's have an axis of m before the last."""
-
-    runs: Float[AnyArray, "... picks n"]  # w
-    changes: Float[AnyArray, "... picks columns"]  # Δ
-    designs: Int[AnyArray, "... picks n setting"]
-
-
-class Offer(NamedTuple):
-    """The table of moves that one step chooses from."""
-
-    shape: tuple[int, int]
-    changes: Changes
-    allowed: Mask
-    is_tabu: Mask
-    repeats: Repeats | None  # after each move
-    pick: Callable[[Picks, Picks], Picked]
-    bars: Callable[[Picks, Picks], AnyArray]  # for each slot, the share of the tenure for which one move makes it tabu
+    design: Settings
+    score: Float[AnyArray, "..."]
+    bars: Float[AnyArray, "... slots"]  # the share of the tenure for which it makes each slot tabu
+    # From the design that the chain then has, and whether the move was made: the fits, and the move's final score.
+    carry_out: Callable[[Settings, Bool[AnyArray, "..."]], tuple[Fits | None, Float[AnyArray, "..."]]]
 
 
 @pytree
 class Rules:
     """What any move must keep to."""
 
-    indexing: Indexing
+    indexing: Any  # an `Indexing` for the fast scorer, and `Coordinates` for the general one
     cells: Int[AnyArray, " n"]  # equal for runs in the same units
     complete_units: Int[AnyArray, " n"] | None  # runs swap only within those
     strata: tuple[HardStratum, ...]
@@ -85,11 +71,39 @@ class Move:
     def slots(self, rules: Rules) -> int:
         return rules.n_runs
 
+    def choices(self, rng: np.random.Generator, numbers: Int[np.ndarray, "*steps"], chains: int, explores: bool) -> Any:
+        """Any chance that these steps need beyond a `Draw`'s own."""
+        return None
+
+    def propose(self, rules: Rules, objective: Any, position: Position, draw: Draw) -> Proposal:
+        """The best move of this kind's offer, by the fast scorer."""
+        fits = position.fits
+        assert fits is not None
+        current = Current(objective, rules.indexing, fits, position.design)
+        offer = self.offer(rules, current, position.is_tabu, draw)
+        place, option, score = best_move(current, self, offer, draw, position.record)
+        picked = offer.pick(place, option)
+
+        def carry_out(design: Settings, is_made: Bool[AnyArray, "..."]) -> tuple[Fits, Float[AnyArray, "..."]]:
+            """A move that is not made is one that changes nothing, so that all chains do the same work."""
+            made = picked._replace(changes=where_chain(is_made, picked.changes, 0), designs=design[..., None, :, :])
+            repeats = fits.repeats and tuple(
+                where_chain(is_made, at(new, place, option)[..., None].astype(old.dtype), old)
+                for new, old in zip(offer.repeats or (), fits.repeats, strict=True)
+            )
+            after = self.made(rules, current, made, repeats)
+            if after.tables is None or self.shortlist is not None:
+                return after, score
+            return after, current_score(Current(objective, rules.indexing, after, design))  # tables gather rounding
+
+        return Proposal(picked.designs[..., 0, :, :], score, offer.bars(place, option), carry_out)
+
     def begin(self, rules: Rules, current: Current) -> Fits:
         """The fits with which this kind's steps of a round begin."""
         return current.fits
 
     def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+        """All the moves of one step's panel."""
         raise NotImplementedError
 
     def made(self, rules: Rules, current: Current, picked: Picked, repeats: Repeats | None) -> Fits:

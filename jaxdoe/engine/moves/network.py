@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdoe.engine.moves.move import Draw, Mask, Move, Offer, Picked, Picks, Rules, Slots
+from jaxdoe.engine.moves.move import Move, Rules
+from jaxdoe.engine.moves.offer import Draw, Mask, Offer, Picked, Picks, Slots
 from jaxdoe.engine.updates.changes import Changes, UnitChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.inverse import RunsInverse
+from jaxdoe.problem.region.grid import SAME_SETTING
 from jaxdoe.support.arrays import AnyArray, at, dot, namespace, sums_at, take
 from jaxdoe.support.pytree import pytree
 
@@ -63,6 +65,9 @@ class RelabelMove(Move):
         indexing, units = rules.indexing, current.xp.asarray(rules.n_pinned + self.in_turn(draw))
         new = indexing.varied(take(current.design, units[:, None], axis=-2), self.shifts)
         allowed = indexing.allows(new)
+        for stratum in rules.strata:  # only a move of the whole unit may change its hard factors
+            gaps = indexing.points(new) - indexing.points(take(current.design, units[:, None], axis=-2))
+            allowed &= (abs(take(gaps, np.array(stratum.factors), axis=-1)) < SAME_SETTING).all(axis=-1)
         if not rules.replicates:
             allowed &= (indexing.treatments(new)[..., None] != current.treatments[..., None, None, :]).all(axis=-1)
         reach = Reach.of(current, units)

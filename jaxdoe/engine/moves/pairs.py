@@ -3,21 +3,8 @@
 import numpy as np
 from jaxtyping import Int
 
-from jaxdoe.engine.moves.move import (
-    Draw,
-    Mask,
-    Move,
-    Offer,
-    Picked,
-    Picks,
-    Rules,
-    Slots,
-    exchanged,
-    is_leading,
-    moved_runs,
-    panel_of,
-    repeats_after,
-)
+from jaxdoe.engine.moves.move import Move, Rules, exchanged, is_leading, moved_runs, panel_of, repeats_after
+from jaxdoe.engine.moves.offer import Draw, Mask, Offer, Picked, Picks, Slots
 from jaxdoe.engine.updates.changes import CandidateRows, ListedChanges, SwapChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.problem.region.grid import SAME_SETTING

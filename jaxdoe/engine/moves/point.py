@@ -3,19 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxdoe.engine.moves.move import (
-    Draw,
-    Move,
-    Offer,
-    Picked,
-    Picks,
-    Rules,
-    Slots,
-    exchanged,
-    is_leading,
-    panel_of,
-    repeats_after,
-)
+from jaxdoe.engine.moves.move import Move, Rules, exchanged, is_leading, panel_of, repeats_after
+from jaxdoe.engine.moves.offer import Draw, Offer, Picked, Picks, Slots
 from jaxdoe.engine.updates.changes import CandidateRows, ListedChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.support.arrays import AnyArray, at, marked, take

@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxdoe.engine.indexing import Settings
-from jaxdoe.engine.moves.move import Draw, Mask, Move, Offer, Picked, Picks, Rules, Slots
+from jaxdoe.engine.moves.move import Move, Rules
+from jaxdoe.engine.moves.offer import Draw, Mask, Offer, Picked, Picks, Slots
 from jaxdoe.engine.updates.changes import UnitChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.problem.region.grid import SAME_SETTING
@@ -86,16 +87,22 @@ def _offer(
             xp.maximum(each + copies - old_copies, 0) for each in current.fits.repeats
         )
 
+    reach = weights
+    if objective.spreading is not None:  # each run's change comes a second time, for what its neighbours receive
+        is_received = objective.spreading.is_received
+        reach = xp.concatenate([weights, objective.spreading.links.received(weights.mT).mT], axis=1)
+        added = xp.concatenate([added * ~is_received, added * is_received], axis=-2)
+
     def pick(places: Picks, options: Picks) -> Picked:
         own_weights, settings = take(weights, places), at(new, places, options, rest=2)
         placed = xp.take_along_axis(settings, own_weights.argmax(axis=-2)[..., None], axis=-2)
         designs = xp.where(own_weights.sum(axis=-2)[..., None] > 0, placed, current.design[..., None, :, :])
-        return Picked(own_weights, at(added, places, options, rest=2), designs)
+        return Picked(take(reach, places), at(added, places, options, rest=2), designs)
 
     def bars(place: Picks, option: Picks) -> AnyArray:
         return take(units, place) == np.arange(rules.n_runs)
 
-    changes = UnitChanges(current.fits.rows, current.shared(weights), added)
+    changes = UnitChanges(current.fits.rows, current.shared(reach), added)
     return Offer(new.shape[-4:-2], changes, allowed, take(is_tabu, units, axis=-1)[..., None], repeats, pick, bars)
 
 

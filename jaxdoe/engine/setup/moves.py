@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 from jaxtyping import Int
 
-from jaxdoe.engine.indexing import CandidateList, GridLevels
+from jaxdoe.engine.indexing import CandidateList, GridLevels, Indexing
 from jaxdoe.engine.moves.carried import CarriedMove
 from jaxdoe.engine.moves.coordinate import CoordinateMove
 from jaxdoe.engine.moves.move import Move
@@ -64,7 +64,8 @@ def moves_for(
     units, n, free = problem.pinning.searched, problem.runs, problem.runs - len(setup.pinned)
     (ranking, shortlist), moves = scoring, list[Move]()
     if free and objective.spreading is not None:
-        moves.append(_on_network(problem, setup))
+        moves += [_on_network(problem, setup)] if len(units.hard_factors) < len(problem.factors) else []
+        moves += [replace(each, unit_runs=2 * each.unit_runs) for each in _of_units(problem, setup, False)]
     elif free:
         if len(units.hard_factors) < len(problem.factors):
             moves += [] if setup.only_allots else _of_runs(problem, setup, objective, ranking)
@@ -98,7 +99,7 @@ def with_carried_tables(moves: Sequence[Move], problem: Problem, objective: Obje
 
 
 def _of_runs(problem: Problem, setup: Setup, objective: Objective, ranking: Detail | None) -> list[Move]:
-    free, indexing = problem.runs - len(setup.pinned), setup.indexing
+    free, indexing = problem.runs - len(setup.pinned), cast(Indexing, setup.indexing)
     if isinstance(indexing, CandidateList):
         points, hard = indexing.candidates, problem.pinning.searched.hard_factors
         if (needed := BYTES_FOR_AN_ENTRY * len(points) * objective.n_columns) > CHUNK_BYTES_ON_CPU:

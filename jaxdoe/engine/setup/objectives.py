@@ -1,50 +1,33 @@
-"""From a problem and a compound criterion to the arrays that the exchange minimises."""
+"""From a problem and a compound criterion to the arrays of the fast scorer."""
 
 import math
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Sequence, Set
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxdoe.criteria.base import Criterion
 from jaxdoe.criteria.cap import GUARD
-from jaxdoe.criteria.compound import Compound
 from jaxdoe.criteria.pair_aliasing import PairWeights
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.criteria.summary import TermWeights
 from jaxdoe.criteria.tracing import needs_of
+from jaxdoe.engine.contaminations import standard_draws
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.indexing import CandidateList
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.custom_criteria import depends_on_gram
 from jaxdoe.engine.updates.fits import build_fits
-from jaxdoe.engine.updates.objective import Objective, Part, Spreading, Trace
+from jaxdoe.engine.updates.objective import Objective, Part, Trace
 from jaxdoe.engine.updates.scores import inputs_of
 from jaxdoe.problem.models.moments import with_intercept
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.units.effects import UnitEffects
 
 JITTER = 0.1  # on coded runs, so that no two are alike and no eigenvalues tie
-
-
-class Goal(NamedTuple):
-    """One thing to search for. The goals of one batch differ only in weights, caps and τ²."""
-
-    problem: Problem
-    compound: Compound
-    caps: Mapping[str, float] = {}  # by label: values that a design should not exceed
-
-
-def default_draws(q: int) -> int:
-    return max(32, q) if q <= 64 else 32
-
-
-def standard_draws(q: int, count: int, seed: int) -> Float[np.ndarray, "q draws"]:
-    """Normal draws, whitened so that their second moment is exactly I. Fewer than q are made orthogonal."""
-    left, _, right = np.linalg.svd(np.random.default_rng([seed, 0]).normal(size=(q, count)), full_matrices=False)
-    return left @ right * math.sqrt(max(q, count))
 
 
 def build_objectives(goals: Sequence[Goal], scorer: Scorer, caps: Sequence[float], options: Options) -> list[Objective]:
@@ -66,11 +49,11 @@ def _objective(goal: Goal, scorer: Scorer, cap: float, draws: int | None, seed: 
     if "point_bias" in reads:
         contaminations["point_bias"] = np.ones((1, model.n_potential))
     if "expected_log_bias" in reads:
-        count = draws or default_draws(model.n_potential)
-        contaminations["expected_log_bias"] = standard_draws(model.n_potential, count, seed).T.copy()
+        contaminations["expected_log_bias"] = standard_draws(model.n_potential, draws, seed).T.copy()
 
     effects, information = problem.effects_of(problem.pinning.searched), problem.models.region_information
-    spreading = _spreading(problem, effects)
+    spillover, columns = problem.models.spillover, problem.primary_columns + problem.potential_columns
+    spreading = spillover and spillover.spreading(problem.pinning.order, columns, before=effects.columns.shape[1])
     takes_own_columns = reads & {"matrices", "aliasing"} or spreading
     basis = None if takes_own_columns else information.basis
     spread = information.matrix if basis is None else np.eye(model.n_primary)
@@ -98,17 +81,6 @@ def _objective(goal: Goal, scorer: Scorer, cap: float, draws: int | None, seed: 
         basis=basis,
         spreading=spreading,
     )
-
-
-def _spreading(problem: Problem, effects: UnitEffects) -> Spreading | None:
-    if (spillover := problem.models.spillover) is None:
-        return None
-    columns = problem.primary_columns + problem.potential_columns
-    is_received = np.pad([each.of_neighbours for each in columns], (effects.columns.shape[1], 0))
-    links = spillover.links.among(problem.pinning.order)
-    # The model's rows are for a unit of typical degree.
-    links = replace(links, weights=links.weights / spillover.typical_degree)
-    return Spreading(links, np.flatnonzero(is_received).astype(np.int32), is_received)
 
 
 def _with_gradients(objectives: list[Objective], problem: Problem) -> list[Objective]:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdoe.engine.moves.hop import Lattice
-from jaxdoe.errors import listing
+from jaxdoe.errors import RunCountError, listing
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.factors import Continuous, Values, has_step
 from jaxdoe.problem.region.grid import SAME_SETTING
-from jaxdoe.problem.region.points import Points, nearest_index
+from jaxdoe.problem.region.points import Points, first_of_each, nearest_index
 from jaxdoe.problem.region.sampling import spread_points
 
 POOL = 4096
@@ -45,7 +45,23 @@ def _settings(factor: Continuous, replicates: bool) -> Values:
     return np.delete(settings, -2) if is_crowded and not replicates else settings
 
 
-def pool_between_levels(problem: Problem, lattice: Lattice | None) -> Points:
+def pool_of(problem: Problem, lattice: Lattice | None, is_off_grid: bool) -> Points:
+    """Distinct feasible points."""
+    pool = _pool_between_levels(problem, lattice) if is_off_grid or lattice else problem.design_region.pool(POOL)
+    pool, pinned = pool[first_of_each(pool)], problem.pinned.points
+    if lattice is None or problem.replicates:
+        return pool
+    for point in pinned:
+        pool = pool[(np.abs(pool - point) >= lattice.gaps).any(axis=1)]
+    if len(pool) < problem.runs - len(pinned):
+        raise RunCountError(
+            f"Without replicates, {problem.runs - len(pinned)} runs need as many different settings, and there are "
+            f"only {len(pool)}. Ask for fewer runs, use a smaller step=, or drop replicates=False."
+        )
+    return pool
+
+
+def _pool_between_levels(problem: Problem, lattice: Lattice | None) -> Points:
     """A curve that changes much near the end of a range gets points there, at ever smaller distances."""
     region, rng = problem.design_region, np.random.default_rng(0)
     pools = [pool := spread_points(region, POOL)]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxdoe.engine.indexing import CandidateList, GridLevels, Indexing
-from jaxdoe.engine.moves.hard import GridSetter, HardStratum, ListSetter
+from jaxdoe.engine.indexing import CandidateList, Coordinates, GridLevels, Indexing
+from jaxdoe.engine.moves.hard import GridSetter, HardStratum, ListSetter, PointSetter
 from jaxdoe.engine.setup.unit_starts import Designs, allotments, conformed
 from jaxdoe.engine.starts.placing import nearest_rows, on_grid
 from jaxdoe.errors import DesignError
@@ -20,7 +20,7 @@ from jaxdoe.problem.units.units import Grouping, leaders_of
 
 
 class Setup(NamedTuple):
-    indexing: Indexing
+    indexing: Indexing | Coordinates
     pinned: Int[np.ndarray, "pinned setting"]
     pool: Int[np.ndarray, "pool setting"]  # what a random start draws from; or the runs that are to be allotted
     strata: tuple[HardStratum, ...]
@@ -33,9 +33,7 @@ class Setup(NamedTuple):
         free = problem.runs - len(self.pinned)
         # Different points make a start of full rank more likely. The search adds the replicates that pay.
         picks = [np.resize(rng.choice(len(self.pool), min(free, len(self.pool)), False), free) for _ in range(count)]
-        designs = np.array(
-            [np.concatenate([self.pinned, self.pool[rng.permutation(each)]]) for each in picks], np.int32
-        )
+        designs = np.array([np.concatenate([self.pinned, self.pool[rng.permutation(each)]]) for each in picks])
         for run, own in zip(problem.pinning.open_runs, self.completions, strict=True):
             designs[:, run] = own[rng.integers(len(own), size=count)]
         return self.conformed(problem, designs, rng)
@@ -46,6 +44,8 @@ class Setup(NamedTuple):
 
     def nearest(self, problem: Problem, targets: Points) -> Int[np.ndarray, "points setting"]:
         """Feasible settings at or near these coded points."""
+        if isinstance(self.indexing, Coordinates):
+            return targets
         if isinstance(self.indexing, CandidateList):
             return self.pool[nearest_rows(targets, self.points(self.pool))]
         return on_grid(targets, problem.design_region, self.pool)
@@ -79,7 +79,7 @@ def point_setup(problem: Problem, candidates: Points | None = None) -> Setup:
         pool = np.setdiff1d(np.append(listed, twins), pinned)
     setters = [_list_setter(problem, each, points, allowed, listed) for each in problem.pinning.searched.hard]
     indexing, completed = CandidateList(points, allowed), tuple(each[:, None] for each in completions)
-    return Setup(indexing, pinned[:, None], pool[:, None], _strata(problem, setters), False, completed)
+    return Setup(indexing, pinned[:, None], pool[:, None], hard_strata(problem, setters), False, completed)
 
 
 def listed_completions(problem: Problem) -> list[Points]:
@@ -105,7 +105,7 @@ def allotting_setup(problem: Problem, given: Points | None) -> Setup:
     free = own[free_among(problem, given)]
     everywhere = np.ones(len(points), bool)
     setters = [_list_setter(problem, each, points, everywhere, own) for each in problem.pinning.searched.hard]
-    return Setup(CandidateList(points, everywhere), pinned[:, None], free[:, None], _strata(problem, setters), True)
+    return Setup(CandidateList(points, everywhere), pinned[:, None], free[:, None], hard_strata(problem, setters), True)
 
 
 def _of_complete_units(problem: Problem, given: Points | None) -> Points:
@@ -199,10 +199,10 @@ def coordinate_setup(problem: Problem) -> Setup:
         own = np.vstack([pinned[run], np.where(is_open, pool, pinned[run])])
         completions.append(own[region.constraints(grid.points(own))])
     indexing = GridLevels(grid, region.constraints, is_hard)
-    return Setup(indexing, pinned, pool, _strata(problem, setters), False, tuple(completions))
+    return Setup(indexing, pinned, pool, hard_strata(problem, setters), False, tuple(completions))
 
 
-def _strata(problem: Problem, setters: Sequence[GridSetter | ListSetter]) -> tuple[HardStratum, ...]:
+def hard_strata(problem: Problem, setters: Sequence[GridSetter | ListSetter | PointSetter]) -> tuple[HardStratum, ...]:
     strata = []
     for stratum, setter in zip(problem.pinning.searched.hard, setters, strict=True):
         sizes, by_unit = np.bincount(stratum.labels), np.lexsort([problem.pinning.order, stratum.labels])

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxdoe.criteria.tracing import needs_of
 from jaxdoe.designs.design import Design
-from jaxdoe.engine.descent.off_grid import Effort, improved
-from jaxdoe.engine.descent.rounding import Lattice
+from jaxdoe.engine.descent.off_grid import STEPS, DescentEffort, improved
+from jaxdoe.engine.descent.rounding import Rounding
 from jaxdoe.engine.setup.given_start import in_search_order
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.checks import check_estimable
@@ -30,8 +30,8 @@ def check_steps(problem: Problem) -> None:
         return
     if problem.candidates is not None:
         warnings.warn("The search keeps to candidates=, so step= plays no part.", stacklevel=1)
-    elif problem.network is not None or problem.unit_columns.units.complete is not None:
-        raise DesignError("On a network and in complete units, runs keep to the levels. Drop step=, and set levels=.")
+    elif problem.unit_columns.units.complete is not None:
+        raise DesignError("In complete units, runs keep to the levels. Drop step=, and set levels=.")
 
 
 def on_allowed_levels(problem: Problem) -> Problem:
@@ -55,7 +55,7 @@ def on_allowed_levels(problem: Problem) -> Problem:
         usable = trial
         if not constraints or len(trial.pool) >= POINTS_FOR_A_TERM * (1 + problem.model.n_primary):
             break
-    if usable is None and constraints and not Lattice(problem).rounds.any():  # such as along an equality
+    if usable is None and constraints and not Rounding(problem).rounds.any():  # such as along an equality
         return within(Region(problem.factors, constraints, None, region_sample(problem.design_region)[:MOST_SAMPLED]))
     return usable or trial
 
@@ -65,12 +65,13 @@ def off_the_levels(design: Design, seed: int, goes_on: Callable[[], bool]) -> De
     problem, report = design.problem, design.search
     if not problem.design_region.leaves_levels or (report and report.proven_optimal):
         return design
-    lattice, movable = Lattice(problem), np.array(list(map(has_step, problem.factors.values())))
-    if problem.likelihood is not None and (problem.spaces_its_runs or not lattice.rounds.any()):
+    rounding, movable = Rounding(problem), np.array(list(map(has_step, problem.factors.values())))
+    if problem.likelihood is not None and (problem.spaces_its_runs or not rounding.rounds.any()):
         return design
     counts_replicates = any("pure_error_df" in needs_of(each, problem).reads for each in design.criterion.active)
+    effort = DescentEffort(steps=STEPS if problem.likelihood is None else 0, goes_on=goes_on)
     try:
-        better = improved(design, movable, lattice, seed, Effort(goes_on=goes_on), keeps_replicates=counts_replicates)
+        better = improved(design, movable, rounding, seed, effort, keeps_replicates=counts_replicates)
     except KeyboardInterrupt:
         if problem.likelihood is not None:  # its runs do not yet keep to the steps
             raise

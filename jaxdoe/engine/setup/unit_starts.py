@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxdoe.engine.indexing import Indexing
+from jaxdoe.engine.indexing import Coordinates, Indexing
 from jaxdoe.engine.moves.hard import HardStratum
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.problem.problem import Problem
@@ -24,7 +24,7 @@ MOST_PLACINGS = 20_000  # of runs, in one attempt at an allotment
 
 def conformed(
     problem: Problem,
-    indexing: Indexing,
+    indexing: Indexing | Coordinates,
     strata: tuple[HardStratum, ...],
     pool: np.ndarray,
     designs: Designs,
@@ -54,7 +54,12 @@ def conformed(
 
 
 def _placed(
-    problem: Problem, indexing: Indexing, strata: tuple[HardStratum, ...], designs: Designs, run: int, tries: np.ndarray
+    problem: Problem,
+    indexing: Indexing | Coordinates,
+    strata: tuple[HardStratum, ...],
+    designs: Designs,
+    run: int,
+    tries: np.ndarray,
 ) -> Bool[np.ndarray, " designs"]:
     """Put the first of the tries that suits in this run's place, and say whether there was one."""
     led = [each for each in strata if each.leaders[run] < run]
@@ -78,7 +83,7 @@ def _placed(
 
 def allotments(
     problem: Problem,
-    indexing: Indexing,
+    indexing: Indexing | Coordinates,
     pinned: np.ndarray,
     given: Int[np.ndarray, " free"],
     count: int,
@@ -103,7 +108,7 @@ def allotments(
             f"Found no way to allot these runs so that each unit has one setting of: {names}. "
             "The runs that share a setting must fill whole units, so change the units' sizes, or search for a design."
         )
-    return np.array(designs, np.int32)[np.arange(count) % len(designs)]
+    return np.array(designs)[np.arange(count) % len(designs)]
 
 
 def _kinds_by_place(

@@ -19,9 +19,10 @@ from jaxtyping import Float, Int
 
 from jaxdoe.criteria.matrices import design_matrices_of
 from jaxdoe.criteria.summary import Scalar, Summary
+from jaxdoe.engine.penalties import LOG_OF_ZERO
 from jaxdoe.engine.updates.forms import Form, Matrix
 from jaxdoe.engine.updates.kernels import Each
-from jaxdoe.engine.updates.objective import LOG_OF_ZERO, LogCriterion, Objective
+from jaxdoe.engine.updates.objective import LogCriterion, Objective
 from jaxdoe.problem.units.effects import UnitEffects
 from jaxdoe.support.arrays import AnyArray, namespace
 from jaxdoe.support.factoring import invert

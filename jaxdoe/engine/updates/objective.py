@@ -3,40 +3,20 @@
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
-import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from jaxdoe.criteria.pair_aliasing import PairWeights
 from jaxdoe.criteria.summary import Scalar, Summary
 from jaxdoe.problem.models.builder import Model
+from jaxdoe.problem.models.spillover import Spreading
 from jaxdoe.problem.units.effects import UnitEffects
-from jaxdoe.problem.units.links import Links
 from jaxdoe.problem.units.pure_error import Replication
-from jaxdoe.support.arrays import AnyArray, namespace, take
+from jaxdoe.support.arrays import AnyArray, namespace
 from jaxdoe.support.pytree import pytree, static
 
-CAP_PENALTY = 10.0  # for exceeding a cap, and as much again for each unit of log value above it
-UNUSABLE = 1e4  # the score of an infinite value: finite, so that a chain can still leave it
-LOG_OF_ZERO = -690.0  # a user's criterion may reach 0, and scores must stay finite
 UNITS_AS_TERMS = 30
 
 Trace: TypeAlias = tuple[int, ...]  # a criterion's position, and for a part of its trace, a pair of strata
-
-
-def finite_log(values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-    with np.errstate(divide="ignore"):
-        return np.maximum(np.log(values), LOG_OF_ZERO)
-
-
-def weighted_and_capped(log_value: AnyArray, weight: AnyArray, log_cap: AnyArray | None) -> AnyArray:
-    """One criterion's part of a score. A zero weight drops it, even if it is infinite."""
-    xp = namespace(log_value)
-    weighted = (
-        weight * xp.where(weight > 0, log_value, 0) if xp is not np or weight.ndim or not weight else weight * log_value
-    )
-    if log_cap is None:
-        return weighted
-    return weighted + xp.where(log_value > log_cap, CAP_PENALTY * (1 + log_value - log_cap), 0)
 
 
 class LogCriterion(Protocol):
@@ -55,26 +35,6 @@ class Part(NamedTuple):
     work: float  # to compute it for one design
     has_kinks: bool  # it is a user's, and may take the largest of some numbers
     has_gradient: bool = False  # it reads the matrices, and its gradient can rank the moves
-
-
-@pytree
-class Spreading:
-    """On a network, some columns of a design's rows are A times what `Objective.rows` gives."""
-
-    links: Links
-    positions: Int[AnyArray, " received"]  # of those columns
-    is_received: Bool[AnyArray, " columns"]
-
-    def applied(self, rows: Float[AnyArray, "... n columns"]) -> Float[AnyArray, "... n columns"]:
-        received = self.links.received(take(rows, self.positions, axis=-1))
-        in_place = take(received, namespace(rows).maximum(self.is_received.cumsum() - 1, 0), axis=-1)
-        return namespace(rows).where(self.is_received, in_place, rows)
-
-    def treatments(self, own: Int[AnyArray, "*batch n"], rows: Float[AnyArray, "*batch n columns"]) -> AnyArray:
-        """A hash of each run's own treatment and of what it receives."""
-        multipliers = np.random.default_rng(0).uniform(2**24, 2**25, len(self.positions))
-        received = namespace(rows).round(take(rows, self.positions, axis=-1) @ multipliers)
-        return own.astype(np.int64) * (2**31 - 1) + received.astype(np.int64)
 
 
 @pytree

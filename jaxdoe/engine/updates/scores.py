@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jaxdoe.engine.penalties import UNUSABLE, weighted_and_capped
 from jaxdoe.engine.updates.current import Totals
 from jaxdoe.engine.updates.custom_criteria import Inputs, summary_of, traced_log_values
 from jaxdoe.engine.updates.kernels import Each
-from jaxdoe.engine.updates.objective import UNUSABLE, Objective, weighted_and_capped
+from jaxdoe.engine.updates.objective import Objective
 from jaxdoe.support.arrays import namespace
 
 TRACES = ("variance", "posterior_variance", "squared_bias", "largest_variance", "aliasing")

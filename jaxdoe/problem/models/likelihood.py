@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxdoe.problem.models.builder import Model
 from jaxdoe.problem.models.curves import Curve
@@ -51,9 +51,12 @@ class MeanFunction:
         return self.link.mean(self.predictor(points, coefficients))
 
     def with_slopes(
-        self, points: Float[Array, "points factors"], draws: Float[Array, "p draws"]
-    ) -> tuple[Float[Array, "points draws"], Float[Array, "points p #draws"]]:
-        """η and ∂η/∂θ in JAX. The draws come last, so that each operation runs along all of them."""
+        self, points: Float[AnyArray, "points factors"], draws: Float[AnyArray, "p draws"]
+    ) -> tuple[Float[AnyArray, "points draws"], Float[AnyArray, "points p #draws"]]:
+        """η and ∂η/∂θ. The draws come last, so that each operation runs along all of them."""
+        if self.curve is not None and namespace(points) is np:
+            heights, slopes = self.curve.in_numpy(points, draws.T)
+            return heights.T, slopes.transpose(1, 2, 0)
         if self.curve is not None:
             return self.curve.with_slopes(points, draws)
         xp = namespace(points)
@@ -85,8 +88,9 @@ class Likelihood:
     def draws(self, count: int, seed: int = 0) -> Draws:
         return draws_of(self.prior, self.names, count, seed)
 
-    def search_draws(self, n_columns: int) -> Draws:
-        return self.draws(self.given_count or _power_of_two(SEARCH_WORK / n_columns**3, 128, 1024))
+    def search_draws(self, n_columns: int, is_costly: bool = False) -> Draws:
+        """A user's function of the matrices `is_costly`, since a CPU calls it for one draw after another."""
+        return self.draws(self.given_count or _power_of_two(0 if is_costly else SEARCH_WORK / n_columns**3, 128, 1024))
 
     @cached_property
     def report_draws(self) -> Draws:

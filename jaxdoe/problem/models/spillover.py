@@ -4,10 +4,11 @@ A design's rows hold what each unit really receives. At a lone point, as for a p
 degree, and all its neighbours have its own settings: that is the response if everyone is treated alike.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxdoe.errors import DesignError, check_matrix_fits
 from jaxdoe.problem.models.coding import Coding
@@ -17,6 +18,28 @@ from jaxdoe.problem.region.points import Points
 from jaxdoe.problem.units.columns import UnitColumns
 from jaxdoe.problem.units.links import Links
 from jaxdoe.problem.units.units import Columns, Units
+from jaxdoe.support.arrays import AnyArray, namespace, take
+from jaxdoe.support.pytree import pytree
+
+
+@pytree
+class Spreading:
+    """On a network, some columns of a design's rows are A times what the model gives for each point."""
+
+    links: Links
+    positions: Int[AnyArray, " received"]  # of those columns
+    is_received: Bool[AnyArray, " columns"]
+
+    def applied(self, rows: Float[AnyArray, "... n columns"]) -> Float[AnyArray, "... n columns"]:
+        received = self.links.received(take(rows, self.positions, axis=-1))
+        in_place = take(received, namespace(rows).maximum(self.is_received.cumsum() - 1, 0), axis=-1)
+        return namespace(rows).where(self.is_received, in_place, rows)
+
+    def treatments(self, own: Int[AnyArray, "*batch n"], rows: Float[AnyArray, "*batch n columns"]) -> AnyArray:
+        """A hash of each run's own treatment and of what it receives."""
+        multipliers = np.random.default_rng(0).uniform(2**24, 2**25, len(self.positions))
+        received = namespace(rows).round(take(rows, self.positions, axis=-1) @ multipliers)
+        return own.astype(np.int64) * (2**31 - 1) + received.astype(np.int64)
 
 
 class Spillover(NamedTuple):
@@ -39,6 +62,13 @@ class Spillover(NamedTuple):
         """The primary and then the potential columns, of runs that are made on these units."""
         columns = coding.polynomial(self.primary + self.potential)(points)
         return self.links.received(columns[np.argsort(places)])[places]
+
+    def spreading(self, places: Int[np.ndarray, " n"], columns: list[Column], before: int = 0) -> Spreading:
+        """For runs on these units, whose rows hold the model's `columns` after so many others."""
+        is_received = np.pad([each.of_neighbours for each in columns], (before, 0))
+        links = self.links.among(places)
+        links = replace(links, weights=links.weights / self.typical_degree)  # the model's rows are for such a unit
+        return Spreading(links, np.flatnonzero(is_received).astype(np.int32), is_received)
 
     def mixing(self, own: Float[np.ndarray, "1+own own"] | None, p: int, q: int) -> Float[np.ndarray, "1+c c"]:
         """For a lone point. `own` is any mixing of the other primary columns."""

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxdoe.problem.region.constraints import ROUNDING, Node
+from jaxdoe.problem.region.arithmetic import Node
+from jaxdoe.problem.region.constraints import ROUNDING
 from jaxdoe.problem.region.points import Points
 from jaxdoe.problem.region.region import Region
 

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxdoe.problem.region.constraints import COMPARISONS, Constraints, Node
+from jaxdoe.problem.region.arithmetic import COMPARISONS, Node
+from jaxdoe.problem.region.constraints import Constraints
 from jaxdoe.problem.region.points import Points
 
 Range = tuple[Float[np.ndarray, " boxes"], Float[np.ndarray, " boxes"]]  # a truth lies between 0 and 1

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdoe.problem.region.constraints import Constraints, Node
+from jaxdoe.problem.region.arithmetic import Node
+from jaxdoe.problem.region.constraints import Constraints
 from jaxdoe.problem.region.intervals import factors_in
 
 MOST_VERTICES = 2_000

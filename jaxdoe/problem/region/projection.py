@@ -12,6 +12,7 @@ from jaxdoe.support.arrays import AnyArray
 from jaxdoe.support.pytree import pytree, static
 
 ROUNDS = 6  # of alternating between the constraints and the bounds
+SLACK = 1e-12
 
 
 @pytree
@@ -67,11 +68,6 @@ class Projection:
 
         return jax.lax.platform_dependent(points, cpu=until_feasible, default=every_round)
 
-    def moved(self, may_move: Bool[Array, "points factors"], points: Array, change: Array) -> Array:
-        """A point whose projection still breaks a constraint stays where it was."""
-        proposed = jnp.where(may_move, self(points + change), points)
-        return jnp.where(self.constraints.hold_firmly(proposed)[:, None], proposed, points)
-
     def constraints_hold(self, points: Float[Array, "points factors"]) -> Bool[Array, ""]:
         return jnp.all(self.constraints.excess(points) <= 1e-13)
 
@@ -87,8 +83,14 @@ class Projection:
         room = jnp.maximum(self.radius**2 - still, 0)
         return jnp.where(self.on_sphere & self.movable & (moving > room), points * jnp.sqrt(room / moving), points)
 
-    def is_within_bounds(self, points: Float[Array, "points factors"]) -> Bool[Array, " points"]:
-        return jnp.abs(self.within_bounds(points) - points).max(axis=1) < 1e-12
+    def is_within_bounds(self, points: Float[AnyArray, "points factors"]) -> Bool[AnyArray, " points"]:
+        """As far as the movable factors can change that. It takes NumPy arrays too."""
+        holds = (((points >= self.low - SLACK) & (points <= self.high + SLACK)) | ~self.movable).all(axis=1)
+        if self.in_mixture is not None:
+            holds &= (abs(points @ self.in_mixture - 1) < 10 * SLACK) | ~(self.in_mixture & self.movable).any()
+        if self.on_sphere is not None and self.radius is not None:
+            holds &= (points**2 @ self.on_sphere < self.radius**2 + 10 * SLACK) | ~(self.on_sphere & self.movable).any()
+        return holds
 
     def _blend_shift(self, points: Float[Array, "points factors"], in_mixture: Array) -> Float[Array, "points 1"]:
         """What to take from every component so that, clipped to its bounds, the blend sums to 1."""

@@ -186,8 +186,12 @@ class Units:
             [*(np.full(each.shape[1], 1 / each.shape[1]) for each in levels), np.zeros(len(numbers))]
         )
         average = np.linalg.lstsq(columns.T, wanted, rcond=1e-9)[0]
-        random = [self.fixed[:, :0], *(math.sqrt(each.variance_ratio) * each.indicators for each in self.random)]
-        return UnitEffects.of_effects(self.fixed, np.hstack(random), average / average.sum())
+        return UnitEffects.of_effects(self.fixed, self.random_columns, average / average.sum())
+
+    @property
+    def random_columns(self) -> Columns:
+        """R, for V = I + RR'."""
+        return np.hstack([self.fixed[:, :0], *(each.variance_ratio**0.5 * each.indicators for each in self.random)])
 
     def stratum(self, name: str) -> Grouping:
         return next(each for each in self.strata if each.name == name)

@@ -11,9 +11,9 @@ import jaxdoe as jd
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.designs.bounds.proofs import ideal_of
 from jaxdoe.engine.driver.structured_starts import Proposer
-from jaxdoe.engine.grid_task import GridTask
+from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
-from jaxdoe.engine.setup.objectives import Goal
+from jaxdoe.engine.task import Task
 from tests.helpers import COMPOUND, small_problem
 
 
@@ -50,9 +50,9 @@ def test_every_proposal_is_a_feasible_design(seed):
     problem = random_problem(np.random.default_rng(seed))
     criterion = "DP" if problem.replicates and seed % 2 else "D"
     method = "coordinate" if problem.candidates is None and seed % 3 else "auto"
-    task = GridTask([Goal(problem, as_compound(criterion))], Options(seed=seed, method=method), effort=0.01)
+    task = Task([Goal(problem, as_compound(criterion))], Options(seed=seed, method=method), effort=0.01)
     proposals, pinned = Proposer(task, lambda: True).of_round(0), problem.pinned.points
-    for runs in (task.runs(each.design) for each in proposals):
+    for runs in (task.judge.runs(each.design) for each in proposals):
         assert len(runs.points) == problem.runs
         assert runs.points[: len(pinned)] == pytest.approx(pinned)
         free = problem.decode(runs.points)[len(pinned) :][list(problem.factors)]

@@ -1,0 +1,110 @@
+"""Which of a search's designs is best. It goes by their values from scratch, and never by a chain's own scores."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxdoe.criteria.cap import GUARD, variance_cap
+from jaxdoe.criteria.compound import shared_criteria
+from jaxdoe.criteria.scoring import Scorer
+from jaxdoe.engine.goal import Goal
+from jaxdoe.engine.options import Options
+from jaxdoe.engine.penalties import finite_log, weighted_and_capped
+from jaxdoe.engine.ties import TieBreaker
+from jaxdoe.problem.checks import check_enough_units
+from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.region.points import Points
+from jaxdoe.problem.units.runs import Runs
+
+SAME_VALUE = 1e-9  # relative
+
+Values: TypeAlias = Float[np.ndarray, "designs criteria"]
+
+
+class Judge:
+    """For one goal or a batch of them. `points` gives the coded runs of a design in a chain's own form."""
+
+    def __init__(self, goals: Sequence[Goal], options: Options, points: Callable[[np.ndarray], Points]) -> None:
+        criteria, compounds = shared_criteria(goal.compound for goal in goals)
+        self.goals = [goal._replace(compound=compound) for goal, compound in zip(goals, compounds, strict=True)]
+        self.options, self.problem, self.points = options, goals[0].problem, points
+        problem = self.problem
+
+        self._criteria, self._variance_caps = criteria, dict[Problem, float]()
+        # Following the cap slows every step. The usual one is far off for a criterion that mostly shuns singularity.
+        shunning = min(sum(each.weight_of(part) for part in criteria if part.shuns_singular) for each in compounds)
+        is_followed = math.isfinite(self.variance_cap(goals[0])) and (
+            options.variance_cap is not None or shunning < 1 / 2
+        )
+        self.searched = Scorer(problem, (*criteria, GUARD) if is_followed else criteria)
+        self.scorer = Scorer.for_report(problem, criteria)
+        self._scored: dict[tuple[Problem, bytes], list[float]] = {}
+        needing = [each for compound in compounds for each in compound.active if each.needs_pure_error]
+        everywhere = (each for each in needing if each.needs_primary and getattr(each, "W", None) is None)
+        check_enough_units(problem.models, next((each.label for each in everywhere), None))
+        problem.check_enough_runs(needing[0].label if needing else None)
+
+    def variance_cap(self, goal: Goal) -> float:
+        """The largest L that is allowed. By default it follows from the goal's own prior and variance ratios."""
+        if goal.problem not in self._variance_caps:
+            cap = variance_cap(goal.problem, self._criteria, self.options.variance_cap)
+            self._variance_caps[goal.problem] = cap or math.inf
+        return self._variance_caps[goal.problem]
+
+    def runs(self, design: np.ndarray, problem: Problem | None = None) -> Runs:
+        problem = problem or self.problem
+        return problem.runs_at(self.points(design), problem.pinning.order, problem.pinning.searched)
+
+    def is_zero(self, goal: Goal, values: Float[np.ndarray, " criteria"]) -> bool:
+        """Whether a design has brought the goal's only criterion down to 0, which none can beat."""
+        labels = [label for label, weight in goal.compound.by_label.items() if weight > 0]
+        is_usable = self.variances(values[None])[0] <= min(self.variance_cap(goal), np.finfo(float).max)
+        return bool(is_usable and len(labels) == 1 and values[self.labels.index(labels[0])] == 0)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [criterion.label for criterion in self.scorer.criteria]
+
+    def values(self, problem: Problem, designs: Int[np.ndarray, "designs n setting"]) -> Values:
+        """From scratch and in float64, in the order of `labels`. The problem gives τ²."""
+        return np.array([self._values_of(problem, design) for design in designs])
+
+    def _values_of(self, problem: Problem, design: Int[np.ndarray, "n setting"]) -> list[float]:
+        if (key := (problem, hashlib.sha256(design.tobytes()).digest())) not in self._scored:
+            self._scored[key] = list(self.scorer.values(self.runs(design, problem), problem).values())
+        return self._scored[key]
+
+    def scores(self, goal: Goal, values: Values) -> Float[np.ndarray, " designs"]:
+        """What decides the winner: the log of the compound, and the penalty on any value above its cap."""
+        weights = np.array([goal.compound.by_label.get(label, 0) for label in self.labels])
+        caps = np.array([goal.caps.get(label, math.inf) for label in self.labels])
+        caps = np.where(np.array(self.labels) == "L", np.minimum(caps, self.variance_cap(goal)), caps)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            scores = weighted_and_capped(finite_log(values), weights, np.log(caps)).sum(axis=1)
+        return np.where(np.isfinite(self.variances(values)), scores, math.inf)
+
+    def variances(self, values: Values) -> Float[np.ndarray, " designs"]:
+        """L, which is infinite for a singular design, and 0 where there are no primary terms."""
+        return values[:, self.labels.index("L")] if "L" in self.labels else np.zeros(len(values))
+
+    @cached_property
+    def ties(self) -> TieBreaker:
+        return TieBreaker(self.problem)
+
+    def preferred(self, designs: Int[np.ndarray, "designs n setting"]) -> int:
+        """The position of the one to take, among designs that are equally good."""
+        distinct = list({design.tobytes(): index for index, design in reversed(list(enumerate(designs)))}.values())
+        if len(distinct) == 1:
+            return 0
+        distinct.sort()
+        return distinct[self.ties.preferred(np.array([self.points(designs[each]) for each in distinct]))]
+
+    def best_of(self, scores: Float[np.ndarray, " designs"], designs: Int[np.ndarray, "designs n setting"]) -> int:
+        """Rounding does not choose among designs that tie."""
+        tied = np.flatnonzero(scores <= scores.min() + SAME_VALUE)
+        return int(tied[self.preferred(designs[tied])]) if len(tied) else 0

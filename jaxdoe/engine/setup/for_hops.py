@@ -1,0 +1,160 @@
+"""The parts of a search by the general scorer: of a model with a prior, whose runs may lie between the levels."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxdoe.criteria.scoring import Scorer
+from jaxdoe.engine.descent.freedom import Freedom, factor_groups
+from jaxdoe.engine.effort.plan import Outline
+from jaxdoe.engine.effort.work import HopSizes
+from jaxdoe.engine.general.objective import column_count, general_objective
+from jaxdoe.engine.goal import Goal
+from jaxdoe.engine.indexing import Coordinates
+from jaxdoe.engine.moves.hard import PointSetter
+from jaxdoe.engine.moves.hop import ANYWHERE, COPY, FORCED, NEARBY, ONE_FACTOR, OPTIONS, SWAP, HopMove, Lattice
+from jaxdoe.engine.moves.move import Rules
+from jaxdoe.engine.options import Options
+from jaxdoe.engine.setup.parts import Parts
+from jaxdoe.engine.setup.pool import lattice_of, pool_of, too_wide_ranges
+from jaxdoe.engine.setup.setup import Setup, free_among, hard_strata
+from jaxdoe.errors import DesignError
+from jaxdoe.problem.checks import check_estimable
+from jaxdoe.problem.likelihood_checks import check_in_region
+from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.region.grid import SAME_SETTING
+from jaxdoe.problem.region.points import Points
+from jaxdoe.problem.region.projection import Projection
+from jaxdoe.problem.units.units import leaders_of
+
+DESCENT_STEPS = 25  # in a hop
+EXCHANGE_DRAWS, FEWER_EXCHANGE_DRAWS = 64, 16  # the fewer are for a user's function of the matrices
+FEWEST_PLACES, MOST_PADDED = 16, 64
+
+
+def parts_for_hops(
+    goals: Sequence[Goal], scorer: Scorer, caps: Sequence[float], options: Options, effort: float, given: Points | None
+) -> Parts:
+    """`caps` are each goal's on L. With `given` runs, the search only allots them to the units."""
+    problem, units = goals[0].problem, goals[0].problem.pinning.searched
+    projection, lattice = Projection.of(problem.design_region), lattice_of(problem) if given is None else None
+    descends = bool(projection.movable.any()) and problem.replicates and given is None and lattice is None
+    _check(problem, scorer, options, leaves_the_grid=descends or lattice is not None)
+    if given is None and (remark := too_wide_ranges(problem)):
+        warnings.warn(remark, stacklevel=1)
+
+    objectives = [general_objective(goal, scorer, cap, options, units) for goal, cap in zip(goals, caps, strict=True)]
+    if len({each.n_draws for each in objectives}) > 1:
+        raise DesignError("The priors of a batch must all be numbers, all be uncertain, or be tables of one length.")
+    is_padded = len(goals) == 1 and objectives[0].n_draws == 1 and not any(each.is_custom for each in scorer.criteria)
+    places = _rounded_up(problem.runs, FEWEST_PLACES) if is_padded else problem.runs
+    objectives = [each.with_shares(1.0 * (np.arange(places) < problem.runs)) for each in objectives]
+
+    pool = pool_of(problem, lattice, descends or given is not None)
+    setup, free = _setup(problem, pool, given), problem.runs - len(problem.pinning.settled)
+    sized_for = _rounded_up(free, 4) if is_padded else free
+    rough_draws = FEWER_EXCHANGE_DRAWS if objectives[0].needs("matrices") else EXCHANGE_DRAWS
+    exchanges = FORCED + (max(sized_for // 8, 2) if descends else max(sized_for, 4))
+    move = HopMove(
+        freedom=_freedom(problem, places),
+        is_pinned=(np.arange(places) < len(setup.pinned)) | (np.arange(places) >= problem.runs),
+        n_runs=np.int32(problem.runs),
+        pool=np.vstack([pool, *setup.completions]),
+        shelves=_shelves(problem, pool, setup.completions, places),
+        together=_changing_together(problem, descends),
+        lattice=lattice,
+        kinds=(SWAP,) if given is not None else _kinds(problem, options.method, lattice),
+        exchanges=exchanges,
+        descent_steps=DESCENT_STEPS if descends else 0,
+        exchange_draws=min(objectives[0].n_draws, rough_draws) if descends else objectives[0].n_draws,
+        places=1,
+        options=exchanges * OPTIONS,
+    )
+
+    # A hop finds its pinned runs and its units in its own arrays, whose shapes do not change with their numbers.
+    rules = Rules(setup.indexing, np.zeros(places, int), None, (), 0, problem.replicates or given is not None, False)
+    sizes = HopSizes(objectives[0], move, column_count(problem, objectives[0].reads), problem.runs, free)
+    method = "coordinate" if options.method == "coordinate" else "point"
+    outline = Outline(method, "float64", [move], sizes, scale=effort, goals=len(goals))
+    return Parts(setup, rules, objectives, lambda goal: [move], lambda goal: [move], outline, places)
+
+
+def _check(problem: Problem, scorer: Scorer, options: Options, leaves_the_grid: bool) -> None:
+    assert problem.likelihood is not None
+    if options.precision == "float32":
+        raise DesignError('A search over a prior works in float64. Leave out precision="float32".')
+    if not problem.replicates and any(each.needs_pure_error for each in scorer.criteria):
+        raise DesignError("A criterion with pure error takes replicates. Drop replicates=False.")
+    if problem.prior is None:
+        check_in_region(problem.likelihood, problem.models)
+    if not leaves_the_grid:
+        check_estimable(problem.models)
+
+
+def _rounded_up(count: int, least: int) -> int:
+    """To one of a few sizes. At a single guess a search is far quicker than compiling it, so sizes share a program."""
+    return count if count > MOST_PADDED else max(2 ** math.ceil(math.log2(max(count, 1))), least)
+
+
+def _setup(problem: Problem, pool: Points, given: Points | None) -> Setup:
+    region, pinned, hard = problem.design_region, problem.pinned.points, problem.pinning.searched.hard
+    projection = Projection.of(region)
+    is_a_list = region.table is not None or (region.grid.on_sphere is not None and not projection.movable.any())
+    has_levels = not is_a_list and region.grid.on_sphere is None and not projection.movable.all()
+    may_stray = bool(hard) or len(pinned) > 0  # or else a hop only makes points that the region has
+    indexing = Coordinates(
+        projection,
+        levels=np.array([np.resize(each, region.grid.counts.max()) for each in region.levels]) if has_levels else None,
+        listed=pool if is_a_list and may_stray else None,
+    )
+    strata = hard_strata(problem, [PointSetter(np.isin(np.arange(pool.shape[1]), each.factors)) for each in hard])
+    if given is not None:
+        return Setup(indexing, pinned, given[free_among(problem, given)], strata, only_allots=True)
+
+    completions = problem.pinning.completions(pool) if len(problem.pinning.open_runs) else []
+    completions = [
+        np.vstack([pinned[run], own]) for run, own in zip(problem.pinning.open_runs, completions, strict=True)
+    ]
+    if not problem.replicates and len(pinned):
+        pool = pool[np.abs(pool[:, None] - pinned).max(axis=2).min(axis=1) > SAME_SETTING]
+    return Setup(indexing, pinned, pool, strata, completions=tuple(completions))
+
+
+def _freedom(problem: Problem, places: int) -> Freedom:
+    """A unit that holds a pinned run keeps its hard settings."""
+    pinning, groups = problem.pinning, factor_groups(problem)
+    strata = [each for each in pinning.searched.strata if each.factors]
+    leaders = np.tile(np.arange(places), (len(groups), 1))
+    for own, stratum in zip(leaders[1:], strata, strict=True):
+        own[: problem.runs] = leaders_of(stratum.labels)
+
+    is_free = ((leaders >= len(problem.pinned.points)) & (leaders < problem.runs)).T @ groups
+    is_free[: pinning.n_fixed] |= pinning.is_open
+    return Freedom(Projection.of(problem.design_region), groups, leaders, is_free)
+
+
+def _shelves(problem: Problem, pool: Points, completions: Sequence[Points], places: int) -> Int[np.ndarray, "places 2"]:
+    """The completions of the fixed runs that have empty cells follow the pool."""
+    shelves, ends = np.tile([0, len(pool)], (places, 1)), np.cumsum([len(pool), *map(len, completions)])
+    shelves[problem.pinning.open_runs] = np.column_stack([ends[:-1], ends[1:]])
+    return shelves
+
+
+def _changing_together(problem: Problem, descends: bool) -> Bool[np.ndarray, "factors factors"]:
+    """A sphere ties the numeric factors of a grid point together, as a total ties a mixture's components."""
+    region = problem.design_region
+    together = np.eye(len(region.factors), dtype=bool) | np.outer(region.in_mixture, region.in_mixture)
+    if region.grid.on_sphere is not None and not (descends and Projection.of(region).movable[region.is_process].all()):
+        together |= np.outer(region.is_process, region.is_process)
+    return together | (region.table is not None)
+
+
+def _kinds(problem: Problem, method: str, lattice: Lattice | None) -> tuple[int, ...]:
+    far = ONE_FACTOR if method == "coordinate" else ANYWHERE
+    kinds = [far, far, COPY, ONE_FACTOR, ONE_FACTOR, SWAP if problem.pinning.searched.cells.any() else COPY]
+    if lattice is not None:
+        kinds = [each for each in kinds if each != COPY or problem.replicates] + [NEARBY] * 5
+    return tuple(kinds)
