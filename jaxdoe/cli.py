@@ -38,6 +38,7 @@ Alpha = Annotated[float, Option(help="The level of the tests and intervals.")]
 Effect = Annotated[float, Option(help="The coded coefficient, over sigma, at which power is given.")]
 Error = Annotated[str, Option(help="The source of the error variance: auto, 'pure error' or residual.")]
 Trials = Annotated[int | None, Option(help="The trials in each run of a binomial response.")]
+TrialsOfRuns = Annotated[str | None, Option(help="For a binomial response: the column of trials, or their number.")]
 Sheet = Annotated[Path, Argument(metavar="RUNS", help="The run sheet with its responses, as .csv or .xlsx.")]
 Response = Annotated[str, Option(help="The column of responses: y, or else the only extra one.")]
 Aim = Annotated[str | None, Option(help="Find the best settings for: max, min, or a number to hit.")]
@@ -269,9 +270,7 @@ def analyze(
     predict: Annotated[Path | None, Option(help="A table of settings at which to predict.")] = None,
     alpha: Alpha = 0.05,
     error: Error = "auto",
-    trials: Annotated[
-        str | None, Option(help="For a binomial response: the column of trials, or their number.")
-    ] = None,
+    trials: TrialsOfRuns = None,
     transform: Transform = None,
     as_json: Json = False,
 ) -> None:
@@ -346,24 +345,26 @@ def follow_up(
         bool, Option("--select", help="With a goal: use the likeliest model, not the primary.")
     ] = False,
     move: Annotated[bool, Option("--move", help="With a goal: let a range move past its best edge.")] = False,
+    covariates: Annotated[Path | None, Option(help="A table of the new runs' covariates, if there are any.")] = None,
     heredity: Heredity = "weak",
     transform: Transform = None,
+    trials: TrialsOfRuns = None,
     output: Outputs = None,
     as_json: Json = False,
 ) -> None:
-    """Plan the next runs: to settle the doubtful terms, or with --goal to find the best settings."""
+    """Plan the next runs: to settle the doubtful terms or a curve, or with --goal to find the best settings."""
     from jaxdoe.designs.design import SUFFIXES
     from jaxdoe.support.tables.writing import check_writable
 
     read, scale = _read(spec), _number_or_text(transform)
     for path in output or []:
-        check_writable(path, SUFFIXES, [spec, sheet, *read.table_paths])
-    if goal is None or selected:
+        check_writable(path, SUFFIXES, [spec, sheet, *read.table_paths, *filter(None, [covariates])])
+    if selected or (goal is None and read.problem.likelihood is None):
         selection = jd.select(read.problem, sheet, response, heredity, transform=scale)
         result = selection if goal is None else selection.best
     else:
-        result = jd.analyze(read.problem, sheet, response, transform=scale)
-    design = jd.follow_up(result, runs, goal=_number_or_text(goal), move=move, **options)
+        result = jd.analyze(read.problem, sheet, response, trials=_number_or_text(trials), transform=scale)
+    design = jd.follow_up(result, runs, goal=_number_or_text(goal), move=move, covariates=covariates, **options)
     try:
         _save_all([(design.save, path) for path in output or []])
     finally:

@@ -27,8 +27,9 @@ from jaxdoe.analysis.verdict import advice, cautions
 from jaxdoe.analysis.verdict import findings as verdict
 from jaxdoe.analysis.verdict.tables import tables_of
 from jaxdoe.designs.display import Section, Sections
+from jaxdoe.designs.saved_format import with_floats_changed
 from jaxdoe.errors import DesignError, whole_number
-from jaxdoe.problem.problem import Problem, refuse_prior
+from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.points import Points
 from jaxdoe.support.tables.writing import check_writable
 
@@ -126,8 +127,9 @@ class Analysis(Fitted, Sections):
 
     def box_cox(self) -> BoxCox:
         """The power of the response that the primary model suits best, with its 95% likelihood interval."""
-        refuse_prior(self.problem, "Box-Cox power", "Its family and link already set the scale.")
-        return box_cox_of(self.fit, self.responses)
+        return box_cox_of(
+            self.linear_fit("Box-Cox power", "Its family and link already set the scale."), self.responses
+        )
 
     @cached_property
     def _best(self) -> tuple[Points | None, Spread | None]:
@@ -207,15 +209,7 @@ class Analysis(Fitted, Sections):
             },
             "left_out": self.left_out,
         }
-        return _without_nan(record)
-
-
-def _without_nan(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_nan(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return list(map(_without_nan, value))
-    return None if isinstance(value, float) and np.isnan(value) else value
+        return with_floats_changed(record, lambda number: None if np.isnan(number) else number)
 
 
 def analyze(

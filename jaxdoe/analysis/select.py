@@ -91,8 +91,9 @@ class Selection(Sections):
         notes = [explanations.TOO_NARROW] if chosen.any() else []
         if lost := terms.named(likeliest & ~chosen):
             notes.append(f"The runs are too few to fit these terms of the likeliest model too: {listing(lost, 12)}.")
-        source = "auto" if self.observed.runs.pure_error_df > FEW_DF else "residual"
-        fitted = fitted_response(problem, self.observed, source, 0.05, self.transform)
+        observed = self.observed.under(problem)
+        source = "auto" if observed.runs.pure_error_df > FEW_DF else "residual"
+        fitted = fitted_response(problem, observed, source, 0.05, self.transform)
         return analysis_of(replace(fitted, notes=(*fitted.notes, *notes)), self.goal)
 
     def verdict(self) -> list[str]:

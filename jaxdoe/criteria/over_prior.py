@@ -3,6 +3,7 @@
 A random stratum adds its variance ratio to V on the link's scale, where a run has the variance 1/w.
 """
 
+import math
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdoe.criteria.base import Criterion, log_values_of
-from jaxdoe.criteria.matrices import design_matrices_of
+from jaxdoe.criteria.matrices import DesignMatrices, design_matrices_of
 from jaxdoe.criteria.prediction import I
 from jaxdoe.criteria.summary import TermWeights
 from jaxdoe.problem.models.families import Family
@@ -73,21 +74,30 @@ class OverPrior:
 
     def log_values(self, points: Float[AnyArray, "n factors"], pure_error: tuple[Any, ...]) -> AnyArray:
         """E log value(θ) of each criterion."""
-        at = partial(self._log_values_at, points, pure_error)
-        each_draw = (
-            namespace(points).asarray(self.draws).T,
-            None if self.moments is None else self.moments.transpose(2, 0, 1),
-        )
-        if self.draws.shape[1] == 1:
-            return at(jax.tree.map(lambda each: each[0], each_draw))
+        xp, count = namespace(points), self.draws.shape[1]
+        each_draw = xp.asarray(self.draws).T, None if self.moments is None else self.moments.transpose(2, 0, 1)
+        design_at = partial(self._design_at, points, pure_error)
 
+        def of_one(weighted: tuple[tuple[TermWeights, ...], DesignMatrices]) -> Float[AnyArray, " criteria"]:
+            return log_values_of(self.criteria, *weighted, xp)
+
+        def of_some(some: tuple[Array, Any]) -> Float[Array, " criteria"]:
+            designs = jax.vmap(design_at)(some)
+            if not self.has_users_code:
+                return jax.vmap(of_one)(designs).mean(axis=0)
+            in_turn = partial(jax.lax.map, of_one)  # since it may call LAPACK
+            return jax.lax.platform_dependent(designs, cpu=in_turn, default=jax.vmap(of_one)).mean(axis=0)
+
+        if count == 1:
+            return of_one(design_at(jax.tree.map(lambda each: each[0], each_draw)))
         rows = max([len(points), *(len(each.region) for each in self.term_weights if each.region is not None)])
-        columns = len(self.draws) + len(self.tau2) + self.random.shape[1]
-        at_once = 2 ** int(np.log2(max(NUMBERS_AT_ONCE // (rows * columns), 1)))  # which divides the draws
-        batched = partial(jax.lax.map, at, batch_size=min(at_once, self.draws.shape[1]))
-        if self.has_users_code:  # which may call LAPACK
-            return jax.lax.platform_dependent(each_draw, cpu=partial(jax.lax.map, at), default=batched).mean(axis=0)
-        return batched(each_draw).mean(axis=0)
+        most = max(NUMBERS_AT_ONCE // (rows * (len(self.draws) + len(self.tau2) + self.random.shape[1])), 1)
+        if count <= most:
+            return of_some(each_draw)
+
+        size = math.gcd(count, 2 ** int(math.log2(most)))
+        batches = jax.tree.map(lambda each: each.reshape(-1, size, *each.shape[1:]), each_draw)
+        return jax.lax.map(of_some, batches).mean(axis=0)
 
     def only(self, positions: Sequence[int]) -> "OverPrior":
         """With some of the criteria."""
@@ -108,7 +118,10 @@ class OverPrior:
     def has_users_code(self) -> bool:
         return any(criterion.is_custom for criterion in self.criteria)
 
-    def _log_values_at(self, points: AnyArray, pure_error: tuple[Any, ...], at: tuple[AnyArray, Any]) -> AnyArray:
+    def _design_at(
+        self, points: AnyArray, pure_error: tuple[Any, ...], at: tuple[AnyArray, Any]
+    ) -> tuple[tuple[TermWeights, ...], DesignMatrices]:
+        """The criteria's weights and the whitened design, at one draw with its moments."""
         (draw, moments), xp, b = at, namespace(points), self.contrasts.shape[1]
         predictors, slopes = self.mean.with_slopes(points, draw[:, None])
         roots = xp.sqrt(self.family.weight(predictors))
@@ -121,7 +134,7 @@ class OverPrior:
         design = design_matrices_of(effects, primary, potential, pure_error, self.tau2)
 
         weights = tuple(map(partial(_weights_at, self.mean, draw, moments), self.criteria, self.term_weights))
-        return log_values_of(self.criteria, weights, design, xp)
+        return weights, design
 
 
 def _decorrelated(columns: Float[AnyArray, "n c"], random: Float[AnyArray, "n r"]) -> Float[AnyArray, "n c"]:

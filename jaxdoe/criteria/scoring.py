@@ -30,11 +30,11 @@ def matrices_of(problem: Problem, runs: Runs) -> DesignMatrices:
     """As NumPy arrays, which keep their 64 bits whatever JAX is set to."""
     effects = problem.effects_of(runs.units)
     pure_error = tuple(np.int32(runs.pure_error_of(name)) for name in (effects.terms.names if effects.terms else [RUN]))
-    primary, potential = (_columns_of(problem, runs, model) for model in ("primary", "potential"))
+    primary, potential = (columns_of(problem, runs, model) for model in ("primary", "potential"))
     return design_matrices_of(effects, primary, potential, pure_error, problem.prior_variances)
 
 
-def _columns_of(problem: Problem, runs: Runs, model: str) -> Float[np.ndarray, "n c"]:
+def columns_of(problem: Problem, runs: Runs, model: str) -> Float[np.ndarray, "n c"]:
     columns, spillover = getattr(problem.model, model)(runs.points), problem.models.spillover
     if spillover is None:
         return columns
@@ -51,7 +51,7 @@ def parameter_count(problem: Problem, runs: Runs) -> int:
 def rank_of(problem: Problem, runs: Runs, draws: Draws | None = None) -> int:
     """How many of those parameters the runs can estimate. For a curve, at the best of some draws."""
     if problem.likelihood is None or problem.likelihood.mean.curve is None:
-        return _rank(np.hstack([runs.units.fixed, _columns_of(problem, runs, "primary")]))
+        return _rank(np.hstack([runs.units.fixed, columns_of(problem, runs, "primary")]))
     draws, contrasts = problem.likelihood.draws(2) if draws is None else draws, unit_contrasts(runs.units)
     slopes = np.nan_to_num(problem.likelihood.mean.in_numpy(runs.points, draws)[1], posinf=0, neginf=0)
     slopes = slopes / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)

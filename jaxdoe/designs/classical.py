@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,16 @@ MAX_FACTORS = 12
 MOST_BLOCKS = 17
 MOST_FRACTIONS = 20  # of one size, that are tried for a way to block them
 MOST_IN_FRACTION = {4: 5, 5: 6, 6: 8, 7: 11}  # factors of a fraction of resolution V, by the log2 of its runs
+
+# The factors that vary together in Box and Behnken's plans. A cyclic plan adds 0, 1, 2, ... to one group, modulo k.
+CYCLIC_GROUPS = {6: (0, 1, 3), 7: (0, 1, 3), 11: (0, 1, 2, 4, 7), 12: (0, 1, 4, 6)}
+LISTED_GROUPS = {
+    k: [list(map(int, group)) for group in groups.split()]
+    for k, groups in {
+        9: "036 147 258 012 345 678 048 237 156 057 138 246 036 147 258",
+        10: "1569 0149 1267 1358 0789 2349 0367 2468 0258 3457",
+    }.items()
+}
 
 
 def central_composite(
@@ -38,17 +48,14 @@ def central_composite(
     >>> len(jd.central_composite(jd.Problem(jd.cube(5), 32), fit_runs=True))
     32
     """
-    import pydoe  # slow to import
-
     k = _numeric_factors(problem, "central composite", 2)
-    points = pydoe.ccdesign(k, center=(0, 0), face="faced")
-    points[2**k :] *= positive_number("axial", axial)
+    star = positive_number("axial", axial) * np.vstack([_corners_in([factor], k) for factor in range(k)])
     if not true_or_false("fit_runs", fit_runs):
-        return _whole_in_each_block(problem, points, center_points)
+        return _whole_in_each_block(problem, np.vstack([_corners_in(range(k), k), star]), center_points)
     n_blocks = whole_number("The number of blocks of a central composite design", len(problem.blocks), 1, MOST_BLOCKS)
     if n_blocks > 1 and (n_blocks - 1).bit_count() != 1:
         raise DesignError(f"A central composite design has 1, 2, 3, 5, 9 or 17 blocks, and not {n_blocks}. Use search.")
-    return _first_that_fits(problem, _composite_plans(k, points[2**k :], n_blocks), center_points)
+    return _first_that_fits(problem, _composite_plans(k, star, n_blocks), center_points)
 
 
 def box_behnken(problem: Problem, center_points: int | None = None, *, fit_runs: bool = False) -> pd.DataFrame:
@@ -63,11 +70,9 @@ def box_behnken(problem: Problem, center_points: int | None = None, *, fit_runs:
     >>> jd.box_behnken(jd.Problem(jd.cube(4), 27, blocks=3), fit_runs=True)["block"].value_counts().tolist()
     [9, 9, 9]
     """
-    import pydoe  # slow to import
-
     k = _numeric_factors(problem, "Box–Behnken", 3)
     if not true_or_false("fit_runs", fit_runs):
-        return _whole_in_each_block(problem, pydoe.bbdesign(k, center=0), center_points)
+        return _whole_in_each_block(problem, _box_behnken_points(k), center_points)
     parts, n_blocks = _halves_of_triples(k) if k in (6, 7) else _rounds_of_pairs(k), len(problem.blocks)
     if len(parts) % n_blocks:
         counts = " or ".join(str(count) for count in range(1, len(parts) + 1) if len(parts) % count == 0)
@@ -149,8 +154,18 @@ def _composite_plans(k: int, axial: Points, n_blocks: int) -> Iterator[list[Poin
             break
 
 
-def _corners_in(factors: list[int], k: int) -> Points:
-    return np.array(list(itertools.product([-1.0, 1.0], repeat=len(factors)))) @ np.eye(k)[factors]
+def _corners_in(factors: Sequence[int], k: int) -> Points:
+    """Every combination of signs in these factors, with the others at 0."""
+    return np.array(list(itertools.product([-1.0, 1.0], repeat=len(factors)))) @ np.eye(k)[list(factors)]
+
+
+def _box_behnken_points(k: int) -> Points:
+    if k in CYCLIC_GROUPS:
+        groups = [sorted((first + shift) % k for first in CYCLIC_GROUPS[k]) for shift in range(k)]
+    else:
+        groups = LISTED_GROUPS.get(k) or list(map(list, itertools.combinations(range(k), 2)))
+    points = np.vstack([_corners_in(group, k) for group in groups])
+    return points[(points < 0).sum(axis=1) % 2 == 0] if k == 11 else points  # whose groups of five take half fractions
 
 
 def _halves_of_triples(k: int) -> list[Points]:

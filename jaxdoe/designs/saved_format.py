@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -42,18 +42,20 @@ OPTIONAL = {
 FACTOR_KINDS = {"continuous": Continuous, "discrete": Discrete, "categorical": Categorical, "component": Component}
 
 
+def with_floats_changed(record: Any, change: Callable[[float], Any]) -> Any:
+    """A copy of nested mappings and lists, in plain Python."""
+    if isinstance(record, Mapping):
+        return {key: with_floats_changed(each, change) for key, each in record.items()}
+    if isinstance(record, list | tuple):
+        return [with_floats_changed(each, change) for each in record]
+    value = record.item() if hasattr(record, "item") else record
+    return change(value) if isinstance(value, float) else value
+
+
 def to_json(record: Any, indent: int | None = None) -> str:
     """Strict JSON, in which an infinite or missing number is null."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {str(key): plain(each) for key, each in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(each) for each in value]
-        value = value.item() if hasattr(value, "item") else value
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps(plain(record), indent=indent, allow_nan=False)
+    finite = with_floats_changed(record, lambda number: number if math.isfinite(number) else None)
+    return json.dumps(finite, indent=indent, allow_nan=False)
 
 
 @contextmanager
@@ -110,11 +112,7 @@ def problem_record(problem: Problem) -> dict[str, Any]:
 
 def with_infinities_named(record: Any) -> Any:
     """JSON has no number for them, and in a distribution's arguments their sign counts."""
-    if isinstance(record, dict):
-        return {key: with_infinities_named(each) for key, each in record.items()}
-    if isinstance(record, list):
-        return list(map(with_infinities_named, record))
-    return str(record) if isinstance(record, float) and math.isinf(record) else record
+    return with_floats_changed(record, lambda number: str(number) if math.isinf(number) else number)
 
 
 def _stratum_record(stratum: Stratum) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdoe.analysis.fitting.least_squares import ERROR_SOURCES, Fit
+from jaxdoe.analysis.fitting.least_squares import ERROR_SOURCES, LinearFit
 from jaxdoe.criteria.compound import as_compound, counts_in
 from jaxdoe.designs.design import Design
 from jaxdoe.engine.goal import Goal
@@ -197,7 +197,7 @@ def _check_family_options(problem: Problem, trials: int | None, dispersion: floa
 
 def _row(design: Design, effect: float, alpha: float, error: str, trials: Any, dispersion: Any) -> dict[str, Any]:
     if design.problem.likelihood is None:
-        fit = Fit(design.problem, design.problem.code(design))
+        fit = LinearFit(design.problem, design.problem.code(design))
         spaces = fit.error_spaces()
         source = next(iter(spaces), "residual") if error == "auto" else error
         power = term_power(fit, spaces, effect, alpha)[source].round(12)

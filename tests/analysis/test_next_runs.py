@@ -176,3 +176,55 @@ def test_a_follow_up_takes_a_sphere_on_two_levels_and_a_backtick_and_sees_no_edg
     problem = jd.Problem(jd.cube(3), 18, region=jd.Sphere())
     table = jd.search(problem, "DP", starts=2).table.eval("y = -9 * ((x1 - 1.1)**2 + x2**2 + x3**2) + index % 3 / 10")
     assert "beyond" not in " ".join(jd.follow_up(jd.analyze(problem, table), 4, goal="max", starts=2).notes)
+
+
+def test_a_curves_follow_up_adds_the_runs_that_are_best_for_d_under_its_draws():
+    levels = [0.5, 1, 2, 4, 10]
+    problem = jd.Problem({"s": levels}, 6, jd.Nonlinear("V * s / (K + s)"), prior={"V": 1, "K": 2})
+    sheet = pd.DataFrame({"s": [2, 2, 4, 4, 10, 10], "y": [4.9, 5.2, 6.5, 6.8, 8.2, 8.4]})
+    analysis = jd.analyze(problem, sheet)
+    design = jd.follow_up(analysis, 3)
+    v, k = analysis.draws().to_numpy().T[..., None]
+
+    def plain_value(new):
+        s = np.append(sheet["s"], new)
+        rows = np.stack(np.broadcast_arrays(s / (k + s), -v * s / (k + s) ** 2, np.repeat([-1, 1], [6, 3])), axis=2)
+        return np.exp(-np.mean(np.linalg.slogdet(rows.mT @ rows)[1] - np.log(9)) / 2)
+
+    best = min(itertools.combinations_with_replacement(levels, 3), key=plain_value)
+    assert design.table["s"].tolist() == [*sheet["s"], *best]
+    assert design.value == pytest.approx(plain_value(best))
+    with pytest.raises(jd.DesignError, match="move=True"):
+        jd.follow_up(analysis, 3, goal="max", move=True)
+
+
+def test_the_follow_up_of_counts_keeps_them_with_their_trials_and_looks_around_its_target():
+    problem = jd.Problem({"dose": jd.Continuous(0, 8)}, 5, "linear", family="binomial")
+    analysis = jd.analyze(problem, {"dose": [0, 2, 4, 6, 8], "y": [1, 4, 9, 16, 19]}, trials=20)
+    design = jd.follow_up(analysis, 4, goal=0.5)
+    sheet = design.run_sheet()
+    assert sheet["y"][:5].tolist() == [1, 4, 9, 16, 19] and sheet["trials"][:5].tolist() == [20] * 5
+    assert sheet["dose"][5:].mean() == pytest.approx(analysis.optimum(0.5)["dose"][0], abs=1)
+    again = jd.analyze(design.problem, sheet.fillna({"y": 10, "trials": 20}))
+    assert len(again.residuals) == 9
+
+
+def test_a_follow_up_allows_for_the_covariates_of_the_old_runs_and_of_the_new():
+    rng = np.random.default_rng(0)
+    known = pd.DataFrame({"age": rng.uniform(20, 60, 12).round(), "site": list("ab") * 6, "name": list("ABCDEFGHIJKL")})
+    problem = jd.Problem(jd.cube(2), 12, covariates=known)
+    sheet = jd.search(problem, "D").table.eval("y = 9 - 4 * (x1 - 0.3) ** 2 - 3 * x2 ** 2 + age / 5 + index % 3 / 9")
+    analysis, new = (
+        jd.analyze(problem, sheet[::-1]),
+        {"age": [25, 25, 55, 55], "site": list("abab"), "name": list("WXYZ")},
+    )
+    design = jd.follow_up(analysis, 4, goal="max", covariates=new)
+
+    columns = ["name", "age", "site", "x1", "x2", "y"]
+    made = design.run_sheet()[:12].sort_values("name")[columns]
+    assert made.to_numpy().tolist() == sheet[columns].to_numpy().tolist()
+    assert design.table[12:][list(new)].to_dict("list") == new
+    with pytest.raises(jd.DesignError, match="age, site in covariates="):
+        jd.follow_up(analysis, 4, goal="max")
+    with pytest.raises(jd.DesignError, match="4 rows, and runs is 5"):
+        jd.follow_up(analysis, 5, goal="max", covariates=new)

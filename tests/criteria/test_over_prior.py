@@ -111,7 +111,6 @@ def test_a_logarithmic_factor_is_a_plain_one_in_its_logarithm():
         ({"family": "poisson", "link": "identity", "prior": {"V": -1, "K": 2}}, "not positive"),
         ({"family": "binomal"}, "binomial"),
         ({"primary": "linear"}, "prior"),
-        ({"strata": {"day": jd.Stratum(2)}}, "'day' is random"),
         ({"runs": 1}, "at least 2 runs"),
     ],
 )

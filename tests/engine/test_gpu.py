@@ -58,17 +58,22 @@ plan.COMPILED_FROM = 0
 plan.MOST_CHAINS["gpu"], used, stretch = 32, set(), stages.Stages.stretch
 def noting_where_the_tabus_stay(*arguments):
     chains = stretch(*arguments)
-    used.update(chains.tabus[0].devices())
+    if isinstance(chains.tabus[0], jax.Array):  # the polish is in NumPy
+        used.update(chains.tabus[0].devices())
     return chains
 stages.Stages.stretch = noting_where_the_tabus_stay
 design = jd.search(jd.Problem(jd.cube(4), 28), "I", starts=96, sweeps=100)
-print(json.dumps([design.value, design.search.starts, len(used)]))
+busy, used = len(used), set()
+curve = jd.Problem({"s": jd.Continuous(0, 10)}, 4, jd.Nonlinear("V * s / (K + s)"), prior={"V": 1, "K": 2})
+local = jd.search(curve, "D", starts=12, sweeps=40)
+print(json.dumps([design.value, design.search.starts, busy, local.search.starts, len(used), local.table["s"][0]]))
 """
 
 
 def test_a_gpus_plan_on_simulated_devices_uses_each_and_does_as_well_as_a_cpus():
-    value, starts, busy = json.loads(run_python("-c", GPU_SCRIPT, check=True).stdout)
+    value, starts, busy, *over_a_prior = json.loads(run_python("-c", GPU_SCRIPT, check=True).stdout)
     assert (starts, busy) == (3 * 32, 3)
+    assert over_a_prior == [12, 3, pytest.approx(10 / 7)]
     assert value <= jd.search(jd.Problem(jd.cube(4), 28), "I").value * (1 + 1e-9)
 
 

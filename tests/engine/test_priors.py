@@ -1,6 +1,7 @@
 """Designs and weights for a prior, against the textbooks and brute force."""
 
 import itertools
+import shutil
 import sys
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import special, stats
 
 import jaxdoe as jd
 from jaxdoe import cli
+from tests.helpers import SAMPLES
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ENZYME = jd.Problem({"s": jd.Continuous(0, 10)}, 4, jd.Nonlinear("V * s / (K + s)"), prior={"V": 1, "K": 2})
@@ -136,3 +138,88 @@ def test_a_saved_design_for_a_curve_opens_again(mean, tmp_path):
     assert loaded.table.equals(design.table) and loaded.value == design.value and repr(loaded) == repr(design)
     if isinstance(mean, str):
         assert jd.evaluate(loaded.problem, loaded) == pytest.approx(design.criteria)
+
+
+def logit_information(rows, draws, units=None, ratio=0):
+    """At each draw, by the textbook's formula with V = 1/w + ratio ZZ'."""
+    chances = special.expit(draws @ rows.T)
+    shared = 0 if units is None else ratio * np.equal.outer(units, units)
+    return rows.T @ np.linalg.inv(np.eye(len(rows)) / (chances * (1 - chances))[:, None] + shared) @ rows
+
+
+@pytest.mark.parametrize("as_candidates", [False, True])
+def test_hard_factors_with_a_prior_reach_the_best_of_all_split_plots(as_candidates):
+    draws, levels = pd.DataFrame({"intercept": [0, 1, -0.5], "oven": [1, 2, 0.5], "x": [2, 3, 1]}), [-1, 0, 1]
+    points = [each for each in itertools.product(levels, levels) if each != (1, -1) or not as_candidates]
+    problem = jd.Problem(
+        {"oven": levels, "x": levels},
+        6,
+        "linear",
+        family="binomial",
+        prior=draws,
+        candidates=pd.DataFrame(points, columns=["oven", "x"]) if as_candidates else None,
+        strata={"plot": jd.Stratum(3, factors=["oven"], variance_ratio=2)},
+    )
+
+    def plain_value(runs):
+        information = logit_information(np.insert(runs, 0, 1, axis=1), draws.to_numpy(), np.arange(6) // 2, 2)
+        return np.exp(-np.log(np.maximum(np.linalg.det(information), 1e-300)).mean() / 3)
+
+    plots = [pair for pair in itertools.combinations_with_replacement(points, 2) if pair[0][0] == pair[1][0]]
+    best = min(plain_value(np.vstack(each)) for each in itertools.combinations_with_replacement(plots, 3))
+    design = jd.search(problem, "D")
+    assert design.value == pytest.approx(best) == plain_value(design.table[["oven", "x"]].to_numpy())
+    with pytest.raises(jd.DesignError, match="DP rests on pure error"):
+        jd.search(problem, "DP")
+
+
+def test_between_the_levels_a_unit_keeps_one_setting_and_a_fixed_run_holds_its_unit():
+    problem = jd.Problem(
+        {"oven": jd.Continuous(-1, 1), "x": jd.Continuous(-1, 1)},
+        9,
+        "linear",
+        family="binomial",
+        prior={"oven": 4, "x": 1},
+        constraints="oven + x <= 1.2",
+        fixed={"oven": [0.123], "x": [None]},
+        strata={"plot": jd.Stratum(3, factors=["oven"])},
+    )
+    with pytest.warns(UserWarning, match="empty"):
+        table = (design := jd.search(problem, "D")).table
+    assert (table.groupby("plot")["oven"].nunique() == 1).all() and (table["oven"] == 0.123).sum() == 3
+    assert (table["oven"] + table["x"]).max() <= 1.2 + 1e-9
+    assert jd.refine(design).value == pytest.approx(design.value, rel=1e-5)
+
+
+def test_a_search_over_a_prior_fills_the_empty_cells_of_fixed_runs():
+    factors, curve = {"s": jd.Continuous(0, 10), "lot": ["a", "b"]}, jd.Nonlinear("V * s / (K + s)")
+    problem = jd.Problem(factors, 2, curve, prior={"V": 1, "K": 2}, fixed={"s": [None, 10], "lot": ["b", "a"]})
+    with pytest.warns(UserWarning, match="empty"):
+        table = jd.search(problem, "D").table
+    assert table["lot"].tolist() == ["b", "a"] and table["s"].tolist() == pytest.approx([10 / 7, 10], rel=1e-5)
+
+
+def test_no_run_copies_a_fixed_one_to_a_level_that_is_not_listed():
+    problem = ENZYME.replace(factors={"s": [0.1, 5, 10]}, fixed={"s": [1.4]})
+    assert jd.search(problem, "D").table["s"].tolist() == [1.4, 10, 10, 10]  # another 1.4 would be better
+
+
+def test_refine_takes_a_design_for_a_curve_to_the_textbooks():
+    refined = jd.refine(jd.Design.from_table(ENZYME, {"s": [4, 4, 7, 7]}, "D"))
+    assert sorted(refined.table["s"]) == pytest.approx([10 / 7] * 2 + [10] * 2, rel=1e-3)
+
+
+def test_a_local_design_of_one_more_run_compiles_nothing(compilations):
+    jd.search(ENZYME.replace(runs=6), "DP")
+    compilations.clear()
+    assert jd.search(ENZYME.replace(runs=7), "DP").criteria["pure_error_df"] == 5
+    assert jd.search(ENZYME.replace(runs=8, fixed={"s": [3, 4, 5, 6]}), "DP").table["s"].max() == 10
+    assert compilations == []
+
+
+@pytest.mark.parametrize("name", ["checkpoint_v3_prior.ckpt", "checkpoint_v3_prior_cut.ckpt"])
+def test_a_search_over_a_prior_goes_on_from_a_released_checkpoint(name, tmp_path):
+    path = shutil.copy(SAMPLES / name, tmp_path)
+    design = jd.search(ENZYME, "D", checkpoint=path)
+    assert design.table["s"].tolist() == pytest.approx([10 / 7] * 2 + [10] * 2, rel=1e-4)
+    assert jd.search(ENZYME, "D", checkpoint=path).table.equals(design.table)

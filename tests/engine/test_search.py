@@ -110,7 +110,7 @@ def test_seconds_keeps_starting_chains_until_the_time_is_up():
 
 
 def test_a_search_that_is_cut_short_keeps_its_last_sweep(monkeypatch):
-    monkeypatch.setattr(loop.Driver, "_goes_on", lambda driver, name: driver.board.jobs[name].sweeps == 0)
+    monkeypatch.setattr(loop.Driver, "_goes_on", lambda driver, name: driver.scheduler.jobs[name].sweeps == 0)
     design = jd.search(small_problem(), COMPOUND, starts=16, anneal=False)
     assert design.search.sweeps == 1
     assert design.criteria["pure_error_df"] > 0  # which no random start has

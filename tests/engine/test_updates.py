@@ -18,6 +18,7 @@ from jaxdoe.engine.moves.choice import current_score, exact_scores, ranked_score
 from jaxdoe.engine.moves.offer import Draw
 from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.setup.moves import is_sparse
+from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.fits import build_fits, updated_fits
 from jaxdoe.engine.updates.inverse import RunsInverse, Shift
 from jaxdoe.engine.updates.preview import preview
@@ -60,6 +61,12 @@ ON_NETWORK = jd.Problem(
     network=jd.Network(LINKS, directed=True),
 )
 IN_REPLICATES = ON_NETWORK.replace(strata={"rep": jd.Stratum(4, complete=True)})
+NETWORK_IN_PLOTS = ON_NETWORK.replace(
+    factors={"a": [-1, 0, 1], "b": [-1, 1]},
+    primary="a + b + neighbours(a + b)",
+    blocks=None,
+    strata={"plot": jd.Stratum(7, factors=["b"])},
+)
 WIDE_NETWORK = ON_NETWORK.replace(
     factors={"a": [-1, 1], "b": jd.Continuous(-1, 1, 21)},
     potential=" + ".join(f"b^{power} + a:b^{power}" for power in range(1, 20)),
@@ -127,8 +134,9 @@ def every_move(offer):
         (ON_NETWORK, "point", ["relabel"]),
         (WIDE_NETWORK, "coordinate", ["relabel"]),
         (IN_REPLICATES, "point", ["networkswap"]),
+        (NETWORK_IN_PLOTS, "point", ["relabel", "reset"]),
     ],
-    ids=["blocked", "wide", "nested", "crossed and wide", "network", "wide network", "network in replicates"],
+    ids=["blocked", "wide", "nested", "crossed and wide", "network", "wide network", "network in replicates", "plots"],
 )
 def test_every_exchange_has_the_score_of_recomputation(problem, method, moves, is_grouped):
     p, q = problem.model.n_primary, problem.model.n_potential
@@ -269,7 +277,7 @@ def test_carried_tables_keep_the_score_of_recomputation_for_every_exchange(probl
     first, state = chain.design, (chain._replace(score=current_score(current)), move.begin(rules, current))
     for _ in range(12):
         state = step(engine, 0, state, draw_of())
-    current = engine.at(state[1], state[0].design)
+    current = Current(engine.objective, engine.rules.indexing, state[1], state[0].design)
     offer = move.offer(rules, current, state[0].tabus[0] > 0, draw_of())
     options, runs = every_move(offer)
     neighbours = offer.pick(options, runs).designs[0]

@@ -6,13 +6,13 @@ from jaxtyping import Float
 from scipy import stats
 
 from jaxdoe.analysis.fitting.kenward_roger import KenwardRoger
-from jaxdoe.analysis.fitting.least_squares import Fit
+from jaxdoe.analysis.fitting.least_squares import LinearFit
 from jaxdoe.analysis.fitting.reml import ErrorEstimate, ErrorSpace, ratios_of
 from jaxdoe.problem.units.units import RUN
 
 
 def anova_of(
-    fit: Fit, responses: Float[np.ndarray, " n"], error: ErrorEstimate, replicates: ErrorSpace
+    fit: LinearFit, responses: Float[np.ndarray, " n"], error: ErrorEstimate, replicates: ErrorSpace
 ) -> pd.DataFrame:
     """By sums of squares, for runs with no random strata."""
     (n, b), centered = fit.matrices.blocks.shape, responses - responses.mean()
@@ -39,7 +39,9 @@ def anova_of(
     return anova
 
 
-def lack_of_fit_test(fit: Fit, responses: Float[np.ndarray, " n"], replicates: ErrorSpace | None) -> dict[str, float]:
+def lack_of_fit_test(
+    fit: LinearFit, responses: Float[np.ndarray, " n"], replicates: ErrorSpace | None
+) -> dict[str, float]:
     """With random strata: against a mean for each treatment, as in Gilmour, Goos and Grossmann (arXiv 2504.16531)."""
     if replicates is None or not fit.lack_of_fit_df:
         return {"df": fit.lack_of_fit_df, "error df": 0.0, "F": np.nan, "p": np.nan}

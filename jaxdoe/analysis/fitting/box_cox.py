@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy import stats
 from scipy.optimize import brentq, minimize_scalar
 
-from jaxdoe.analysis.fitting.least_squares import Fit
+from jaxdoe.analysis.fitting.least_squares import LinearFit
 from jaxdoe.analysis.fitting.observed import Observed
 from jaxdoe.errors import DesignError, finite_number, is_number, unknown
 from jaxdoe.problem.models.transforms import Transform
@@ -40,7 +40,7 @@ class BoxCox:
         )
 
 
-def box_cox_of(fit: Fit, responses: Float[np.ndarray, " n"], without: int | None = None) -> BoxCox:
+def box_cox_of(fit: LinearFit, responses: Float[np.ndarray, " n"], without: int | None = None) -> BoxCox:
     """From the primary model's residual sum of squares. Random strata are whitened at the fit's ratios.
 
     The run `without` is left out, by a parameter of its own.
@@ -75,7 +75,7 @@ def box_cox_of(fit: Fit, responses: Float[np.ndarray, " n"], without: int | None
     return BoxCox(float(best.x), float(lower), float(upper), profile)
 
 
-def scale_for(given: Any, fit: Fit | None, observed: Observed) -> Transform:
+def scale_for(given: Any, fit: LinearFit | None, observed: Observed) -> Transform:
     """Box and Cox's power takes a `fit`."""
     if not is_number(given) and given is not None and (not isinstance(given, str) or given not in NAMED):
         raise unknown("transform", given, [*NAMED, "a power such as -1"])

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxdoe.analysis.fitting.least_squares import Fit, by_term
+from jaxdoe.analysis.fitting.fit import Fit
+from jaxdoe.analysis.fitting.least_squares import by_term
 from jaxdoe.analysis.fitting.reml import ErrorEstimate
 from jaxdoe.errors import DesignError, listing, shortened
 from jaxdoe.problem.models.products import all_products

@@ -4,14 +4,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdoe.analysis.fitting.kenward_roger import KenwardRoger
-from jaxdoe.analysis.fitting.least_squares import Fit, Gls
+from jaxdoe.analysis.fitting.least_squares import Gls, LinearFit
 from jaxdoe.analysis.fitting.reml import ErrorSpace, ratios_of
 from jaxdoe.problem.models.estimability import first_dependent_column
 from jaxdoe.problem.models.scatter import DISTINCT, at_their_levels
 from jaxdoe.problem.units.units import RUN
 
 
-def curvature_test(fit: Fit, responses: Float[np.ndarray, " n"]) -> dict[str, float] | None:
+def curvature_test(fit: LinearFit, responses: Float[np.ndarray, " n"]) -> dict[str, float] | None:
     """Against pure error, or else what the model and the curvature leave. None if the runs have no such test."""
     settings = at_their_levels(fit.runs.points, fit.problem.design_region)[:, fit.problem.design_region.is_process]
     is_center = (np.abs(settings) < DISTINCT).all(axis=1)

@@ -5,7 +5,8 @@ from jaxtyping import Float
 from scipy import stats
 
 from jaxdoe.analysis.fitting.fitted import Fitted
-from jaxdoe.analysis.fitting.generalised import LikelihoodFit
+from jaxdoe.analysis.fitting.least_squares import LinearFit
+from jaxdoe.analysis.fitting.likelihood_fit import LikelihoodFit
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.models.poles import poles_of
 
@@ -20,6 +21,7 @@ def posterior_draws(
     fit, posterior, error = fitted.fit, fitted.posterior if with_potential else None, fitted.error
     if isinstance(fit, LikelihoodFit):
         return _around_the_maximum(fitted, fit, count, rng)
+    assert isinstance(fit, LinearFit)
     if posterior is not None and np.isfinite(posterior.threshold):
         error = posterior.error
     strata = [fitted.variance_components[each.name] for each in fit.runs.units.varying_strata]

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxdoe.analysis.fitting.least_squares import Fit
+from jaxdoe.analysis.fitting.fit import Fit
 from jaxdoe.problem.region.points import Points
 
 FAR = 1.5  # times the largest variance of the fit at any run

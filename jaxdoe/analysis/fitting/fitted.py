@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,12 @@ from jaxtyping import Bool, Float
 
 from jaxdoe.analysis.fitting.covariates import CovariateFit
 from jaxdoe.analysis.fitting.extrapolation import FAR, impossible, is_extrapolated, variance_ratios
+from jaxdoe.analysis.fitting.fit import Fit
 from jaxdoe.analysis.fitting.kenward_roger import KenwardRoger
-from jaxdoe.analysis.fitting.least_squares import Fit
+from jaxdoe.analysis.fitting.least_squares import LinearFit
 from jaxdoe.analysis.fitting.lenth import SOURCE as BY_LENTH
 from jaxdoe.analysis.fitting.lenth import lenth_table
+from jaxdoe.analysis.fitting.likelihood_fit import LikelihoodFit
 from jaxdoe.analysis.fitting.observed import Observed
 from jaxdoe.analysis.fitting.posterior import Posterior
 from jaxdoe.analysis.fitting.reml import ErrorEstimate
@@ -66,10 +68,15 @@ class Fitted:
         """What the model is linear in."""
         return self.mean.link.of(self.response)
 
+    def linear_fit(self, what: str, advice: str) -> LinearFit:
+        """For something that only least squares has."""
+        refuse_prior(self.problem, what, advice)
+        return cast(LinearFit, self.fit)
+
     @cached_property
     def lenth(self) -> pd.DataFrame:
-        refuse_prior(self.problem, "Lenth's margins", "Read the tests of the terms.")
-        return lenth_table(self.fit, self.mean.link.predictor(self.responses), self.error.alpha)
+        fit = self.linear_fit("Lenth's margins", "Read the tests of the terms.")
+        return lenth_table(fit, self.mean.link.predictor(self.responses), self.error.alpha)
 
     @property
     def has_use_for_lenth(self) -> bool:
@@ -103,7 +110,7 @@ class Fitted:
 
     def _simulated_run(self, predictors: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """A binomial run has as many trials as the experiment's typical one."""
-        estimator, rng, alpha = self.fit.estimator, np.random.default_rng(0), self.error.alpha  # type: ignore[attr-defined]
+        estimator, rng, alpha = cast(LikelihoodFit, self.fit).estimator, np.random.default_rng(0), self.error.alpha
         df = min(self.error.df, 1e9)
         inflation = df / rng.chisquare(df, (RUN_DRAWS, 1))  # of the variance, which is only an estimate
         drawn = predictors + errors * np.sqrt(inflation) * rng.normal(size=(RUN_DRAWS, 1))

@@ -1,6 +1,5 @@
 """From responses to a fitted curve, or a fitted generalised linear model."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ from scipy import stats
 from jaxdoe.analysis.fitting.covariates import CovariateFit
 from jaxdoe.analysis.fitting.curve_fit import NEAR, best_curve, curve_starts, has_converged
 from jaxdoe.analysis.fitting.fitted import Fitted
-from jaxdoe.analysis.fitting.least_squares import Fit, by_term, check_beyond_scatter
+from jaxdoe.analysis.fitting.least_squares import by_term, check_beyond_scatter
+from jaxdoe.analysis.fitting.likelihood_fit import LikelihoodFit
 from jaxdoe.analysis.fitting.maximum_likelihood import (
     MOST_STEPS,
     Coefficients,
@@ -28,54 +28,12 @@ from jaxdoe.criteria.scoring import parameter_count, rank_of
 from jaxdoe.designs.display import p_value
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.problem.likelihood_checks import described
-from jaxdoe.problem.models.poles import poles_of
 from jaxdoe.problem.problem import Problem
-from jaxdoe.problem.region.points import Points
 from jaxdoe.problem.units.runs import Runs
 from jaxdoe.problem.units.units import RUN
 
 PERHAPS_OVERDISPERSED, NOTABLE_DISPERSION = 0.1, 1.5  # the p-value and the dispersion that are worth a word
 NEARLY_SINGULAR = 1e10  # the variance inflation of a parameter that the responses do not determine
-
-
-class LikelihoodFit(Fit):
-    """At its estimates, such a model is a weighted linear one."""
-
-    def __init__(
-        self, problem: Problem, runs: Runs, estimator: Estimator, estimates: np.ndarray, found: Linearised
-    ) -> None:
-        self.problem, self.runs, self.estimator, self.estimates = problem, runs, estimator, estimates
-        self.names, self.ratios = estimator.likelihood.names, {}
-        self.pure_error_df, self.residual_df = estimator.pure_error_df, estimator.residual_df
-        self.lack_of_fit_df = estimator.lack_of_fit_df
-        self.found, lengths = found, np.linalg.norm(found.rows[0], axis=0)
-        lengths = np.where(lengths > 1e-140, lengths, 1.0)
-        self.basis, sizes, directions = np.linalg.svd(found.rows[0] / lengths, full_matrices=False)
-        self.whole_root = directions.T / np.maximum(sizes, 1e-7) / lengths[:, None]  # with the units' contrasts
-        self.root = self.whole_root[: estimator.p]
-
-    def rows(self, points: Points) -> Float[np.ndarray, "points p"]:
-        return self.estimator.likelihood.mean.in_numpy(points, self.estimates[None, : self.estimator.p])[1][0]
-
-    def whitened(self, responses: Any) -> Float[np.ndarray, "n *responses"]:
-        return (self.found.roots[0] * responses.T).T
-
-    @cached_property
-    def pole(self) -> Points | None:
-        """A point of the region at which the fitted curve is infinite."""
-        if (curve := self.estimator.likelihood.mean.curve) is None:
-            return None
-        has_pole, points = poles_of(curve, self.problem.design_region, self.estimates[None, : self.estimator.p])
-        return points[0] if has_pole[0] else None
-
-    @property
-    def factors_in_model(self) -> set[int]:
-        if self.estimator.likelihood.mean.curve is None:
-            return super().factors_in_model
-        pool, rng = self.problem.pool, np.random.default_rng(0)
-        points, others = pool[rng.integers(len(pool), size=64)], pool[rng.integers(len(pool), size=64)]
-        changed = (np.where(is_changed, others, points) for is_changed in np.eye(points.shape[1], dtype=bool))
-        return {j for j, each in enumerate(changed) if not np.array_equal(self.rows(each), self.rows(points))}
 
 
 def checked_estimator(

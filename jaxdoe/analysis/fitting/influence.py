@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxdoe.analysis.fitting.least_squares import Fit
+from jaxdoe.analysis.fitting.least_squares import LinearFit
 
 
 class Goodness(NamedTuple):
@@ -18,7 +18,7 @@ class Goodness(NamedTuple):
     runs: pd.DataFrame
 
 
-def goodness_of(fit: Fit, responses: Float[np.ndarray, " n"]) -> Goodness:
+def goodness_of(fit: LinearFit, responses: Float[np.ndarray, " n"]) -> Goodness:
     n, centered = len(responses), responses - responses.mean()
     whitened, ones, residuals = fit.whitened(centered), fit.whitened(np.ones(n)), fit.residuals(centered)
     total, rest = np.sum((whitened - ones * (ones @ whitened) / (ones @ ones)) ** 2), residuals @ residuals

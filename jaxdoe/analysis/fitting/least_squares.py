@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxdoe.analysis.fitting.fit import Fit
 from jaxdoe.analysis.fitting.reml import ErrorSpace, basis_of
 from jaxdoe.criteria.scoring import matrices_of
 from jaxdoe.designs.aliasing import aliased_products, complete_aliasing
@@ -58,7 +59,7 @@ class Gls:
         return self.whitened(responses) - self.basis @ (self.basis.T @ self.whitened(responses))
 
 
-class Fit(Gls):
+class LinearFit(Gls, Fit):
     """Of a problem's primary model, in coded units."""
 
     def __init__(self, problem: Problem, runs: Runs) -> None:
@@ -85,11 +86,11 @@ class Fit(Gls):
         self.pure_error_df, self.residual_df = int(self.matrices.pure_error_df), n - b - p
         self.lack_of_fit_df = rank_with(runs.treatments, runs.units.fixed) - b - p
 
-    def at_ratios(self, ratios: dict[str, float]) -> "Fit":
+    def at_ratios(self, ratios: dict[str, float]) -> "LinearFit":
         """With other variance ratios."""
         if not self.ratios:
             return self
-        return Fit(self.problem, self.runs._replace(units=self.runs.units.with_ratios(ratios)))
+        return LinearFit(self.problem, self.runs._replace(units=self.runs.units.with_ratios(ratios)))
 
     @property
     def aliasing(self) -> list[str]:
@@ -113,10 +114,6 @@ class Fit(Gls):
         return [strata.names[each] for each in strata.primary] if strata else [RUN] * self.problem.model.n_primary
 
     @property
-    def factors_in_model(self) -> set[int]:
-        return set().union(*self.problem.models.factors_of_columns[0])
-
-    @property
     def term_contrasts(self) -> dict[str, Float[np.ndarray, "columns 1+p"]]:
         """For each primary term, the rows that pick its coefficients."""
         terms, unit = np.array([each.term for each in self.problem.primary_columns]), np.eye(len(self.names))[1:]
@@ -129,23 +126,13 @@ class Fit(Gls):
         further = basis_of(treatments - known @ (known.T @ treatments))
         return Gls(units, np.hstack([primary, further])), np.eye(len(self.names) + further.shape[1])[len(self.names) :]
 
-    def unexplained(self, column: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        """What the model leaves of a further column, weighted as the responses are. 0 if it leaves only rounding."""
-        weighted = self.whitened(column)
-        left = weighted - self.basis @ (weighted @ self.basis)
-        return left * (np.linalg.norm(left) > 1e-7 * np.linalg.norm(weighted))
-
     def rows(self, points: Points) -> Float[np.ndarray, "points 1+p"]:
         return with_intercept(self.problem.model.primary(points))
 
-    def prediction_variances(self, points: Points) -> Float[np.ndarray, " points"]:
-        return np.sum((self.rows(points) @ self.root) ** 2, axis=1)
-
     @property
     def largest_variance_at_a_run(self) -> float:
-        rows = self.rows(self.runs.points)
-        if self.runs.exposures is not None:
-            rows = with_intercept(np.asarray(self.matrices.primary))
+        """On a network, a run's row holds what it really receives."""
+        rows = with_intercept(np.asarray(self.matrices.primary))
         return float(np.sum((rows @ self.root) ** 2, axis=1).max())
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import stats
 
-from jaxdoe.analysis.fitting.least_squares import Fit, by_term
+from jaxdoe.analysis.fitting.least_squares import LinearFit, by_term
 from jaxdoe.criteria.base import per_interval_alpha
 
 SOURCE = "Lenth's method"
@@ -20,7 +20,7 @@ def pseudo_standard_error(estimates: Float[np.ndarray, " m"]) -> float:
     return float(1.5 * np.median(sizes[sizes < 2.5 * first])) if first else 0.0
 
 
-def lenth_table(fit: Fit, responses: Float[np.ndarray, " n"], alpha: float) -> pd.DataFrame:
+def lenth_table(fit: LinearFit, responses: Float[np.ndarray, " n"], alpha: float) -> pd.DataFrame:
     """For each primary column: its estimate, that over its standard error at σ = 1, and Lenth's margins."""
     estimates, unit_errors = fit.coefficients(responses)[1:], np.linalg.norm(fit.root[1:], axis=1)
     table = by_term(

@@ -40,6 +40,14 @@ class Observed(NamedTuple):
     covariates: pd.DataFrame  # indexed by the names of the runs
     left_out: list[str]
     notes: tuple[str, ...] = ()  # on how the table was read. Each has been a warning
+    whole_sheet: Table | None = None  # on a network, a run without a response still reaches its neighbours
+
+    def under(self, problem: Problem) -> "Observed":
+        """For other models of the same experiment. On a network, those decide what a run receives."""
+        if self.runs.exposures is None:
+            return self
+        with warnings.catch_warnings(action="ignore"):  # reading the responses has given them
+            return self._replace(runs=problem.code(self.sheet, self.whole_sheet))
 
     @property
     def order(self) -> pd.Index:
@@ -96,7 +104,7 @@ def read_responses(problem: Problem, table: Any, response: str, trials: Any = No
     for note in (of_places := _of_places(problem, whole, responses)):
         warnings.warn(note, stacklevel=1)
     notes = (*discrepancies(problem.unit_columns, sheet, runs.units), *of_places)
-    observed = Observed(response, sheet, runs, responses / counts, counts, covariates, left_out, notes)
+    observed = Observed(response, sheet, runs, responses / counts, counts, covariates, left_out, notes, whole)
     observed = _with_a_row_for_each_run(observed, problem.family, problem.runs)
     return observed._replace(covariates=observed.covariates.set_axis(_run_names(observed.sheet)))
 

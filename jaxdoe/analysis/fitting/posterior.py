@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from jaxdoe.analysis.fitting.kenward_roger import KenwardRoger
-from jaxdoe.analysis.fitting.least_squares import Fit, by_term
+from jaxdoe.analysis.fitting.least_squares import LinearFit, by_term
 from jaxdoe.analysis.fitting.reml import SPANNED, ErrorEstimate, ErrorSpace, ratios_of
 from jaxdoe.errors import DesignError, by_name, listing
 from jaxdoe.problem.units.units import RUN
@@ -44,7 +44,7 @@ class Posterior:
         return bool(gap @ self.precision.to_numpy() @ gap <= self.threshold)
 
 
-def posterior_of(fit: Fit, responses: Float[np.ndarray, " n"], errors: ErrorSpace, alpha: float) -> Posterior:
+def posterior_of(fit: LinearFit, responses: Float[np.ndarray, " n"], errors: ErrorSpace, alpha: float) -> Posterior:
     """Section 3.1 of the paper: a flat prior on the blocks and the primary terms, and N(0, σ²τ²) on the others.
 
     With strata, the variance ratios are held at their estimates, and each term has the df of its own estimate.

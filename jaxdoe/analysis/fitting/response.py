@@ -15,7 +15,7 @@ from jaxdoe.analysis.fitting.fitted import Fitted
 from jaxdoe.analysis.fitting.generalised import fitted_by_likelihood
 from jaxdoe.analysis.fitting.influence import goodness_of
 from jaxdoe.analysis.fitting.kenward_roger import KenwardRoger
-from jaxdoe.analysis.fitting.least_squares import ERROR_SOURCES, Fit, Gls, by_term
+from jaxdoe.analysis.fitting.least_squares import ERROR_SOURCES, Gls, LinearFit, by_term
 from jaxdoe.analysis.fitting.observed import Observed
 from jaxdoe.analysis.fitting.posterior import posterior_of
 from jaxdoe.analysis.fitting.reml import ErrorEstimate, ErrorSpace, ratios_of
@@ -34,12 +34,12 @@ def fitted_response(problem: Problem, observed: Observed, source: str, alpha: fl
         if transform is not None:
             refuse_prior(problem, "use for transform=", "Its family and link already set the scale.")
         return fitted_by_likelihood(problem, observed, source, alpha)
-    fit = Fit(problem, observed.runs)
+    fit = LinearFit(problem, observed.runs)
     observed.check_varies()
     return _by_least_squares(fit, observed, scale_for(transform, fit, observed), source, alpha)
 
 
-def _by_least_squares(fit: Fit, observed: Observed, scale: Transform, source: str, alpha: float) -> Fitted:
+def _by_least_squares(fit: LinearFit, observed: Observed, scale: Transform, source: str, alpha: float) -> Fitted:
     responses, covariates = scale.predictor(observed.responses), observed.covariates
     spaces = fit.error_spaces()
     if source == "auto" and not fit.residual_df and RUN in fit.carriers:
@@ -95,7 +95,7 @@ def _by_least_squares(fit: Fit, observed: Observed, scale: Transform, source: st
     )
 
 
-def _chosen(spaces: dict[str, ErrorSpace], source: str, fit: Fit) -> ErrorSpace:
+def _chosen(spaces: dict[str, ErrorSpace], source: str, fit: LinearFit) -> ErrorSpace:
     if not spaces:
         lacking = (
             "tell the variances of the strata and of the runs apart" if fit.residual_df else "estimate the error from"

@@ -4,36 +4,65 @@ import bisect
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxdoe.analysis.fitting.observed import Observed
+from jaxdoe.analysis.fitting.observed import TRIALS, Observed
 from jaxdoe.designs.run_sheet import fixed_mark, free_name
-from jaxdoe.errors import DesignError, RunCountError
+from jaxdoe.errors import DesignError, RunCountError, listing
 from jaxdoe.problem.arguments import MAX_RUNS
 from jaxdoe.problem.models.builder import Polynomial
-from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.problem import Problem, refuse_network
 from jaxdoe.problem.region.points import Points, natural_table
+from jaxdoe.problem.units.covariates import covariate_column, is_measure, with_labels_declared
 from jaxdoe.problem.units.runs import Runs
 from jaxdoe.problem.units.strata import Stratum
 from jaxdoe.problem.units.units import Grouping, Labels, Units, leaders_of, less_group_means
 from jaxdoe.support.tables.cells import typed_column, unit_key
+from jaxdoe.support.tables.reading import matching, read_table
 
 
 def check_extensible(problem: Problem) -> None:
     strata = problem.unit_columns.units.strata
-    if problem.covariates is not None:
-        raise DesignError(
-            "The covariates of the new runs are unknown. State a problem with them and fixed=, and search."
-        )
+    refuse_network(problem, "follow-up, since the new units' neighbours are unknown", "State a problem with fixed=.")
     if not all(each.is_within(other) or other.is_within(each) for each in strata for other in strata):
         raise DesignError(
             "A follow-up cannot lay out crossed strata. State a problem with them and fixed=, and search."
         )
     if not problem.unit_columns.reads_blocks:
         raise DesignError("A follow-up adds a block, and a stratum has that name. Rename it.")
+
+
+class NewRuns(NamedTuple):
+    """How many there are, and what is known of their units."""
+
+    number: int
+    covariates: pd.DataFrame | None
+
+    @classmethod
+    def of(cls, problem: Problem, number: int, covariates: Any) -> "NewRuns":
+        known, fitted = problem.covariates, problem.unit_columns.fitted_covariates
+        if known is None and covariates is not None:
+            raise DesignError("The experiment has no covariates, so its new runs take none. Leave out covariates=.")
+        if covariates is None and fitted:
+            raise DesignError(
+                f"Give the new runs' {listing(fitted)} in covariates=, as a table with a row for each run."
+            )
+        if covariates is None:
+            return cls(number, None)
+
+        table = read_table(covariates, fitted, problem.unit_columns.name_columns, "the new covariates")
+        if len(table.cells) != number:
+            raise DesignError(
+                f"The new covariates have {len(table.cells)} rows, and runs is {number}. Make them equal."
+            )
+        numeric = [name for name in fitted if is_measure(known[name])]
+        return cls(
+            number,
+            pd.DataFrame({name: covariate_column(table, name, numeric) for name in known if name in table.cells}),
+        )
 
 
 def _new_units(units: Units, runs: int) -> Iterator[tuple[Grouping, Labels]]:
@@ -78,14 +107,23 @@ def too_few_runs(aim: str, made: Runs, needed: int, runs: int) -> RunCountError:
     return RunCountError(f"{aim} takes at least {needed} new runs, {reason}; you asked for {runs}. Add runs.")
 
 
-def extended(problem: Problem, observed: Observed, runs: int, **changes: Any) -> Problem:
-    made, units = _runs_made(problem, observed), observed.runs.units
+def extended(problem: Problem, observed: Observed, new: NewRuns, **changes: Any) -> Problem:
+    made, units, runs = _runs_made(problem, observed), observed.runs.units, new.number
     by_block, strata = np.argsort(units.blocks.labels, stable=True), {}
     for each, new_units in _new_units(units, runs):
         made[each.name] = each.labels + 1
         labels, stated = [*each.labels[by_block] + 1, *each.count + new_units], problem.strata[each.name]
         strata[each.name] = Stratum(labels=labels, factors=stated.factors, variance_ratio=stated.variance_ratio)
+    covariates = None
+    if new.covariates is not None:
+        earlier = problem.unit_columns.natural(observed.sheet)
+        names = [name for name in new.covariates if name in earlier]
+        made[names] = earlier[names]
+        both = pd.concat([earlier[names].iloc[by_block], new.covariates[names]], ignore_index=True)
+        covariates = with_labels_declared(both) if names else None
+
     arguments: dict[str, Any] = problem.arguments | {
+        "covariates": covariates,
         "runs": len(made) + runs,
         "blocks": [*np.bincount(units.blocks.labels).tolist(), runs],
         "strata": {name: strata[name] for name in problem.strata or ()},
@@ -104,6 +142,9 @@ def _runs_made(problem: Problem, observed: Observed) -> pd.DataFrame:
     sheet, made = observed.sheet, natural_table(observed.sheet, problem.factors)
     made.insert(0, "block", observed.runs.blocks + 1)
     made[observed.name] = observed.responses
+    if problem.family == "binomial":
+        made[observed.name] = np.round(observed.responses * observed.trials)
+        made[matching(TRIALS, list(sheet.cells)) or TRIALS] = observed.trials
     mark, reset = fixed_mark(problem), free_name(problem, "reset")
     for name in sheet.cells.columns.difference([*made, mark, reset, "earlier run"], sort=False):
         made[name] = pd.Series(typed_column(sheet, name), dtype=object)

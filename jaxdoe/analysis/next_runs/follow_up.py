@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from jaxdoe.analysis.analyze import Analysis
-from jaxdoe.analysis.next_runs.extension import check_extensible
+from jaxdoe.analysis.next_runs.estimating import Estimating
+from jaxdoe.analysis.next_runs.extension import NewRuns, check_extensible
 from jaxdoe.analysis.next_runs.locating import Locating
 from jaxdoe.analysis.next_runs.settling import Settling
 from jaxdoe.analysis.select import Selection
@@ -21,7 +22,13 @@ from jaxdoe.problem.problem import refuse_prior
 
 
 def follow_up(
-    result: Selection | Analysis, runs: int = 8, *, goal: str | float | None = None, move: bool = False, **options: Any
+    result: Selection | Analysis,
+    runs: int = 8,
+    *,
+    goal: str | float | None = None,
+    move: bool = False,
+    covariates: Any = None,
+    **options: Any,
 ) -> Design:
     """The earlier runs, and new ones in a new block. Its `notes` say what has changed, and what the runs should gain.
 
@@ -42,10 +49,8 @@ def follow_up(
     if not isinstance(result, Selection | Analysis):
         raise DesignError(f"follow_up takes the result of jd.select or jd.analyze; you gave a {type(result).__name__}.")
     runs, checked = whole_number("runs", runs, 1, MAX_RUNS), Options.of(options)
-    refuse_prior(result.problem, "follow_up", "Search with prior=analysis.draws(), and the runs so far in fixed=.")
-    check_selectable(result.problem, "A follow-up")
     check_extensible(result.problem)
-    aim = _aim_of(result, runs, goal, true_or_false("move", move))
+    aim = _aim_of(result, NewRuns.of(result.problem, runs, covariates), goal, true_or_false("move", move))
     design, notes = aim.finished(best_design(Goal(aim.problem, as_compound(aim.criterion)), checked))
     made = len(result.observed.responses)
     notes.insert(0, f"Block {len(aim.problem.blocks)} holds the {runs} new runs. The other {made} are made already.")
@@ -64,14 +69,24 @@ def follow_up(
 
 
 def _is_transformed(result: Selection | Analysis) -> bool:
-    return result.transform is not None if isinstance(result, Selection) else result.scale_name != result.response
+    if isinstance(result, Selection):
+        return result.transform is not None
+    return result.problem.likelihood is None and result.scale_name != result.response
 
 
-def _aim_of(result: Selection | Analysis, runs: int, goal: Any, move: bool) -> Settling | Locating:
+def _aim_of(result: Selection | Analysis, new: NewRuns, goal: Any, move: bool) -> Settling | Locating | Estimating:
     if isinstance(result, Selection):
         if goal is not None or move:
             raise DesignError("A selection's follow-up settles terms. For the best settings, follow up on its .best.")
-        return Settling(result, runs)
-    if (goal := result.goal if goal is None else goal) is None:
+        return Settling(result, new)
+
+    goal = result.goal if goal is None else checked_goal(goal)
+    if result.problem.likelihood is not None:
+        if move:
+            refuse_prior(result.problem, "follow-up with move=True", "Widen the factor's range, and analyze again.")
+        return Estimating(result, goal, new)
+
+    check_selectable(result.problem, "A follow-up")
+    if goal is None:
         raise DesignError('A follow-up of an analysis finds the best settings. Give a goal, as in goal="max".')
-    return Locating(result, checked_goal(goal), runs, move)
+    return Locating(result, goal, new, move)

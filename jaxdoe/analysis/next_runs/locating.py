@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from jaxdoe.analysis.analyze import Analysis
 from jaxdoe.analysis.fitting.extrapolation import runs_away
 from jaxdoe.analysis.fitting.least_squares import Gls
-from jaxdoe.analysis.next_runs.extension import extended, least_new_runs, too_few_runs
+from jaxdoe.analysis.next_runs.extension import NewRuns, extended, least_new_runs, too_few_runs
 from jaxdoe.analysis.selection.terms import formula_of
 from jaxdoe.analysis.surface.goals import best_point, missed_target
 from jaxdoe.analysis.verdict.advice import supports_advice
@@ -40,7 +40,7 @@ class Locating:
     own, and the new runs compare those with the fitted ones: L's W is the mean of dd', for the difference d in rows.
     """
 
-    def __init__(self, analysis: Analysis, goal: str | float, runs: int, may_move: bool) -> None:
+    def __init__(self, analysis: Analysis, goal: str | float, new: NewRuns, may_move: bool) -> None:
         self.analysis, self.goal, self.rng, old = analysis, goal, np.random.default_rng(0), analysis.problem
         self.matters = analysis.evidence_by_factor > 1
         if not supports_advice(analysis) or not np.isfinite(analysis.error.variance):
@@ -49,9 +49,9 @@ class Locating:
             )
         if not self.matters.any():
             self.matters = analysis.evidence_by_factor >= 0
-        self.columns, self.runs, self.may_move = self._with_curvature(), runs, may_move
+        self.columns, self.new, self.may_move = self._with_curvature(), new, may_move
         self.added = [each.name for each in self.columns if each.name not in old.primary_terms]
-        self._check_enough(self.columns, runs)
+        self._check_enough(self.columns, new.number)
         self.refined = self._with_a_middle_level()
         self._look_within({**old.factors, **self.refined})
         is_on_target = isinstance(goal, float) and not missed_target(analysis, goal, best_point(analysis, goal))
@@ -75,7 +75,7 @@ class Locating:
 
     def _look_within(self, factors: Mapping[str, Factor]) -> None:
         changes = {"factors": factors, "primary": formula_of(self.columns), "potential": None}
-        self.problem = extended(self.analysis.problem, self.analysis.observed, self.runs, **changes)
+        self.problem = extended(self.analysis.problem, self.analysis.observed, self.new, **changes)
         self._made = Runs(self.problem.pinned.points, self.analysis.fit.runs.units)  # in the new coding
         self.draws, self.precision, self.mean = self._posterior()
         self.pool = self._near_the_optima()

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import logsumexp, softmax
 
-from jaxdoe.analysis.next_runs.extension import extended, least_new_runs, too_few_runs
+from jaxdoe.analysis.next_runs.extension import NewRuns, extended, least_new_runs, too_few_runs
 from jaxdoe.analysis.select import Selection
 from jaxdoe.analysis.selection.explanations import twins_of, with_probabilities
 from jaxdoe.analysis.selection.inert import unlikely_factors
@@ -29,8 +29,8 @@ WORTHWHILE = 0.2  # the fall in the number of misjudged terms
 class Settling:
     """The likely terms are primary, and each counts by its doubt, p(1 - p). All others are potential."""
 
-    def __init__(self, selection: Selection, runs: int) -> None:
-        self.selection, self.runs, terms = selection, runs, selection.likelihood.terms
+    def __init__(self, selection: Selection, new: NewRuns) -> None:
+        self.selection, self.runs, terms = selection, new.number, selection.likelihood.terms
         found = selection.found
         twins = twins_of(selection.likelihood, found.models[0] | (found.terms > NEEDED))
         self.is_open = unlikely_factors(selection.likelihood, found) & ~selection.is_inert
@@ -42,7 +42,7 @@ class Settling:
 
         primary = terms.formula(self.is_primary)
         potential = None if self.is_primary.all() else formula_of(terms.columns)
-        self.problem = extended(terms.problem, selection.observed, runs, primary=primary, potential=potential)
+        self.problem = extended(terms.problem, selection.observed, new, primary=primary, potential=potential)
         by_term = dict(zip(terms.names, doubts.tolist(), strict=True))
         weights = [max(by_term.get(each.term, 0), LEAST_DOUBT) for each in self.problem.primary_columns]
         self.criterion: dict[Any, float] = {L(W=weights, name="doubtful terms"): 1 - OTHER_TERMS}
@@ -94,7 +94,7 @@ class Settling:
         sigmas = np.sqrt(fits.squares[taus, models] / rng.chisquare(old.df, TRIALS))[:, None]
         spread = np.linalg.cholesky(fits.inverse)[taus, models] @ rng.normal(size=(TRIALS, fits.columns.shape[1], 1))
         coefficients = fits.coefficients[taus, models] + sigmas * spread[..., 0]
-        rows = np.pad(old.terms.matrix(runs.points), ((0, 0), (0, 1)))
+        rows = np.pad(old.terms.matrix(runs), ((0, 0), (0, 1)))
         noise = rng.normal(size=(TRIALS, n))
         for each in runs.units.random:
             noise += each.variance_ratio**0.5 * rng.normal(size=(TRIALS, each.count))[:, each.labels]

@@ -18,6 +18,7 @@ class Heredity:
     def __init__(self, terms: Terms, kind: str, chance: float) -> None:
         self.mains = np.flatnonzero(terms.is_main)
         is_parent = (terms.factors @ terms.factors[self.mains].T) & ~(terms.is_main | terms.is_blend_product)[:, None]
+        is_parent &= terms.of_neighbours[:, None] == terms.of_neighbours[self.mains]
         self.parents = is_parent.astype(float)  # terms x mains
         chances = chance * np.array(HEREDITIES[kind])
         with np.errstate(divide="ignore"):

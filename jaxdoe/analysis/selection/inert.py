@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 from scipy import stats
 
+from jaxdoe.analysis.fitting.reml import basis_of
 from jaxdoe.analysis.selection.exploration import Weighed
 from jaxdoe.analysis.selection.likelihood import TermsLikelihood
 
@@ -38,9 +39,7 @@ def hidden_terms(likelihood: TermsLikelihood, found: Weighed) -> Bool[np.ndarray
 
 def _likely_fit(likelihood: TermsLikelihood, found: Weighed) -> tuple[np.ndarray, np.ndarray]:
     """An orthonormal basis of the terms that are more likely than not, and their residuals."""
-    columns = likelihood.planned[:, (found.terms > 1 / 2)[likelihood.terms.of_column]]
-    directions, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-    basis = directions[:, lengths > 1e-7]
+    basis = basis_of(likelihood.planned[:, (found.terms > 1 / 2)[likelihood.terms.of_column]])
     return basis, likelihood.responses - basis @ (basis.T @ likelihood.responses)
 
 

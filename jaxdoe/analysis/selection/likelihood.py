@@ -33,8 +33,8 @@ class TermsLikelihood:
     def __init__(self, terms: Terms, runs: Runs, responses: Float[np.ndarray, " n"], tau2: tuple[float, ...]) -> None:
         self.terms, self.tau2, effects = terms, np.array(tau2), runs.units.effects
         self.df = len(responses) - runs.units.fixed.shape[1]
-        self.matrix = np.pad(effects.whitened(terms.matrix(runs.points)), ((0, 0), (0, 1)))
-        planned = terms.matrix(as_planned(runs.points, terms.problem.design_region))
+        self.matrix = np.pad(effects.whitened(terms.matrix(runs)), ((0, 0), (0, 1)))
+        planned = terms.matrix(runs._replace(points=as_planned(runs.points, terms.problem.design_region)))
         self.planned = effects.whitened(planned)  # it shows which terms are aliased, where settings were measured
         self.given, self.responses = responses, effects.whitened(responses[:, None])[:, 0]
         self.gram, self.products = self.matrix.T @ self.matrix, self.matrix.T @ self.responses

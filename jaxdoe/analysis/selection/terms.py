@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxdoe.criteria.scoring import columns_of
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.models.moments import with_intercept
 from jaxdoe.problem.models.terms import Column
-from jaxdoe.problem.problem import Problem, refuse_network, refuse_prior
-from jaxdoe.problem.region.points import Points
+from jaxdoe.problem.problem import Problem, refuse_prior
+from jaxdoe.problem.units.runs import Runs
 
 MOST_COLUMNS = 2_000
 SIZE_OF_A_SQUARE = 0.5  # about its standard deviation, on three coded levels
@@ -19,7 +20,6 @@ SIZE_OF_A_SQUARE = 0.5  # about its standard deviation, on three coded levels
 
 def check_selectable(problem: Problem, what: str = "A selection") -> None:
     refuse_prior(problem, "selection of terms", "Read the tests of analyze, or select on a transformed response.")
-    refuse_network(problem, "selection of terms, and no follow-up", "Read the tests of analyze.")
     columns = problem.primary_columns + problem.potential_columns
     if len(columns) > MOST_COLUMNS:
         raise DesignError(
@@ -46,6 +46,7 @@ class Terms:
         position = {name: index for index, name in enumerate(self.names)}
         self.of_column = np.array([position[column.term] for column in self.columns])
         self.is_potential = ~np.isin(self.names, [column.term for column in problem.primary_columns])
+        self.of_neighbours = np.array([column.of_neighbours for column in self.first_columns.values()])
         self.is_main = np.array([len(column.parts) == 1 for column in self.first_columns.values()])
 
     @cached_property
@@ -57,16 +58,16 @@ class Terms:
     @cached_property
     def is_blending(self) -> Bool[np.ndarray, " terms"]:
         """The linear term of a mixture, which Scheffé's products need."""
-        return self.is_main & (self.factors @ self.problem.design_region.in_mixture)
+        return self.is_main & ~self.of_neighbours & (self.factors @ self.problem.design_region.in_mixture)
 
     @cached_property
     def is_blend_product(self) -> Bool[np.ndarray, " terms"]:
         """Of components alone."""
-        return ~self.is_main & ~(self.factors @ ~self.problem.design_region.in_mixture)
+        return ~self.is_main & ~self.of_neighbours & ~(self.factors @ ~self.problem.design_region.in_mixture)
 
-    def matrix(self, points: Points) -> Float[np.ndarray, "points columns"]:
+    def matrix(self, runs: Runs) -> Float[np.ndarray, "n columns"]:
         """Coded. A product of components is tiny beside the others, and mostly a slope. So its bend is enlarged."""
-        columns = self._coded(points)
+        columns = np.hstack([columns_of(self.problem, runs, model) for model in ("primary", "potential")])
         if self.is_blend_product.any():
             (linear, products), (slopes, sizes) = self._blend_columns(columns), self._slopes_and_sizes
             columns[:, self.is_blend_product[self.of_column]] = SIZE_OF_A_SQUARE * (products - linear @ slopes) / sizes
@@ -75,7 +76,8 @@ class Terms:
     @cached_property
     def _slopes_and_sizes(self) -> tuple[Float[np.ndarray, "linear products"], Float[np.ndarray, " products"]]:
         """Of the components' products over the region: the plane that fits each, and the spread about it."""
-        linear, products = self._blend_columns(self._coded(self.problem.pool))
+        model, pool = self.problem.model, self.problem.pool
+        linear, products = self._blend_columns(np.hstack([model.primary(pool), model.potential(pool)]))
         slopes = np.linalg.lstsq(linear, products)[0]
         return slopes, np.maximum(np.std(products - linear @ slopes, axis=0), 1e-6)
 
@@ -84,9 +86,6 @@ class Terms:
     ) -> tuple[Float[np.ndarray, "points linear"], Float[np.ndarray, "points products"]]:
         linear = with_intercept(columns[:, self.is_blending[self.of_column]])
         return linear, columns[:, self.is_blend_product[self.of_column]]
-
-    def _coded(self, points: Points) -> Float[np.ndarray, "points columns"]:
-        return np.hstack([self.problem.model.primary(points), self.problem.model.potential(points)])
 
     def named(self, chosen: Bool[np.ndarray, " terms"]) -> list[str]:
         return [self.names[index] for index in np.flatnonzero(chosen)]
@@ -100,7 +99,8 @@ def formula_of(columns: Iterable[Column]) -> str:
 
     def written(column: Column) -> str:
         powers = Counter(tuple(dict.fromkeys(part.factors)) for part in column.parts)
-        return ":".join(_sum_of(names) + ("" if power == 1 else f"^{power}") for names, power in powers.items())
+        term = ":".join(_sum_of(names) + ("" if power == 1 else f"^{power}") for names, power in powers.items())
+        return f"neighbours({term})" if column.of_neighbours else term
 
     return " + ".join(dict.fromkeys(map(written, columns))) or "1"
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
-from scipy.optimize import minimize
 
 from jaxdoe.analysis.fitting.fitted import Fitted
+from jaxdoe.analysis.surface.slsqp import least_by_slsqp
 from jaxdoe.errors import DesignError, finite_number, listing, shortened, whole_number
 from jaxdoe.problem.region.comparisons import comparisons_at
 from jaxdoe.problem.region.factors import Continuous, Discrete, is_logarithmic
@@ -185,16 +185,4 @@ class _Spheres:
             loss = -self._heights(points) / spread
             return np.column_stack([loss, *gaps, (points - self.floors)[:, np.isfinite(self.floors)]])
 
-        def part(rows: Any) -> dict[str, Any]:
-            def slopes(at: np.ndarray) -> np.ndarray:
-                steps = PROBE * radius * np.eye(len(at))
-                return np.ascontiguousarray((values(at + steps) - values(at - steps)).T[rows] / (2 * PROBE * radius))
-
-            return {"fun": lambda at: values(at[None])[0, rows], "jac": slopes}
-
-        equations = 1 + np.flatnonzero([each.kind == "==" for each in comparisons])
-        rows = {"eq": equations, "ineq": np.setdiff1d(np.arange(1, values(offset[None]).shape[1]), equations)}
-        constraints = [{"type": kind, **part(own)} for kind, own in rows.items() if len(own)]
-        with np.errstate(all="ignore"):
-            found = minimize(**part(0), x0=offset, method="SLSQP", constraints=constraints, options={"ftol": 1e-15})
-        return found.x if np.isfinite(found.x).all() else offset
+        return least_by_slsqp(values, offset, [each.kind == "==" for each in comparisons], probe=PROBE * radius)

@@ -5,17 +5,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxdoe.criteria.summary import Scalar
+from jaxdoe.engine.descent.lbfgs import descend
 from jaxdoe.problem.models.likelihood import MeanFunction
+from jaxdoe.problem.region.points import Points
 from jaxdoe.problem.region.projection import Projection
 from jaxdoe.support.arrays import AnyArray
 from jaxdoe.support.pytree import pytree, static
+from jaxdoe.support.runtime.compiling import run
 
-ROUNDS, STEPS = 4, 30  # each round takes gradient steps, and then tries jumps to other levels
-FIRST_STEP, LONGEST_STEP = 0.5, 4.0  # in coded units
-LONGER, SHORTER = 1.5, 0.3  # after a step that gains, and after one that does not
+AT_ONCE = 128  # starts
+ROUNDS, STEPS = 3, 30  # each round tries jumps to other levels, and then takes steps of L-BFGS
 LEAST_DESIRABILITY = 1e-3  # below it the log goes on in a straight line, so that a start at 0 still has a slope
+
+
+Point = Float[Array, "1 factors"]
 
 
 @pytree
@@ -56,83 +63,58 @@ class Jumps(NamedTuple):
     levels: Float[AnyArray, " jumps"]
 
 
-def climb(
-    merit: Merit, projection: Projection, jumps: Jumps, points: Float[Array, "starts factors"]
-) -> tuple[Float[Array, "starts factors"], Float[Array, " starts"]]:
-    """Where each start ends, and its merit. It never leaves the region, and never goes down."""
-
-    def feasible_merit(points: Array) -> Array:
-        merits = merit(points)
-        is_feasible = projection.constraints(points) & _sums_to_one(projection, points) & _is_inside(projection, points)
-        return jnp.where(is_feasible & ~jnp.isnan(merits), merits, -jnp.inf)
-
-    def step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        points, merits, lengths = carry
-        slope = jnp.nan_to_num(jax.grad(lambda points: merit(points).sum())(points)) * projection.movable
-        slope = _along_the_edge(projection, points, slope)
-        # The length is that of the part which the bounds leave free.
-        free = projection.within_bounds(points + 1e-6 * slope / _norms(slope)) - points
-        proposed = projection(points + lengths * slope / _norms(slope) / jnp.maximum(_norms(free) / 1e-6, 1e-3))
-        new = feasible_merit(proposed)
-        gains = (new > merits)[:, None]
-        return (
-            jnp.where(gains, proposed, points),
-            jnp.maximum(new, merits),
-            jnp.minimum(lengths * jnp.where(gains, LONGER, SHORTER), LONGEST_STEP),
-        )
-
-    def jump(carry: tuple[Array, Array], to: Jumps) -> tuple[tuple[Array, Array], None]:
-        points, merits = carry
-        proposed = projection(points.at[:, to.factors].set(to.levels))
-        new = feasible_merit(proposed)
-        return (jnp.where((new > merits)[:, None], proposed, points), jnp.maximum(new, merits)), None
-
-    def one_round(number: Array, carry: tuple[Array, Array]) -> Any:
-        carry = jax.lax.scan(jump, carry, jumps)[0]
-        return jax.lax.fori_loop(0, STEPS, step, (*carry, jnp.full((len(points), 1), FIRST_STEP / 3.0**number)))[:2]
-
-    return jax.lax.fori_loop(0, ROUNDS, one_round, (points, feasible_merit(points)))
-
-
-def climb_each(
+def climbed(
     merit: Merit,
-    draws: Float[Array, "draws columns"],
     projection: Projection,
     jumps: Jumps,
-    points: Float[Array, "draws starts factors"],
-) -> tuple[Float[Array, "draws starts factors"], Float[Array, "draws starts"]]:
-    """The same for one response, with each draw of its coefficients."""
-    return jax.vmap(lambda own, starts: climb(replace(merit, coefficients=(own,)), projection, jumps, starts))(
-        draws, points
-    )
+    starts: Points,
+    draws: Float[np.ndarray, "starts columns"] | None = None,
+) -> tuple[Points, Float[np.ndarray, " starts"]]:
+    """Where each start ends, and its merit. With `draws`, each start has its own coefficients of the one response."""
+    coefficients = [np.tile(each, (len(starts), 1)) for each in merit.coefficients] if draws is None else [draws]
+    found = []
+    for first in range(0, len(starts), AT_ONCE):  # in batches of one size, so that one program serves
+        batch = np.arange(first, first + AT_ONCE) % len(starts)
+        arguments = (
+            replace(merit, coefficients=()),
+            projection,
+            jumps,
+            [each[batch] for each in coefficients],
+            starts[batch],
+        )
+        found.append(run(_climb_each, (), arguments, quick=True))
+    ends, merits = map(np.concatenate, zip(*found, strict=True))
+    return ends[: len(starts)], merits[: len(starts)]
 
 
-def _along_the_edge(projection: Projection, points: Float[Array, "starts factors"], slope: Array) -> Array:
-    """Less the part that would break a constraint that binds, once the bounds have had their say."""
-    if not projection.constraints.expressions:
-        return slope
-    excess, pull = jax.vjp(projection.constraints.excess, points)
-    normal = jnp.nan_to_num(pull(jnp.ones_like(excess))[0]) * projection.movable
-    normal *= (excess > -1e-6 * _norms(normal)[:, 0])[:, None]
+def _climb_each(merit: Merit, projection: Projection, jumps: Jumps, coefficients: list[Array], starts: Array) -> Any:
+    def one(own: list[Array], start: Float[Array, " factors"]) -> tuple[Array, Scalar]:
+        end, loss = _climb(replace(merit, coefficients=tuple(own)), projection, jumps, start[None])
+        return end[0], -loss
 
-    def newton(_: Array, share: Float[Array, "starts 1"]) -> Float[Array, "starts 1"]:
-        rest = slope - share * normal
-        free = ~((points <= projection.low) & (rest < 0)) & ~((points >= projection.high) & (rest > 0))
-        return jnp.maximum(jnp.sum(free * slope * normal, 1, keepdims=True) / _norms(free * normal) ** 2, 0)
-
-    share = jax.lax.fori_loop(0, 4, newton, jnp.zeros((len(points), 1)))
-    return slope - jnp.where(jnp.isfinite(share), share, 0) * normal
+    return jax.vmap(one)(coefficients, starts)
 
 
-def _is_inside(projection: Projection, points: Float[Array, "starts factors"]) -> Array:
-    """Shrinking a point onto a sphere can take it out of a narrowed range."""
-    is_within = (points >= projection.low - 1e-12) & (points <= projection.high + 1e-12)
-    return (is_within | ~projection.movable).all(axis=1)
+def _climb(merit: Merit, projection: Projection, jumps: Jumps, start: Point) -> tuple[Point, Scalar]:
+    """The end, and the negative of its merit. It never leaves the region, and never goes down."""
 
+    @jax.jit  # so that it is traced once
+    def moved(point: Point, change: Point) -> Point:
+        return projection(point + change)
 
-def _sums_to_one(projection: Projection, points: Float[Array, "starts factors"]) -> Array | bool:
-    return projection.in_mixture is None or jnp.abs(points @ projection.in_mixture - 1) < 1e-11
+    def loss(point: Point) -> Scalar:
+        value, is_feasible = -merit(point)[0], (projection.constraints(point) & projection.is_within_bounds(point))[0]
+        return jnp.where(is_feasible & ~jnp.isnan(value), value, jnp.inf)
 
+    def better(now: tuple[Point, Scalar], new: tuple[Point, Scalar]) -> tuple[Point, Scalar]:
+        return jnp.where(new[1] < now[1], new[0], now[0]), jnp.minimum(new[1], now[1])
 
-def _norms(vectors: Float[Array, "starts factors"]) -> Float[Array, "starts 1"]:
-    return jnp.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300
+    def jump(now: tuple[Point, Scalar], to: Jumps) -> tuple[tuple[Point, Scalar], None]:
+        proposed = moved(now[0].at[0, to.factors].set(to.levels), jnp.zeros_like(start))
+        return better(now, (proposed, loss(proposed))), None
+
+    def one_round(_: Array, now: tuple[Point, Scalar]) -> tuple[Point, Scalar]:
+        now = jax.lax.scan(jump, now, jumps)[0]
+        return better(now, descend(loss, moved, now[0], projection.movable[None], STEPS))
+
+    return jax.lax.fori_loop(0, ROUNDS, one_round, (start, loss(start)))

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxdoe.analysis.fitting.extrapolation import is_extrapolated, variance_ratios
 from jaxdoe.analysis.fitting.fitted import Fitted
 from jaxdoe.analysis.surface.climbing import Merit
-from jaxdoe.analysis.surface.optimum import local_optima
+from jaxdoe.analysis.surface.optimum import local_optima, polished
 from jaxdoe.analysis.surface.scope import Scope
 from jaxdoe.designs.display import number, significant
 from jaxdoe.errors import DesignError, finite_number, is_number, listing, positive_number, shortened
@@ -42,10 +42,12 @@ def merit_of(fitted: Fitted, goal: str | float) -> Merit:
 
 def best_point(fitted: Fitted, goal: str | float, scope: Scope | None = None) -> Points:
     """Many points may hit a target, and of those it takes the one that is predicted best."""
-    merit = merit_of(fitted, goal)
-    ends = local_optima(scope or Scope(fitted.problem.design_region), merit)
+    merit, scope = merit_of(fitted, goal), scope or Scope(fitted.problem.design_region)
+    ends = local_optima(scope, merit)
     hits = ends[merit(ends) > -HIT] if isinstance(goal, float) else ends[:0]
-    return hits[[fitted.fit.prediction_variances(hits).argmin()]] if len(hits) else ends[:1]
+    if not len(hits):
+        return ends[:1]
+    return polished(scope, merit, hits[fitted.fit.prediction_variances(hits).argmin()])[None]
 
 
 def best_among_the_runs(fitted: Fitted, goal: str | float) -> Points | None:

@@ -1,16 +1,13 @@
 """The best feasible point for a merit: a sample, a batched climb from its best and from anywhere, and a polish."""
 
-from functools import lru_cache
-
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import minimize
 
-from jaxdoe.analysis.surface.climbing import Merit, climb
+from jaxdoe.analysis.surface.climbing import Merit, climbed
 from jaxdoe.analysis.surface.scope import MOST_JUMPS, Scope
+from jaxdoe.analysis.surface.slsqp import least_by_slsqp
 from jaxdoe.problem.region.comparisons import comparisons_at
 from jaxdoe.problem.region.points import Points, first_of_each
-from jaxdoe.support.runtime.compiling import run
 
 STARTS = 64
 POLISHED = 3
@@ -24,10 +21,10 @@ def local_optima(scope: Scope, merit: Merit) -> Points:
         return ranked[:STARTS]
     spread = sample[:: max(len(sample) // STARTS * 2, 1)]
     starts = np.resize(np.vstack([ranked[: STARTS // 2], spread]), (STARTS, sample.shape[1]))
-    ends, merits = run(climb, (), (merit, scope.projection, scope.jumps, starts))
+    ends, merits = climbed(merit, scope.projection, scope.jumps, starts)
     ends = ends[np.argsort(-merits, stable=True)]
     for index in first_of_each(ends.round(2))[:POLISHED]:
-        ends[index] = _polished(scope, merit, _on_better_levels(scope, merit, ends[index]))
+        ends[index] = polished(scope, merit, _on_better_levels(scope, merit, ends[index]))
     return ends[np.argsort(-merit(ends), stable=True)]
 
 
@@ -50,8 +47,8 @@ def _best_of(
     return points[np.nanargmax(merit(points))]
 
 
-def _polished(scope: Scope, merit: Merit, point: Float[np.ndarray, " factors"]) -> Float[np.ndarray, " factors"]:
-    """Gradient steps zigzag along an edge or a target. SciPy's SLSQP settles there, given each piece by itself."""
+def polished(scope: Scope, merit: Merit, point: Float[np.ndarray, " factors"]) -> Float[np.ndarray, " factors"]:
+    """By SLSQP, which is given each piece of the merit by itself."""
     region, projection = scope.region, scope.projection
     moves, blend = projection.movable, region.in_mixture
     if not (k := int(moves.sum())):
@@ -78,33 +75,10 @@ def _polished(scope: Scope, merit: Merit, point: Float[np.ndarray, " factors"]) 
             [-merit.combined(scores), *gaps, (merit.pieces(points) - scores[:, :, None]).reshape(len(points), -1)]
         )
 
-    @lru_cache(maxsize=2)
-    def with_slopes(unknowns: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-        steps = 1e-6 * np.eye(len(unknowns))
-        here, ahead, behind = np.split(
-            values(unknowns + np.vstack([0 * steps[:1], steps, -steps])), [1, 1 + len(steps)]
-        )
-        return here[0], np.ascontiguousarray(np.nan_to_num((ahead - behind).T / 2e-6))  # SLSQP ignores strides
-
-    def part(rows: np.ndarray | int) -> dict:
-        return {"fun": lambda x: with_slopes(tuple(x))[0][rows], "jac": lambda x: with_slopes(tuple(x))[1][rows]}
-
     with np.errstate(all="ignore"):
         start = np.concatenate([point[moves], merit.pieces(point[None])[0].min(axis=1)])
-        equations, count = 1 + np.flatnonzero(is_equation), len(with_slopes(tuple(start))[0])
-        rows = {"eq": equations, "ineq": np.setdiff1d(np.arange(1, count), equations)}
-        found = minimize(
-            **part(0),
-            x0=start,
-            method="SLSQP",
-            bounds=[
-                *zip(projection.low[moves], projection.high[moves], strict=True),
-                *[(None, None)] * (len(start) - k),
-            ],
-            constraints=[{"type": kind, **part(own)} for kind, own in rows.items() if len(own)],
-            options={"ftol": 1e-14, "maxiter": 60},
-        )
-        end = np.clip(placed(found.x[None])[0], projection.low, projection.high)
+        bounds = [*zip(projection.low[moves], projection.high[moves], strict=True), *[(None, None)] * (len(start) - k)]
+        end = placed(least_by_slsqp(values, start, is_equation, bounds)[None])[0].clip(projection.low, projection.high)
         point = _best_of(scope, merit, point, end + np.array([0, 1e-6, 1e-3, 0.1, 0.5])[:, None] * (point - end))
     point = _best_of(
         scope, merit, point, np.array([np.where(moves, point.round(places), point) for places in (9, 7, 5)])

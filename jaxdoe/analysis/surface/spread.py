@@ -1,7 +1,7 @@
 """How far the noise and the potential terms could move the best settings."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,13 @@ from jaxtyping import Bool, Float
 
 from jaxdoe.analysis.fitting.draws import posterior_draws
 from jaxdoe.analysis.fitting.fitted import Fitted
-from jaxdoe.analysis.surface.climbing import climb_each
+from jaxdoe.analysis.surface.climbing import climbed
 from jaxdoe.analysis.surface.goals import best_point, merit_of
 from jaxdoe.analysis.surface.scope import Scope
 from jaxdoe.designs.display import Section, Sections, rough, significant
 from jaxdoe.errors import check_matrix_fits, listing
 from jaxdoe.problem.region.factors import Categorical
 from jaxdoe.problem.region.points import Points
-from jaxdoe.support.runtime.compiling import run
 
 STARTS = 3  # for each draw: the fitted settings, and the best of a sample
 NO_LOSS = 1e-6  # of the responses' range
@@ -141,8 +140,9 @@ def _optima(
     ends: Points = sample[own]
     at_chosen = merits[:, 0]
     if not scope.is_enumerated:
-        shaped = replace(merit, coefficients=(draws[0],))
-        ends, merits = run(climb_each, (), (shaped, draws, scope.projection, scope.jumps, ends))
+        starts, own_draws = ends.reshape(-1, ends.shape[2]), draws.repeat(ends.shape[1], axis=0)
+        tops, heights = climbed(merit, scope.projection, scope.jumps, starts, own_draws)
+        ends, merits = tops.reshape(ends.shape), heights.reshape(merits.shape)
     most = merits.max(axis=1)
     best = np.argmax(merits >= most[:, None] - 1e-6, axis=1)  # the fitted settings win a tie
     misses = is_one_sided[:, 0] & (most < -MISSED)  # levels may miss a target that lies between them

@@ -10,6 +10,7 @@ from scipy import stats
 from jaxdoe.analysis.fitting import lenth
 from jaxdoe.analysis.fitting.box_cox import POWERS, BoxCox, box_cox_of
 from jaxdoe.analysis.fitting.fitted import Fitted
+from jaxdoe.analysis.fitting.least_squares import LinearFit
 from jaxdoe.analysis.fitting.reml import LEAST_RUN_SHARE
 from jaxdoe.designs.display import p_value, significant
 from jaxdoe.errors import listing
@@ -143,7 +144,7 @@ def of_drift(fitted: Fitted) -> list[str]:
 def of_scale(fitted: Fitted) -> list[str]:
     """A transformation, if the responses span a wide range, and a power other than 1 is far likelier."""
     responses, fit = fitted.responses, fitted.fit
-    if fitted.problem.likelihood is not None or fitted.mean.link.name != "identity" or fit.residual_df < 3:
+    if not isinstance(fit, LinearFit) or fitted.mean.link.name != "identity" or fit.residual_df < 3:
         return []
     if responses.min() <= 0 or responses.max() < WIDE * responses.min() or zero_error(fitted) or of_slips(fitted):
         return []

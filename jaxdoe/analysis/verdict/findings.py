@@ -140,9 +140,7 @@ def worries(fitted: Fitted) -> list[str]:
         *cautions.of_slips(fitted),
         *cautions.of_runs(fitted),
     ]
-    if fitted.problem.likelihood is None:
-        found += fitted.fit.aliasing
-    return list(filter(None, [*found, model_remarks(fitted.problem)]))
+    return list(filter(None, [*found, *fitted.fit.aliasing, model_remarks(fitted.problem)]))
 
 
 def _percent(share: float) -> str:

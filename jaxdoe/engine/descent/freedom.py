@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -34,7 +35,7 @@ class Freedom:
     def descended(self, score: Callable[[Array], Scalar], points: Array, steps: Any) -> tuple[Array, Scalar]:
         """Where a descent from these points ends, and its score."""
         leads = (self.leaders == jnp.arange(len(points))).T @ self.groups
-        return descend(lambda each: score(self._tied(each)), self.moved, points, leads & self._moves, steps)
+        return descend(lambda each: score(self._tied(each)), jax.jit(self.moved), points, leads & self._moves, steps)
 
     def moved(self, points: Array, change: Array) -> Array:
         """As far as the region allows. Runs that move together all stay if any of them would leave it."""

@@ -1,11 +1,14 @@
-"""Moving all the runs of a design downhill at once, by L-BFGS within the region."""
+"""The one continuous descent: of a design's runs, of optimal weights' points, and of settings on a fitted surface.
+
+The directions are those of optax's L-BFGS. Its line searches loop until they are content, at every turn of which a GPU
+would wait for the host, and they know of no region. So each step here scores just one point.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float
 
 from jaxdoe.criteria.summary import Scalar
@@ -36,6 +39,8 @@ def descend(
 
     `moved` adds a change to the points, as far as the region allows. Only the settings in `moves` change.
     """
+    import optax  # slow to import, and a search on a grid has no use for it
+
     optimizer = optax.scale_by_lbfgs(MEMORY)
 
     def step(_: Array, now: Descent) -> Descent:

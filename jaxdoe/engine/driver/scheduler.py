@@ -35,14 +35,23 @@ class Scheduler:
         """For each goal: structured starts, and then random ones. Hosts take them in turn."""
         plan, host, hosts = self.task.plan, jax.process_index(), jax.process_count()
         given = [] if self.task.options.start is None else [GIVEN_NUMBER]
+        taken = set[JobId]()
         yield from [name for name, job in self.jobs.items() if job.stage != Stage.DONE]
+        if plan.jobs_at_once > 1:  # every goal's quick starts first, since the others would share their calls in vain
+            quick = [
+                number for number in range(host, plan.quick_starts, hosts) if plan.is_quick(JobId(0, True, number))
+            ]
+            early = [JobId(goal, True, number) for goal in range(len(self.task.goals)) for number in quick]
+            taken.update(early)
+            yield from (name for name in early if name not in self.jobs and self._is_due(name))
+
         for goal in range(len(self.task.goals)):
             structured = (
                 JobId(goal, False, number) for number in [*range(plan.structured_chunks), *given][host::hosts]
             )
             random = (JobId(goal, True, number) for number in itertools.count(host, hosts))
             for name in itertools.chain(structured, itertools.takewhile(self._is_due, random)):
-                if name not in self.jobs and self._is_due(name):
+                if name not in self.jobs and name not in taken and self._is_due(name):
                     yield name
 
     def _is_due(self, name: JobId) -> bool:

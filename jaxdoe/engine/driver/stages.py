@@ -84,12 +84,7 @@ class Stages:
         function, arguments = (
             (in_jax, call) if self.task.plan.jobs_at_once == 1 else (for_many_goals, self._stacked([call]))
         )
-        compiling.prepare(function, (), arguments, self._compiles_quickly)
-
-    @property
-    def _compiles_quickly(self) -> bool:
-        """The hops of a large problem run for long enough to repay a slower compiler."""
-        return not self.task.hops or (self.task.plan.quick_sweeps > 0 and self.task.plan.jobs_at_once == 1)
+        compiling.prepare(function, (), arguments, quick=True)
 
     def new_job(self, name: JobId) -> Job | None:
         """Three in four of a random job's starts come from a search under D, or from codes, where those suit."""
@@ -179,7 +174,7 @@ class Stages:
         if not self.task.hops and (job.stage == Stage.POLISH or self.task.plan.platform_of(name) == "numpy"):
             return in_numpy(engine, chains, draws)
         on_device: Any = self._on_device(name.goal, local_devices()[0])
-        chains = compiling.start(in_jax, (), (on_device, chains, draws), self._compiles_quickly)
+        chains = compiling.start(in_jax, (), (on_device, chains, draws), quick=True)
         return jax.device_get(chains._replace(tabus=()))._replace(tabus=chains.tabus)  # which stay on the device
 
     def _stretches_at_once(self, jobs: Mapping[JobId, Job]) -> list[Chain]:
@@ -190,7 +185,7 @@ class Stages:
             if (key := (name.is_random, name.number, job.stage, job.stretches)) not in drawn:
                 drawn[key] = self._draws(name, job, engine)
             calls.append((engine, chains, drawn[key]))
-        ends = compiling.run(for_many_goals, (), self._stacked(calls), self._compiles_quickly)
+        ends = compiling.run(for_many_goals, (), self._stacked(calls), quick=True)
         return [jax.tree.map(operator.itemgetter(index), ends) for index in range(len(calls))]
 
     def _stacked(self, calls: list[Call]) -> Call:

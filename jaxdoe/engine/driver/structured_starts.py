@@ -15,7 +15,7 @@ from jaxdoe.engine.jobs import GIVEN, Job, JobId, Stage, at_rest
 from jaxdoe.engine.starts.blocking import allotted, by_hard_settings
 from jaxdoe.engine.starts.brief import Brief, Core
 from jaxdoe.engine.starts.generators import ROUNDS
-from jaxdoe.engine.starts.resizing import Selection, filler_points
+from jaxdoe.engine.starts.resizing import RunCounts, filler_points
 from jaxdoe.engine.task import Task
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.models.moments import with_intercept
@@ -164,7 +164,7 @@ class Proposer:
         if len(kept) < free:
             return
         pinned, rows = np.split(with_intercept(problem.model.primary(setup.points(offered))), [n_pinned])
-        whole = Selection(rows[kept], (kept < len(own)).astype(int), pinned, rng)
+        whole = RunCounts(rows[kept], (kept < len(own)).astype(int), pinned, rng)
         whole.complete_rank()
 
         residual_df = problem.runs - units.fixed.shape[1] - problem.model.n_primary

@@ -242,7 +242,7 @@ def _useful_sweeps(terms: int) -> float:
 def _effort(outline: Outline, options: Options, platform: str) -> Effort:
     """On a CPU. Short of work, it gives up starts before sweeps."""
     if outline.hops:
-        return _effort_of_hops(outline.sizes, outline.scale)
+        return _effort_of_hops(outline)
     sizes, moves = outline.sizes, pacing.paced(outline.moves, outline.sizes, platform, options.anneal)
     sweep_work = sizes.round_work(moves) / pacing.sweeps_of(moves[0]) * (1 + RELATIVE_WORK * outline.has_relative)
     parts = outline.parts if platform == "numpy" else 2
@@ -268,13 +268,15 @@ def _effort(outline: Outline, options: Options, platform: str) -> Effort:
     return Effort(chains, starts, max(sweeps, 2, round(FEWEST_SWEEPS / 3 * outline.scale)), sweep_work)
 
 
-def _effort_of_hops(sizes: HopSizes, scale: float) -> Effort:
-    chains = int(np.clip(HOP_CHUNK_NUMBERS / sizes.score_numbers, 1, MOST_HOP_CHAINS))
+def _effort_of_hops(outline: Outline) -> Effort:
+    """Two chunks, so that two cores have work. In a large batch the goals see to that, and each chunk is a chore."""
+    sizes, chunks = outline.sizes, 1 if outline.goals >= MOST_JOBS_AT_ONCE else 2
+    starts = 2 * int(np.clip(HOP_CHUNK_NUMBERS / sizes.score_numbers, 1, MOST_HOP_CHAINS))
     if sizes.draws > 1:
         hops = min(8 + 4 * sizes.free_runs, MOST_HOPS_OVER_DRAWS)
     else:
         hops = min(6 + 2 * sizes.free_settings, MOST_HOPS_AT_A_GUESS)
-    return Effort(chains, 2 * chains, math.ceil(hops * max(scale, 0.3)), sizes.score_numbers)
+    return Effort(starts // chunks, starts, math.ceil(hops * max(outline.scale, 0.3)), sizes.score_numbers)
 
 
 def _quick_sweeps(outline: Outline, options: Options, platform: str, saved: SavedPlan | None) -> float:
@@ -282,8 +284,8 @@ def _quick_sweeps(outline: Outline, options: Options, platform: str, saved: Save
     if not _is_default(options, saved) or outline.is_easy or outline.has_kinks or platform == "gpu":
         return 0
     if outline.hops:
-        usual = _effort_of_hops(outline.sizes, outline.scale)
-        is_small = usual.chains == MOST_HOP_CHAINS and outline.sizes.free_settings <= FEW_SETTINGS
+        usual = _effort_of_hops(outline)
+        is_small = usual.starts >= QUICK_STARTS and outline.sizes.free_settings <= FEW_SETTINGS
         return QUICK_SHARE * usual.sweeps if is_small else 0
     in_numpy = _effort(outline, options, "numpy")
     sweeps = QUICK_SHARE * min(in_numpy.sweeps, _useful_sweeps(outline.terms))

@@ -1,18 +1,37 @@
 """Moves of whole units, whose runs all change at once. A unit that was changed may not change again for a while."""
 
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxdoe.engine.indexing import Settings
+from jaxdoe.engine.moves.hard import HardStratum
 from jaxdoe.engine.moves.move import Move, Rules
 from jaxdoe.engine.moves.offer import Draw, Mask, Offer, Picked, Picks, Slots
 from jaxdoe.engine.updates.changes import UnitChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.problem.region.grid import SAME_SETTING
+from jaxdoe.problem.units.links import Links
 from jaxdoe.support.arrays import AnyArray, at, take
 from jaxdoe.support.pytree import pytree, static
 
 COPY_OPTIONS = 3  # ways in which a unit may become like another. Changing one factor seldom makes a replicate
+
+
+class UnitSpread(NamedTuple):
+    """On a network, each run's change comes a second time, for what its neighbours receive. That makes 2m of w."""
+
+    reach: Float[AnyArray, "units 2*m n"]  # an orthonormal basis of a unit's w, filled up with zeros
+    root: Float[AnyArray, "units 2*m 2*m"]  # from the Δ of each w to those of the basis
+
+    @classmethod
+    def of(cls, stratum: HardStratum, links: Links) -> "UnitSpread":
+        own = 1.0 * ((stratum.runs[..., None] == np.arange(links.n)) & stratum.filled[..., None])
+        both = np.concatenate([own, links.received(own.mT).mT], axis=1)
+        squares, directions = np.linalg.eigh(both @ both.mT)
+        lengths = np.sqrt(np.where(squares > 1e-9, squares, np.inf))[..., None]
+        return cls(directions.mT @ both / lengths, directions.mT * np.nan_to_num(lengths, posinf=0))
 
 
 @pytree
@@ -20,6 +39,7 @@ class ResetMove(Move):
     """Other hard settings for a unit. For pure error, also another unit's: alone, with one of its runs, or with all."""
 
     stratum: int = static()
+    spread: UnitSpread | None = None
 
     def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
         xp, stratum = current.xp, rules.strata[self.stratum]
@@ -35,7 +55,7 @@ class ResetMove(Move):
             options += [alike, xp.where((np.arange(m) == draw.dice[2] % m)[:, None], one_run, alike), others]
         new = xp.concatenate(options, axis=-3).astype(np.int32)
         allowed = stratum.setter.is_listed(new[..., 0, :]) & rules.indexing.allows(new).all(axis=-1)
-        return _offer(rules, current, is_tabu, units, runs, filled, new, allowed)
+        return _offer(rules, current, is_tabu, units, runs, filled, new, allowed, self.spread)
 
 
 @pytree
@@ -67,6 +87,7 @@ def _offer(
     filled: Bool[AnyArray, "places m"],
     new: Int[AnyArray, "... places options m setting"],
     allowed: Mask,
+    spread: UnitSpread | None = None,
 ) -> Offer:
     """Each place's runs may take each option."""
     xp, indexing, objective = current.xp, rules.indexing, current.objective
@@ -88,10 +109,9 @@ def _offer(
         )
 
     reach = weights
-    if objective.spreading is not None:  # each run's change comes a second time, for what its neighbours receive
-        is_received = objective.spreading.is_received
-        reach = xp.concatenate([weights, objective.spreading.links.received(weights.mT).mT], axis=1)
-        added = xp.concatenate([added * ~is_received, added * is_received], axis=-2)
+    if spread is not None:
+        is_received, reach = objective.spreading.is_received, take(spread.reach, units)  # type: ignore[union-attr]
+        added = take(spread.root, units)[:, None] @ xp.concatenate([added * ~is_received, added * is_received], axis=-2)
 
     def pick(places: Picks, options: Picks) -> Picked:
         own_weights, settings = take(weights, places), at(new, places, options, rest=2)

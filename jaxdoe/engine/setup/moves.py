@@ -14,7 +14,7 @@ from jaxdoe.engine.moves.move import Move
 from jaxdoe.engine.moves.network import NetworkSwapMove, RelabelMove
 from jaxdoe.engine.moves.pairs import CopyMove, SwapMove
 from jaxdoe.engine.moves.point import PointMove
-from jaxdoe.engine.moves.units import COPY_OPTIONS, ResetMove, UnitSwapMove
+from jaxdoe.engine.moves.units import COPY_OPTIONS, ResetMove, UnitSpread, UnitSwapMove
 from jaxdoe.engine.setup.setup import Setup
 from jaxdoe.engine.updates.changes import CandidateRows
 from jaxdoe.engine.updates.objective import Objective
@@ -65,7 +65,9 @@ def moves_for(
     (ranking, shortlist), moves = scoring, list[Move]()
     if free and objective.spreading is not None:
         moves += [_on_network(problem, setup)] if len(units.hard_factors) < len(problem.factors) else []
-        moves += [replace(each, unit_runs=2 * each.unit_runs) for each in _of_units(problem, setup, False)]
+        for move in cast(list[ResetMove], _of_units(problem, setup, objective.needs_pure_error)):
+            spread = UnitSpread.of(setup.strata[move.stratum], objective.spreading.links)
+            moves.append(replace(move, spread=spread, unit_runs=2 * move.unit_runs))
     elif free:
         if len(units.hard_factors) < len(problem.factors):
             moves += [] if setup.only_allots else _of_runs(problem, setup, objective, ranking)

@@ -22,7 +22,7 @@ def filler_points(
     return np.where(brief.is_curved & (rng.random(points.shape) < rng.uniform(0.1, 0.6, (len(points), 1))), 0, points)
 
 
-class Selection:
+class RunCounts:
     """How often each offered run is in the design, and the variance of the prediction at each."""
 
     def __init__(

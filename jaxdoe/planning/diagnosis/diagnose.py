@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from jaxdoe.analysis.fitting.kenward_roger import KenwardRoger
-from jaxdoe.analysis.fitting.least_squares import Fit, by_term
+from jaxdoe.analysis.fitting.least_squares import LinearFit, by_term
 from jaxdoe.analysis.fitting.reml import ErrorSpace
 from jaxdoe.errors import DesignError, positive_number, probability
 from jaxdoe.planning.diagnosis.diagnosis import Diagnosis
@@ -48,7 +48,7 @@ def diagnose(
     if checked_problem(problem).likelihood is not None:
         return diagnosis_over_prior(problem, table, effect, alpha, trials, dispersion)
     check_no_family_options(trials, dispersion)
-    fit = Fit(problem, problem.code_to_judge(table))
+    fit = LinearFit(problem, problem.code_to_judge(table))
     problem, design, covariance = fit.problem, fit.matrices, fit.root[1:] @ fit.root[1:].T
     centered = np.asarray(design.whitened(np.hstack([design.primary, design.potential])))  # type: ignore[arg-type]
     lengths, p = np.linalg.norm(centered, axis=0), problem.model.n_primary
@@ -108,7 +108,7 @@ def check_no_family_options(trials: Any, dispersion: Any) -> None:
         )
 
 
-def _lack_of_fit_error_df(fit: Fit, replicates: ErrorSpace | None) -> float:
+def _lack_of_fit_error_df(fit: LinearFit, replicates: ErrorSpace | None) -> float:
     if replicates is None or not fit.ratios:
         return 0 if replicates is None else replicates.df
     full, further = fit.lack_of_fit()
@@ -116,7 +116,7 @@ def _lack_of_fit_error_df(fit: Fit, replicates: ErrorSpace | None) -> float:
 
 
 def _other_ratios(
-    fit: Fit, spaces: dict[str, ErrorSpace], effect: float, alpha: float, assumed_power: pd.DataFrame
+    fit: LinearFit, spaces: dict[str, ErrorSpace], effect: float, alpha: float, assumed_power: pd.DataFrame
 ) -> pd.DataFrame:
     rows = []
     for name, ratio in fit.ratios.items() if fit.problem.primary_columns else ():

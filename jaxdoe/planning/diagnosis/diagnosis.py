@@ -7,7 +7,7 @@ import pandas as pd
 from jaxdoe.analysis.fitting.least_squares import label_contrasts
 from jaxdoe.designs.display import Section, Sections, model_remarks, rough
 from jaxdoe.errors import listing
-from jaxdoe.planning.diagnosis.incomplete_blocks import NO_INCOMPLETE_BLOCKS, IncompleteBlocks
+from jaxdoe.planning.diagnosis.incomplete_blocks import NO_INCOMPLETE_BLOCKS, BlockComparisons
 from jaxdoe.problem.problem import Problem
 
 GOOD_POWER = 0.8
@@ -48,7 +48,7 @@ class Diagnosis(Sections):
     problem: Problem
     variance_ratios: pd.DataFrame
     _aliasing: tuple[str, ...] = ()
-    _incomplete: IncompleteBlocks = NO_INCOMPLETE_BLOCKS
+    _incomplete: BlockComparisons = NO_INCOMPLETE_BLOCKS
 
     @property
     def efficiency_factors(self) -> pd.DataFrame:

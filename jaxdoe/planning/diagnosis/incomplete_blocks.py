@@ -13,7 +13,7 @@ from jaxdoe.problem.units.runs import Runs
 from jaxdoe.problem.units.units import Grouping, Labels
 
 
-class IncompleteBlocks(NamedTuple):
+class BlockComparisons(NamedTuple):
     efficiency_factors: pd.DataFrame
     concurrences: dict[tuple[str, str], pd.DataFrame]
 
@@ -52,10 +52,10 @@ class IncompleteBlocks(NamedTuple):
         ]
 
 
-NO_INCOMPLETE_BLOCKS = IncompleteBlocks(pd.DataFrame(columns=["efficiency factor", "upper bound"]), {})
+NO_INCOMPLETE_BLOCKS = BlockComparisons(pd.DataFrame(columns=["efficiency factor", "upper bound"]), {})
 
 
-def incomplete_blocks_of(problem: Problem, runs: Runs) -> IncompleteBlocks:
+def incomplete_blocks_of(problem: Problem, runs: Runs) -> BlockComparisons:
     """For each factor in the model that changes from run to run, and has more labels than some unit has runs."""
     units, rows, concurrences = runs.units, {}, {}
     groupings = [each for each in (units.blocks, *units.strata) if each.count > 1]
@@ -73,7 +73,7 @@ def incomplete_blocks_of(problem: Problem, runs: Runs) -> IncompleteBlocks:
             counts = incidence(labels, each.labels)
             concurrences[name, each.name] = pd.DataFrame(counts @ counts.T, names, names)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=NO_INCOMPLETE_BLOCKS.efficiency_factors.columns)
-    return IncompleteBlocks(table.rename_axis("factor"), concurrences)
+    return BlockComparisons(table.rename_axis("factor"), concurrences)
 
 
 def _bound(labels: Labels, groupings: list[Grouping], replicates: Grouping | None) -> float:

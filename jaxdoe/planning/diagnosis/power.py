@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from jaxdoe.analysis.fitting.kenward_roger import KenwardRoger
-from jaxdoe.analysis.fitting.least_squares import Fit, Gls, by_term
+from jaxdoe.analysis.fitting.least_squares import Gls, LinearFit, by_term
 from jaxdoe.analysis.fitting.reml import ErrorSpace
 
 SOURCES = ("pure error", "residual")
@@ -27,7 +27,7 @@ def f_test_power(noncentrality: Any, numerator_df: int, error_df: float, alpha: 
     return stats.ncf.sf(critical, numerator_df, error_df, np.clip(noncentrality, 1e-12, 1e9))  # SciPy fails at 0
 
 
-def term_power(fit: Fit, spaces: dict[str, ErrorSpace], effect: float, alpha: float) -> pd.DataFrame:
+def term_power(fit: LinearFit, spaces: dict[str, ErrorSpace], effect: float, alpha: float) -> pd.DataFrame:
     """From the noncentral F, or by simulating the analysis where the variance ratios rest on few df."""
     contrasts = fit.term_contrasts
     table = by_term(contrasts, {"df": [len(each) for each in contrasts.values()]})
@@ -58,7 +58,7 @@ def _needs_simulating(space: ErrorSpace) -> bool:
     return min(space.run_df, (space.df - space.run_df) / len(space.strata)) < AMPLE_DF
 
 
-def _ratio_grid(fit: Fit, space: ErrorSpace) -> Float[np.ndarray, "points strata"]:
+def _ratio_grid(fit: LinearFit, space: ErrorSpace) -> Float[np.ndarray, "points strata"]:
     """Even in the log of 1 + mη, for units of m runs, since that is how precisely the ratios are estimated."""
     count, axes = min(int(GRID_POINTS ** (1 / len(space.strata))), MOST_ON_AXIS), []
     for each in space.strata:
@@ -70,7 +70,7 @@ def _ratio_grid(fit: Fit, space: ErrorSpace) -> Float[np.ndarray, "points strata
 
 
 def _simulated_power(
-    fit: Fit, space: ErrorSpace, effects: list[np.ndarray], alpha: float
+    fit: LinearFit, space: ErrorSpace, effects: list[np.ndarray], alpha: float
 ) -> Float[np.ndarray, " terms"]:
     """No effect changes the estimated variances, so one sample of noise serves every term.
 

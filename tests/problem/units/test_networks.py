@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -151,7 +152,7 @@ def test_neighbours_is_a_function_only_before_a_bracket_and_what_it_cannot_do_is
         jd.Problem(OFFER, 11, MODEL)
     with pytest.raises(jd.DesignError, match="can only be added"):
         on(EDGES).replace(primary="offer * neighbours(offer)")
-    for refused in (jd.bound, jd.approximate, jd.objective):
+    for refused in (jd.bound, jd.approximate, jd.exchanges):
         with pytest.raises(jd.DesignError, match="A model with neighbours"):
             refused(on(EDGES), "D")
 
@@ -185,3 +186,60 @@ def test_the_sheet_of_a_table_says_which_unit_gets_what():
 def test_numbers_beside_the_edges_are_not_dropped_without_a_word():
     with pytest.warns(UserWarning, match="not read: weights"):
         jd.Network({"from": [1, 2], "to": [2, 3], "weights": [1, 5]})
+
+
+CHAIN = jd.Network([(unit, unit + 1) for unit in range(1, 8)] + [(1, 4), (2, 7)])
+
+
+def plain_d(network, own, units=None):
+    """Of the terms `own` and neighbours(their first), beside the degree and any random units."""
+    edges, adjacency = np.array(network.edges)[:, :2].astype(int) - 1, np.zeros((len(own), len(own)))
+    adjacency[*edges.T] = adjacency[*edges.T[::-1]] = 1
+    rows = np.column_stack([np.ones(len(own)), adjacency.sum(axis=1), own, adjacency @ own[:, 0]])
+    shared = 0 if units is None else np.equal.outer(units, units)
+    information = rows.T @ np.linalg.inv(np.eye(len(own)) + shared) @ rows
+    ratio = max(np.linalg.det(information) / np.linalg.det(information[:2, :2]), 1e-300)
+    return ratio ** (-1 / (len(information) - 2))
+
+
+@pytest.mark.parametrize("method", ["point", "coordinate"])
+def test_hard_factors_on_a_network_reach_the_best_of_all_designs(method):
+    strata, plots = {"plot": jd.Stratum(4, factors=["a"])}, np.arange(8) // 2
+    problem = jd.Problem({"a": [-1, 1], "b": [-1, 1]}, 8, "a + b + neighbours(a)", network=CHAIN, strata=strata)
+    every = (np.array(each) for each in itertools.product([-1, 1], repeat=12))
+    best = min(plain_d(CHAIN, np.column_stack([each[plots], each[4:]]), plots) for each in every)
+    design = jd.search(problem, "D", method=method)
+    assert design.value == pytest.approx(best) == plain_d(CHAIN, design.table[["a", "b"]].to_numpy(), plots)
+    assert (design.run_sheet().groupby("plot")["a"].nunique() == 1).all()
+
+
+def test_objective_and_refine_follow_what_the_neighbours_receive():
+    problem = jd.Problem({"a": jd.Continuous(-1, 1)}, 8, "a + neighbours(a)", network=CHAIN)
+    settings = np.random.default_rng(0).uniform(-0.8, 0.8, (8, 1))
+    with jax.enable_x64(True):
+        assert jd.objective(problem, "D")(settings) == pytest.approx(plain_d(CHAIN, settings))
+        twins = np.array([[1.0], [-1], [1], [1], [-1], [1], [-1], [-1]])
+        assert jd.objective(problem, "DP")(twins) == pytest.approx(jd.evaluate(problem, {"a": twins[:, 0]})["DP"])
+
+    shuffled = pd.DataFrame({"unit": range(1, 9), "a": settings[:, 0]}).iloc[[3, 0, 7, 1, 6, 2, 5, 4]]
+    refined = jd.refine(jd.Design.from_table(problem, shuffled, "D"))
+    on_levels = min(plain_d(CHAIN, np.array(each)[:, None]) for each in itertools.product([-1, 0, 1], repeat=8))
+    assert refined.value == pytest.approx(plain_d(CHAIN, refined.table.sort_values("unit")[["a"]].to_numpy()))
+    assert refined.value <= on_levels * (1 + 1e-9)
+    stepped = jd.search(problem.replace(factors={"a": jd.Continuous(-1, 1, step=0.01)}), "D")
+    assert stepped.value == pytest.approx(refined.value, rel=1e-4)
+
+
+def test_select_finds_the_spillover_that_was_only_feared_and_its_best_is_that_models_analysis():
+    rng, n = np.random.default_rng(1), 40
+    edges = [(unit, unit % n + 1) for unit in range(1, n + 1)] + [(unit, unit + 9) for unit in range(1, 25, 2)]
+    problem = jd.Problem(jd.cube(3, 2), n, "linear", "neighbours(x1 + x2 + x3)", network=jd.Network(edges))
+    sheet = pd.DataFrame(rng.choice([-1, 1], (n, 3)), columns=list(problem.factors)).assign(unit=range(1, n + 1))
+    received = jd.design_matrices(problem, sheet).potential[:, 1]
+    sheet["y"] = 3 * sheet["x1"] + 2 * received + rng.normal(size=n)
+    sheet.loc[5, "y"] = np.nan
+
+    best = jd.select(problem, sheet.sample(frac=1, random_state=0)).best
+    assert best.problem.primary_terms == ["x1", "neighbours(x2)"]
+    alike = jd.analyze(problem.replace(primary="x1 + neighbours(x2)", potential=None), sheet)
+    assert best.estimates == pytest.approx(alike.estimates)
