@@ -1,19 +1,46 @@
-"""Run the pages that draw, and keep their pictures: python -m experiments.pictures"""
+"""Run the manual's examples, and keep their pictures and what they print: python -m experiments.pictures [PAGE ...]"""
 
 import contextlib
 import re
 import shutil
+import sys
 import tempfile
+import textwrap
 from pathlib import Path
+from typing import Any
 
-from experiments.common import DOCS, PICTURES
+from experiments.common import DOCS, HERE, PICTURES
+from experiments.manual import BLOCK, Example
+
+WIDTH = 101
+
+
+def wrapped(printed: str) -> str:
+    """Sentences are wrapped, and the rows of a table are left whole."""
+    lines = []
+    for line in printed.splitlines():
+        lines += [line.rstrip()] if "  " in line else textwrap.wrap(line, WIDTH, break_on_hyphens=False)
+    return "\n".join(lines) + "\n"
+
+
+def refresh(page: Path) -> None:
+    names: dict[str, Any] = {}
+
+    def with_output(found: re.Match[str]) -> str:
+        example = Example(*found.groups(""))
+        printed = example.run(names)
+        if printed.split() == example.shown.split():
+            return found[0]
+        output = f"\n```text\n{wrapped(printed)}```\n" if printed else ""
+        return f"```{example.language}\n{example.code}```\n{output}"
+
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        shutil.copytree(HERE, "experiments")
+        page.write_text(BLOCK.sub(with_output, page.read_text("utf-8")), "utf-8")
+        for picture in Path().glob("*.png"):
+            shutil.copy(picture, PICTURES)
+
 
 if __name__ == "__main__":
-    for page in DOCS.glob("*.md"):
-        code = "".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL))
-        if "savefig" not in code:
-            continue
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            exec(code, {})
-            for picture in Path().glob("*.png"):
-                shutil.copy(picture, PICTURES)
+    for page in [DOCS / f"{name}.md" for name in sys.argv[1:]] or sorted(DOCS.glob("*.md")):
+        refresh(page)

@@ -1,53 +1,37 @@
-"""Every example in the docs runs, and so do the notebooks. Only the effort is cut."""
+"""Every example in the docs runs, and prints what its page shows. `make docs` runs the notebooks."""
 
+import json
 import re
-import shlex
 import shutil
-import sys
 
-import nbformat
 import numpy as np
 import pytest
-from nbclient import NotebookClient
 from scipy import stats
 
 import jaxdoe as jd
-from jaxdoe import cli
+from experiments.manual import examples_of
 from jaxdoe.engine.effort import plan
 from jaxdoe.planning import enumeration
-from tests.helpers import EXPERIMENTS, ROOT, run_python
+from tests.helpers import EXPERIMENTS, ROOT
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LEAST_EFFORT = {"MOST_WORK": 1e8, "FEWEST_SWEEPS": 6, "STARTS": 8, "MORE_STARTS": 8, "MOST_HOPS_OVER_DRAWS": 4}
+LEAST_EFFORT = {"MOST_WORK": 1e8, "FEWEST_SWEEPS": 6, "STARTS": 8, "MORE_STARTS": 8}
 LEAST_BULK_WORK = 2e8
 OTHER_TOOLS = (ROOT / "docs" / "other-tools.md").read_text("utf-8")
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text("utf-8"))
-]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples_of(page)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
-    """A `toml` block is saved under the name in its first line. `console` blocks, such as installs, do not run."""
+def test_the_examples_of_a_page_print_what_it_shows(page, tmp_path, monkeypatch):
+    """`python -m experiments.pictures` brings the pages up to date. Past a page's last output, the effort is cut."""
     shutil.copytree(EXPERIMENTS, tmp_path / "experiments")
     monkeypatch.chdir(tmp_path)
-    for name, value in LEAST_EFFORT.items():
-        monkeypatch.setattr(plan, name, value)
-    monkeypatch.setattr(enumeration, "WORK", LEAST_BULK_WORK)
-    names = {}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
-        if language == "python":
-            exec(code, names)
-        elif language == "toml":
-            (tmp_path / code.split()[1]).write_text(code, "utf-8")
-        for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines() if language == "sh"):
-            if program == "python":
-                assert run_python(*arguments).returncode == 0
-                continue
-            monkeypatch.setattr(sys, "argv", [program, *arguments])
-            with pytest.raises(SystemExit, match="0"):
-                cli.main()
+    names, examples = {}, examples_of(page)
+    for position, example in enumerate(examples):
+        if not any(later.shown for later in examples[position:]):
+            for name, value in LEAST_EFFORT.items():
+                monkeypatch.setattr(plan, name, value)
+            monkeypatch.setattr(enumeration, "WORK", LEAST_BULK_WORK)
+        assert example.run(names).split() == example.shown.split()
 
 
 def test_links_lead_somewhere():
@@ -57,20 +41,10 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.parametrize("path", sorted(EXPERIMENTS.glob("examples/notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_a_notebook_runs(path, tmp_path):
-    notebook = nbformat.read(path, 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "clear the outputs before committing"
-    less_effort = f"""
-from jaxdoe.engine.effort import plan
-from jaxdoe.support.runtime import compiling
-from jaxdoe.planning import enumeration
-vars(plan).update({LEAST_EFFORT})
-enumeration.WORK = {LEAST_BULK_WORK}
-compiling.CPU_OPTIONS["xla_backend_optimization_level"] = 0
-"""
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(less_effort))
-    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": str(tmp_path)}}).execute()
-    assert any("text/html" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+def test_a_notebook_is_kept_without_its_outputs_and_asks_a_question(path):
+    cells = json.loads(path.read_text("utf-8"))["cells"]
+    assert not any(cell.get("outputs") for cell in cells)
+    assert cells[0]["source"][0].strip().endswith("?")
 
 
 def test_the_recipe_for_skprs_i_averages_over_the_region_and_moodes_correction_is_our_default():
@@ -93,3 +67,14 @@ def test_pyoptexs_a_is_another_criterion_and_the_coding_of_labels_reweighs_ours(
         theirs = np.diagonal(np.linalg.inv(against_the_first.T @ against_the_first))[1:].mean()
         ratios.append(jd.evaluate(problem, {"m": list(labels)})["A"] / theirs)
     assert ratios[0] != pytest.approx(ratios[1])
+
+
+def test_every_file_that_the_architecture_names_is_there():
+    paths = [
+        path.as_posix() + "/" * path.is_dir()
+        for top in ("jaxdoe", "tests", "experiments")
+        for path in (ROOT / top).rglob("*")
+    ]
+    named = re.findall(r"`([\w/]+(?:/|\.pyi?))`", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
+    assert len(named) > 100
+    assert [name for name in named if not any(f"/{name}" in path for path in paths)] == []

@@ -76,9 +76,16 @@ def test_a_sample_of_each_released_format_opens():
     assert checkpoint.from_bytes((SAMPLES / "checkpoint_v1.ckpt").read_bytes()).jobs
 
 
-def test_the_reference_lists_every_public_name_and_each_function_has_an_example():
-    listed = re.findall(r"^\.\. auto\w+:: ([\w.]+)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.MULTILINE)
-    assert set(PUBLIC) <= set(listed)
-    assert [
-        name for name, each in PUBLIC.items() if inspect.isfunction(each) and ">>>" not in (each.__doc__ or "")
-    ] == []
+def test_the_reference_lists_every_public_name():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    assert set(PUBLIC) <= set(re.findall(r"^\.\. auto\w+:: ([\w.]+)", pages, re.MULTILINE))
+
+
+@pytest.mark.parametrize("name", [name for name, each in PUBLIC.items() if inspect.isfunction(each)])
+def test_a_public_function_explains_its_arguments_and_its_result_with_an_example(name):
+    text, signature = inspect.getdoc(PUBLIC[name]), inspect.signature(PUBLIC[name])
+    assert re.findall(r"^    (\w+)(?: \(.*?\))?: ", text.split("Returns:")[0], re.MULTILINE) == list(
+        signature.parameters
+    )
+    assert ("Returns:" in text) == (signature.return_annotation is not None)
+    assert ">>>" in text

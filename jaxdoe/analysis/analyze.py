@@ -38,14 +38,14 @@ DRAWS, MOST_DRAWS = 500, 1_000_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Fitted, Sections):
-    """Coefficients are in coded units, and the intercept is that of the average unit.
+    """A fitted response. Coefficients are in coded units, and the intercept is that of the average unit.
 
     Attributes:
         coefficients: the estimates with their intervals, tests and df.
         terms: the test of each term, given all the others.
-        anova: blocks, the model given the blocks, and the residual split into lack of fit and pure error.
-            A two-level design with center runs has the row "curvature" as well.
-            With random strata, the tests of the model and of lack of fit.
+        anova: blocks, the model given the blocks, and the residual split into lack of fit and pure error. A two-level
+            design with center runs has the row "curvature" as well. With random strata, the tests of the model and of
+            lack of fit.
         variance_components: of each random stratum, and of the runs. NaN where the terms leave a stratum no df.
         posterior: of the potential terms, or None if the problem has none.
         residuals: by run, in the order of the runs: the fit, the residual, its leverage and Cook's distance.
@@ -63,7 +63,11 @@ class Analysis(Fitted, Sections):
         return equation_of(self)
 
     def stationary_point(self, at: Mapping[str, Any] | None = None) -> StationaryPoint:
-        """Of a quadratic model. `at` gives the label of each categorical factor that changes the surface's shape."""
+        """Where a quadratic model is level, and whether that is a peak.
+
+        Args:
+            at: the label of each categorical factor that changes the surface's shape.
+        """
         return stationary_point_of(self, at)
 
     def optimum(
@@ -73,9 +77,10 @@ class Analysis(Fitted, Sections):
         limits: Mapping[str, Any] | None = None,
         hold: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
-        """The best feasible settings, for "max", "min" or a number to hit. A target out of reach gives the nearest.
+        """The best feasible settings. A target out of reach gives the nearest.
 
         Args:
+            goal: "max", "min" or a number to hit.
             limits: for some factors, `(low, high)`, with None for no limit.
             hold: for some factors, the one setting that they keep.
 
@@ -99,7 +104,15 @@ class Analysis(Fitted, Sections):
         limits: Mapping[str, Any] | None = None,
         hold: Mapping[str, Any] | None = None,
     ) -> Spread:
-        """How far the noise and the potential terms could move the best settings, and what that would cost."""
+        """How far the noise and the potential terms could move the best settings, and what that would cost.
+
+        Args:
+            goal: "max", "min" or a number to hit.
+            draws: how many plausible surfaces are optimised.
+            seed: of the random numbers.
+            limits: for some factors, `(low, high)`, with None for no limit.
+            hold: for some factors, the one setting that they keep.
+        """
         count = whole_number("draws", draws, 2, MOST_DRAWS)
         scope = Scope(self.problem.design_region, limits, hold)
         return spread_of(self, checked_goal(goal), count, whole_number("seed", seed, 0), scope)
@@ -226,6 +239,10 @@ def analyze(
     """Fit the primary model to a run sheet with a column of responses. Runs with no response are left out.
 
     Args:
+        problem: the experiment.
+        table (DataFrame, Design, mapping or path): the runs in natural units, with their responses.
+        response: the column of responses. Without a column "y", it is the only extra column of numbers.
+        alpha: the level of each test, and one less that of each interval.
         error: the source of the error variance: "pure error", "residual", or "auto" for the first of those that can
             estimate every variance. Where the model uses up every run, "auto" takes Lenth's method.
         goal: "max", "min" or a number to hit, for the best settings in the printed analysis and its page.
@@ -233,6 +250,9 @@ def analyze(
             By default it is any column "trials", or else 1.
         transform: fit "log", "sqrt", "logit", a power, or "box-cox" for the likeliest power, of the response.
             Predictions and the best settings come back on the response's own scale, as medians.
+
+    Returns:
+        The fit, with its tests and its verdict.
 
     >>> import jaxdoe as jd
     >>> runs = {"temp": [150, 150, 175, 175, 200, 200], "y": [61, 63, 79, 81, 73, 75]}

@@ -36,7 +36,7 @@ SHOWN = 10  # rows of a printed table, besides any more that are in doubt
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection(Sections):
-    """The probabilities rest on the prior that `select` describes."""
+    """Which terms are probably active, under the prior that `select` describes."""
 
     observed: Observed
     likelihood: TermsLikelihood
@@ -146,6 +146,7 @@ class Selection(Sections):
         write_page(check_writable(path, SUFFIXES), f"Which terms change {self.observed.name}", self._repr_html_())
 
     def to_dict(self) -> dict[str, Any]:
+        """The findings and the tables, in plain Python."""
         return {
             "response": self.observed.name,
             "verdict": self.verdict(),
@@ -180,18 +181,24 @@ def select(
     goal: str | float | None = None,
     seed: int = 0,
 ) -> Selection:
-    """The probability that each primary and potential term is active. There may be more terms than runs.
+    """Find the probability that each primary and potential term is active. There may be more terms than runs.
 
     Args:
+        problem: the experiment.
+        table (DataFrame, Design, mapping or path): the runs in natural units, with their responses.
+        response: the column that holds the responses.
         heredity: "weak" makes a term unlikely without the main effects of its factors, "strong" rules it out, and
             "none" gives every term the same chance.
         by: "terms", or "factors" for Box and Meyer's models, which have all the terms of a set of factors.
         chance: that a main effect, or a factor, is active.
-        tau2: the variance of an active coefficient over that of the noise, or a list of equally likely ones.
-            By default they are 1, 4 and 16, with larger ones if an effect calls for them.
+        tau2 (float or list): the variance of an active coefficient over that of the noise, or a list of equally likely
+            ones. By default they are 1, 4 and 16, with larger ones if an effect calls for them.
         transform: as in `analyze`, but for "box-cox".
         goal: for the best settings of the likeliest model.
         seed: of the search among the models. With 14 terms or fewer, all are weighed.
+
+    Returns:
+        The probabilities, and the analysis of the likeliest model.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(4), 13, "linear", "quadratic")

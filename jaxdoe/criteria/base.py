@@ -20,7 +20,11 @@ CORRECTIONS = ("sidak", "bonferroni", "none")
 
 @dataclass(frozen=True, repr=False)
 class Criterion:
-    """A criterion is minimised. It is hashable, so it can be a key in a mapping of weights."""
+    """What every criterion is: a function of a `Summary`, for which less is better. It can be a key of a mapping.
+
+    Args:
+        name: its label in results, in place of the automatic one.
+    """
 
     name: str | None = field(default=None, kw_only=True)  # its label in results, in place of the automatic one
 

@@ -51,6 +51,13 @@ class Custom(Criterion):
 def from_summary(function: Callable[[Summary], Any], name: str | None = None) -> Custom:
     """Make a criterion from a function of a `Summary`. It gets the fast updates. It also works as a decorator.
 
+    Args:
+        function: a pure JAX function that gives 0 or more, where less is better.
+        name: its label. By default the function's own.
+
+    Returns:
+        The criterion.
+
     >>> import jaxdoe as jd
     >>> problem, runs = jd.Problem({"x": [0, 1]}, 4, "linear"), {"x": [0, 0, 1, 1]}
     >>> total = jd.criteria.from_summary(lambda summary: summary.variance, "total variance")

@@ -79,6 +79,13 @@ class Summary:
 def summarize(design: DesignMatrices, weights: TermWeights | None = None) -> Summary:
     """The summary of a design, from scratch. It can be jitted, vmapped and differentiated.
 
+    Args:
+        design: from `jd.design_matrices`.
+        weights: from a criterion's `term_weights`. By default all terms weigh 1.
+
+    Returns:
+        The numbers that criteria are functions of.
+
     >>> import jaxdoe as jd
     >>> problem, runs = jd.Problem({"x": [0, 1]}, 4, "linear"), {"x": [0, 0, 1, 1]}
     >>> round(float(jd.criteria.summarize(jd.design_matrices(problem, runs)).variance), 4)

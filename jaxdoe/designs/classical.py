@@ -32,14 +32,20 @@ LISTED_GROUPS = {
 def central_composite(
     problem: Problem, axial: float = 1.0, center_points: int | None = None, *, fit_runs: bool = False
 ) -> pd.DataFrame:
-    """The full factorial, the axial points at the coded distance `axial`, and center points.
+    """A central composite design: a two-level factorial, two axial points for each factor, and center points.
 
-    By default the axial points lie on the faces. Each block holds the whole design. Unless their number is given,
-    center points fill each block to its size, and there is at least one. Constraints are not applied.
+    By default each block holds the whole design. Constraints are not applied.
 
-    With `fit_runs`, it keeps to the problem's runs and blocks, as textbooks do. The factorial is the largest fraction
-    of resolution V or more that fits. The axial points take one block, and the factorial is split among the others by
-    interactions of three or more factors.
+    Args:
+        problem: with 2 to 12 numeric factors.
+        axial: the coded distance of the axial points. At 1 they lie on the faces.
+        center_points: in each block. By default they fill it to its size, and there is at least one.
+        fit_runs: keep to the problem's runs and blocks, as textbooks do. The factorial is then the largest fraction of
+            resolution V or more that fits. The axial points take one block, and the factorial is split among the others
+            by interactions of three or more factors.
+
+    Returns:
+        The runs in natural units.
 
     >>> import jaxdoe as jd
     >>> runs = jd.central_composite(jd.Problem(jd.cube(2), 11), axial=1.5)
@@ -62,7 +68,14 @@ def box_behnken(problem: Problem, center_points: int | None = None, *, fit_runs:
     """The design of Box and Behnken (1960), with center points, laid out as `central_composite` is.
 
     It varies every pair of factors, but 6, 7 and 9 to 12 factors take smaller designs that vary three or more at once.
-    With `fit_runs`, it is shared among the problem's blocks, and from 8 factors on it varies every pair.
+
+    Args:
+        problem: with 3 to 12 numeric factors.
+        center_points: in each block. By default they fill it to its size, and there is at least one.
+        fit_runs: share it among the problem's blocks. From 8 factors on it then varies every pair.
+
+    Returns:
+        The runs in natural units.
 
     >>> import jaxdoe as jd
     >>> jd.box_behnken(jd.Problem(jd.cube(3), 15)).shape

@@ -27,8 +27,12 @@ def definitive_screening(problem: Problem, extra_runs: int | None = None) -> pd.
     biases the main effects a little. Constraints are not applied.
 
     Args:
+        problem: the experiment.
         extra_runs: at least so many more than the smallest design has. They come from unused columns of a larger
             matrix. By default that is the largest which fits the problem's runs, and center runs fill up the blocks.
+
+    Returns:
+        The runs in natural units.
 
     >>> import jaxdoe as jd
     >>> jd.definitive_screening(jd.Problem(jd.cube(6), 17, "linear")).shape

@@ -34,15 +34,18 @@ class Design(ScoredRuns):
     """The result of a search, or any table that is scored by `Design.from_table`.
 
     Attributes:
-        table: the runs in natural units, after any columns for blocks, strata and covariates.
-            With fixed runs, a last column marks them.
+        table: the runs in natural units, after any columns for blocks, strata and covariates. With fixed runs, a last
+            column marks them.
         criteria: what `evaluate` gives for this table and this criterion.
         criterion: the compound; `criterion.by_label` has its weights.
-        search: how it was found, or None.
+        search: how it was found, or None. It has the `method`, the `starts` and `starts_at_best`, the kind of `start`
+            that won, `proven_optimal`, `runner_up`, the `seconds` and `compile_seconds`, the `status`, and the `reason`
+            why it stopped.
         refined_from: its value on the grid, if `refine` moved it off.
         origins: for each row, its position in `problem.pinned` (fixed runs, then center points), or -1 if it was free.
         notes: what a follow-up has changed, and what it should gain.
         runs_made: how many of the fixed runs are made already. They keep their order, at the top of the run sheet.
+        problem: for which it is.
     """
 
     @classmethod
@@ -67,7 +70,16 @@ class Design(ScoredRuns):
 
     @classmethod
     def from_table(cls, problem: Problem, table: Any, criterion: Any) -> "Design":
-        """Any runs as a design, to print, save, plot or refine. Runs that match pinned ones stay pinned."""
+        """Any runs as a design, to print, save, plot or refine. Runs that match pinned ones stay pinned.
+
+        Args:
+            problem: the experiment.
+            table (DataFrame, Design, mapping or path): the runs, in natural units.
+            criterion (str, Criterion, function or mapping): as in `search`.
+
+        Returns:
+            The runs with their values.
+        """
         read = checked_problem(problem).read(table)
         runs, pinned, compound = problem.code_to_judge(read), problem.pinned, as_compound(criterion)
         units, columns = problem.unit_columns.natural(read), problem.unit_columns
@@ -93,10 +105,12 @@ class Design(ScoredRuns):
 
     @property
     def seed(self) -> int | None:
+        """The seed of the search, or None for a design that was not searched for."""
         return None if self.search is None else self.search.seed
 
     @property
     def method(self) -> str | None:
+        """How the search moved runs: "point" or "coordinate". None for a design that was not searched for."""
         return None if self.search is None else self.search.method
 
     @property
@@ -178,7 +192,13 @@ def _without_point(cell: Any) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> Design:
-    """A design that was saved as .json. A user's function comes back as its name and its value only.
+    """Read a design that was saved as .json.
+
+    Args:
+        path: of the file.
+
+    Returns:
+        The design. A user's function comes back as its name and its value only.
 
     >>> import jaxdoe as jd
     >>> import pathlib, tempfile

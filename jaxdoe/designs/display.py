@@ -172,7 +172,7 @@ class Sections:
 
     def sections(self) -> list[Section]:
         """Without those whose table is empty."""
-        return [each for each in self.all_sections() if each.table is None or len(each.table)]
+        return [each for each in self.all_sections() if each.table is None or each.table.size]
 
     def __repr__(self) -> str:
         return printable("\n\n".join(section.as_text() for section in self.sections()))

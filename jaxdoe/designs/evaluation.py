@@ -17,10 +17,16 @@ from jaxdoe.problem.units.units import rank_with
 
 
 def evaluate(problem: Problem, table: Any, criterion: Any = None) -> dict[str, float]:
-    """The paper's criteria that apply, the degrees of freedom, and whatever `criterion` adds, each by its label.
+    """Score any table of runs. They may lie off the grid, and extra columns are ignored.
 
-    The table is a DataFrame or the path of a CSV or xlsx file. Its runs may lie off the grid, and extra columns
-    are ignored. A design that cannot fit the primary model has infinite values.
+    Args:
+        problem: the experiment.
+        table (DataFrame, Design, mapping or path): the runs, in natural units.
+        criterion (str, Criterion, function or mapping): adds its parts.
+
+    Returns:
+        The paper's criteria that apply and the degrees of freedom, each by its label. A design that cannot fit the
+        primary model has infinite values.
 
     >>> import jaxdoe as jd
     >>> values = jd.evaluate(jd.Problem({"x": [0, 1]}, runs=4, primary="linear"), {"x": [0, 0, 1, 1]})
@@ -53,7 +59,14 @@ def values_of(problem: Problem, runs: Runs, criterion: Any) -> dict[str, float]:
 
 
 def design_matrices(problem: Problem, table: Any) -> DesignMatrices:
-    """The view of a table that a user's criterion gets, and that `jd.criteria.summarize` takes.
+    """The view of a table that a user's criterion gets, to try a function on.
+
+    Args:
+        problem: the experiment.
+        table (DataFrame, Design, mapping or path): the runs, in natural units.
+
+    Returns:
+        The matrices, which `jd.criteria.summarize` takes too.
 
     >>> import jaxdoe as jd
     >>> problem, runs = jd.Problem({"x": [0, 1]}, 4, "linear"), {"x": [0, 0, 1, 1]}
@@ -73,6 +86,15 @@ class Estimate(NamedTuple):
 
 def mse_d_monte_carlo(problem: Problem, table: Any, draws: int = 1000, seed: int = 0) -> Estimate:
     """MSE_D as the paper estimates it, from independent draws of the prior. `evaluate` gives the exact value.
+
+    Args:
+        problem: the experiment.
+        table (DataFrame, Design, mapping or path): the runs, in natural units.
+        draws: how many.
+        seed: of the random numbers.
+
+    Returns:
+        The estimate and its `standard_error`.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")

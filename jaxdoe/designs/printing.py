@@ -38,9 +38,16 @@ def headline(design: ScoredRuns) -> str:
 
 
 def criteria_table(design: ScoredRuns) -> pd.DataFrame:
+    """Those that have a weight come first."""
     weights = {label: f"{weight:.3g}" for label, weight in design.criterion.by_label.items()}
     rows = [(label, value, weights.get(label, "")) for label, value in design.criteria.items() if not is_count(label)]
-    return pd.DataFrame(rows, columns=["criterion", "value", "weight"])
+    return pd.DataFrame(sorted(rows, key=lambda row: not row[2]), columns=["criterion", "value", "weight"])
+
+
+def _parts_asked_for(design: ScoredRuns) -> list[pd.DataFrame]:
+    """The table of a compound's parts. A lone criterion is in the headline, and `design.criteria` has the rest."""
+    asked = criteria_table(design).query("weight != ''")
+    return [asked] if len(asked) > 1 else []
 
 
 def _block_remarks(design: ScoredRuns) -> list[str]:
@@ -186,14 +193,15 @@ def _digits(design: ScoredRuns) -> int:
 
 def as_text(design: ScoredRuns) -> str:
     closing = "\n".join(textwrap.fill(line, 110) for line in remarks(design))
-    parts = [headline(design), table_text(design.table, _digits(design)), table_text(criteria_table(design)), closing]
-    return printable("\n\n".join(parts))
+    parts = [headline(design), *map(table_text, _parts_asked_for(design)), table_text(design.table, _digits(design))]
+    return printable("\n\n".join([*parts, closing]))
 
 
 def as_html(design: ScoredRuns) -> str:
     lines = "<br>".join(html.escape(line) for line in remarks(design))
-    tables = f"<div>{table_html(design.table, _digits(design))}</div><div>{table_html(criteria_table(design))}</div>"
+    tables = [*map(table_html, _parts_asked_for(design)), table_html(design.table, _digits(design))]
+    side_by_side = "".join(f"<div>{each}</div>" for each in tables)
     return (
         f'<div class="{NO_MATHEMATICS}"><p><strong>{html.escape(headline(design))}</strong></p><p>{lines}</p>'
-        f'<div style="display:flex;flex-wrap:wrap;gap:3em;align-items:flex-start">{tables}</div></div>'
+        f'<div style="display:flex;flex-wrap:wrap;gap:3em;align-items:flex-start">{side_by_side}</div></div>'
     )

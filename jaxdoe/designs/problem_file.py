@@ -33,7 +33,13 @@ class Spec(NamedTuple):
 
 
 def read_spec(path: str | os.PathLike[str]) -> Spec:
-    """Read a problem file. The paths of tables in it are relative to the file.
+    """Read a problem file.
+
+    Args:
+        path: of a TOML file. The paths of tables in it are relative to it.
+
+    Returns:
+        Its `problem` and its `criterion`, with the `sweep_criteria` and `sweep_tau2` of any `[sweep]`.
 
     >>> import jaxdoe as jd
     >>> import pathlib, tempfile

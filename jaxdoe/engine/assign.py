@@ -23,12 +23,18 @@ from jaxdoe.support.tables.reading import read_table
 
 
 def assign(problem: Problem, table: Any, criterion: Any, **options: Any) -> Design:
-    """The design with exactly the runs of a table, each in the block, units and covariate row that suit it best.
+    """Allot given runs to the blocks, units and covariate rows that suit them best.
 
     The problem's units replace any that the table has, and the table's other columns come along.
 
     Args:
+        problem: the experiment.
+        table (DataFrame, Design, mapping or path): the runs, in natural units.
+        criterion (str, Criterion, function or mapping): as in `search`.
         options: those of `search`.
+
+    Returns:
+        The design with exactly those runs.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem({"drug": ["old", "new"]}, 4, "linear", covariates={"age": [20, 30, 40, 50]})

@@ -111,6 +111,13 @@ def exchanges(problem: Problem, criterion: Any) -> Exchanges:
     That is infinite for a singular design. Any run may become any candidate: fixed runs, hard factors and
     `replicates=False` are yours to keep to. It has the caller's precision, and takes `MSE_D` over a search's draws.
 
+    Args:
+        problem: the experiment.
+        criterion (str, Criterion, function or mapping): as in `search`.
+
+    Returns:
+        The function, with its `candidates`.
+
     >>> import jaxdoe as jd
     >>> values = jd.exchanges(jd.Problem({"x": [0, 5, 10]}, 2, "linear"), "D")
     >>> values.candidates["x"].tolist()

@@ -28,6 +28,13 @@ def objective(problem: Problem, criterion: Any) -> Callable[[Float[Array, "n k"]
     It has the caller's precision, so call it within `jax.enable_x64(True)` to match `evaluate`.
     A singular design has an infinite value.
 
+    Args:
+        problem: the experiment.
+        criterion (str, Criterion, function or mapping): as in `search`.
+
+    Returns:
+        A function of an n × k array.
+
     >>> import jax
     >>> import jaxdoe as jd
     >>> value = jd.objective(jd.Problem(jd.cube(1), 2, "linear"), "D")

@@ -1,4 +1,4 @@
-"""The search, from a problem to its best design."""
+"""The way into the engine: `search` makes a `Task`, a `Driver` runs it, and its `Outcome` gives the design."""
 
 import itertools
 import math
@@ -7,31 +7,23 @@ import time
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
-
-import numpy as np
-from jaxtyping import Float, Int
+from typing import Any
 
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.designs.bounds.proofs import ideal_of
 from jaxdoe.designs.design import Design
 from jaxdoe.designs.display import filled_cells
 from jaxdoe.designs.saved_format import problem_record
-from jaxdoe.designs.scored import SearchReport
 from jaxdoe.engine.driver.checkpoint import CheckpointFile
 from jaxdoe.engine.driver.loop import Driver
 from jaxdoe.engine.driver.resuming import resumed_task
-from jaxdoe.engine.driver.scheduler import Scheduler
-from jaxdoe.engine.driver.stages import Stages
 from jaxdoe.engine.goal import Goal
-from jaxdoe.engine.jobs import GIVEN, RANDOM, Stage
-from jaxdoe.engine.judge import SAME_VALUE
+from jaxdoe.engine.jobs import RANDOM
 from jaxdoe.engine.options import Options
+from jaxdoe.engine.outcome import Finalists, Outcome, finalists_of
 from jaxdoe.engine.setup.given_start import start_points
-from jaxdoe.engine.setup.pool import too_wide_ranges
-from jaxdoe.engine.setup.steps import check_steps, off_the_levels, on_allowed_levels
+from jaxdoe.engine.setup.steps import check_steps, on_allowed_levels
 from jaxdoe.engine.task import Task
-from jaxdoe.errors import DesignError, RunCountError, listing, whole_number
+from jaxdoe.errors import DesignError, listing, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.region.points import Points
 from jaxdoe.support.runtime.devices import numpy_for_searching
@@ -62,7 +54,9 @@ def search(
     soon as a design is proven optimal, or enough starts agree on the best value.
 
     Args:
-        criterion: a name, a criterion object, a function, or a mapping of those to weights.
+        problem: the experiment.
+        criterion (str, Criterion, function or mapping): a name, a criterion object, a function, or a mapping of those
+            to weights.
         seed: with the same effort it gives the same design on a given platform, unless `seconds` is set.
         starts: how many random starts. By default it follows from the problem's size, as `sweeps` does.
         sweeps: how long each start explores. A sweep has steps enough to look at every run, and to move a quarter.
@@ -74,7 +68,11 @@ def search(
         variance_cap: the largest L that is allowed. It keeps lack-of-fit criteria away from singular designs.
         progress: whether to show a bar. By default, in a terminal and in a notebook.
         checkpoint: a file in which the search saves itself, and from which the same call resumes.
-        start: a design or a table to start from, beside the other starts. The result is never worse than it.
+        start (DataFrame, Design, mapping or path): a design or a table to start from, beside the other starts. The
+            result is never worse than it.
+
+    Returns:
+        The best design that was found.
 
     >>> import jaxdoe as jd
     >>> design = jd.search(jd.Problem({"dose": [0, 5, 10]}, runs=6, primary="quadratic"), "D")
@@ -91,10 +89,15 @@ def search(
 
 
 def search_many(problems: Iterable[Problem], criterion: Any, **options: Any) -> list[Design]:
-    """A design for each of some problems that differ only in their priors, τ² or variance ratios, as one batch.
+    """Search for several problems in one batch.
 
     Args:
+        problems: they may differ only in their priors, τ² or variance ratios.
+        criterion (str, Criterion, function or mapping): as in `search`.
         options: those of `search`. `starts` and `sweeps` are for each problem, and `seconds` is for all.
+
+    Returns:
+        A design for each, in their order.
 
     >>> import jaxdoe as jd
     >>> problems = [jd.Problem(jd.cube(1), 5, "linear", "quadratic", tau2=each) for each in (0.001, 10)]
@@ -145,108 +148,6 @@ def best_designs(goals: Sequence[Goal], options: Options, given: Points | None =
     return designs
 
 
-class Finalists(NamedTuple):
-    """The design at which each start of one goal ended, and its values from scratch."""
-
-    designs: Int[np.ndarray, "starts n setting"]
-    values: Float[np.ndarray, "starts criteria"]
-    kinds: list[str]  # of start
-    random_starts: int  # they come first
-    random_sweeps: float  # of all random starts together
-    exchanges: int
-    is_finished: bool  # and not cut short by the time
-    reason: str = "effort spent"  # for which a finished search stopped
-
-
-class Outcome(NamedTuple):
-    task: Task
-    finalists: list[Finalists | None]  # None for a goal that Ctrl-C came before
-    seconds: float = 0.0
-    compile_seconds: float = 0.0
-    interrupted: bool = False
-    history: tuple[tuple[float, float], ...] = ()
-    deadline: float = math.inf  # for leaving the levels
-
-    def design(self, goal: Goal, settings: Int[np.ndarray, "n setting"], searched: int) -> Design:
-        """A design for a goal, with the report of the search whose number is `searched`."""
-        task, problem, start = self.task, goal.problem, self.task.options.start
-        design = Design.from_runs(problem, task.judge.runs(settings, problem), goal.compound)
-        # In the search's own order of the runs, so that it rounds as the starts' scores did.
-        score = task.judge.scores(goal, task.judge.values(problem, settings[None]))[0]
-        design = replace(design, search=self.report(searched, settings, goal, score))
-        if math.isfinite(design.value) and task.given is None:
-            design = off_the_levels(design, task.options.seed, self._goes_on)
-        if start is not None:  # which may lie off the grid
-            runs = problem.runs_at(start, problem.pinning.order, problem.pinning.searched)
-            changes: dict[str, Any] = {"starts_at_best": 0, "proven_optimal": False, "kept_to_levels": False}
-            given = Design.from_runs(
-                problem, runs, goal.compound, design.search and replace(design.search, start=GIVEN, **changes)
-            )
-            is_capped = given.criteria.get("L", 0) > max(task.judge.variance_cap(goal), design.criteria.get("L", 0))
-            if given.value < design.value * (1 - SAME_VALUE) and not is_capped:
-                design = given
-        if not math.isfinite(design.value):
-            raise self.failure(goal)
-        return design
-
-    def _goes_on(self) -> bool:
-        return not self.interrupted and time.perf_counter() < self.deadline
-
-    def failure(self, goal: Goal) -> BaseException:
-        if self.interrupted:
-            return KeyboardInterrupt()
-        if remark := too_wide_ranges(goal.problem):
-            return DesignError(f"No start reached a design with a finite value of {goal.compound}. {remark}")
-        return RunCountError(
-            f"No start reached a design with a finite value of {goal.compound}: all were singular, had no pure "
-            "error, or gave NaN. Add runs, use more or larger units or a smaller model, or search for longer."
-        )
-
-    def report(
-        self, searched: int, settings: Int[np.ndarray, "n setting"], goal: Goal, best_score: float | None = None
-    ) -> SearchReport | None:
-        """Of the search whose number is `searched`, for a design that serves a goal."""
-        task, finalists = self.task, self.finalists[searched]
-        if finalists is None:
-            return None
-        scores = task.judge.scores(task.goals[searched], finalists.values)
-        at_best = scores <= (scores.min() if best_score is None else best_score) + SAME_VALUE
-        starts, ideal = finalists.random_starts, ideal_of(goal.problem, goal.compound)
-        kinds = (
-            kind
-            for each in filter(None, [finalists, *self.finalists])
-            for kind, design in zip(each.kinds, each.designs, strict=True)
-            if np.array_equal(design, settings)
-        )
-        is_zero = task.judge.is_zero(goal, task.judge.values(goal.problem, settings[None])[0])
-        return SearchReport(
-            seed=task.options.seed,
-            method=task.plan.method,
-            precision=task.plan.precision,
-            starts=starts,
-            starts_at_best=int(np.sum(at_best[:starts])),
-            sweeps=round(finalists.random_sweeps / max(starts, 1)),
-            exchanges=finalists.exchanges,
-            seconds=self.seconds,
-            compile_seconds=self.compile_seconds,
-            status=(
-                status := "interrupted" if self.interrupted else "finished" if finalists.is_finished else "time limit"
-            ),
-            reason=finalists.reason if status == "finished" else status,
-            variance_cap=task.judge.variance_cap(goal) if math.isfinite(task.judge.variance_cap(goal)) else None,
-            history=self.history,
-            start=next(kinds, RANDOM),
-            runner_up=_runner_up(scores),
-            kept_to_levels=not task.hops and not task.setup.only_allots and task.problem.candidates is None,
-            proven_optimal=is_zero or (ideal is not None and ideal.is_met(task.judge.runs(settings))),
-        )
-
-
-def _runner_up(scores: Float[np.ndarray, " starts"]) -> float | None:
-    others = np.sort(scores[np.isfinite(scores)])[1:2]
-    return round(100 * math.exp(scores.min() - others[0]), 4) if len(others) else None
-
-
 def search_goals(goals: Sequence[Goal], options: Options, effort: float = 1.0, given: Points | None = None) -> Outcome:
     """Search for several goals in one batch. `effort` scales the default starts and sweeps.
 
@@ -276,33 +177,6 @@ def _outcome_of(task: Task, began: float) -> Outcome:
     driver = Driver(task, began)
     driver.run()
     scheduler, clock = driver.scheduler, driver.clock
-    finalists = [_finalists(scheduler, driver.stages, goal) for goal in range(len(task.goals))]
+    finalists = [finalists_of(scheduler, driver.stages, goal) for goal in range(len(task.goals))]
     history = tuple(scheduler.history.entries)
     return Outcome(task, finalists, clock.seconds, clock.compile_seconds, driver.interrupted, history)
-
-
-def _finalists(scheduler: Scheduler, stages: Stages, goal: int) -> Finalists | None:
-    """The random starts come first, and so win a tie that nothing else breaks."""
-    task, names = (
-        scheduler.task,
-        [name for name in scheduler.jobs if name.goal == goal and scheduler.wanted_chains(name)],
-    )
-    if not names:
-        return None
-    designs, values, kinds, sweeps, exchanges = [], [], list[str](), 0.0, 0
-    for name in sorted(names, key=lambda name: (not name.is_random, name.number)):
-        job, wanted = scheduler.jobs[name], scheduler.wanted_chains(name)
-        if job.values is None:  # it was cut short
-            job = stages.cut_short(name, job)
-        assert job.values is not None
-        designs.append(job.chains.best_design[:wanted])
-        values.append(job.values[:wanted])
-        kinds += job.origins[:wanted]
-        if name.is_random:
-            sweeps += job.sweeps * wanted
-        exchanges += job.exchanges * wanted
-    starts = sum(scheduler.wanted_chains(name) for name in names if name.is_random)
-    is_finished = all(scheduler.jobs[name].stage == Stage.DONE for name in names)
-    is_finished &= goal in scheduler.settled or starts == task.plan.starts
-    reason = scheduler.settled[goal][1] if goal in scheduler.settled else "effort spent"
-    return Finalists(np.concatenate(designs), np.vstack(values), kinds, starts, sweeps, exchanges, is_finished, reason)

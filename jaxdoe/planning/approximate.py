@@ -109,7 +109,14 @@ class Approximate(Sections):
 
 
 def approximate(problem: Problem, criterion: Any = "D") -> Approximate:
-    """The optimal weights under D, A, L, I or a compound of them. With a prior, the settings leave the grid.
+    """Find the best share of the runs for each setting, whatever their number. With a prior, settings leave the grid.
+
+    Args:
+        problem: without blocks, strata or covariates.
+        criterion (str, Criterion, function or mapping): D, A, L, I or a compound of them.
+
+    Returns:
+        The settings and their weights.
 
     >>> import jaxdoe as jd
     >>> weights = jd.approximate(jd.Problem(jd.cube(1), 6), "A")

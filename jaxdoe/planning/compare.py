@@ -13,9 +13,15 @@ from jaxdoe.problem.problem import Problem, checked_problem
 
 
 def compare(problem: Problem, designs: Mapping[Any, Any], criterion: Any = None) -> pd.DataFrame:
-    """A row for each design or table: its values, and its efficiencies against the best of these designs.
+    """Set any designs side by side. A design with more runs has a head start.
 
-    `criterion` adds its components, and their compound as "value". A design with more runs has a head start.
+    Args:
+        problem: the experiment.
+        designs: each label's design, table or path.
+        criterion (str, Criterion, function or mapping): adds its parts, and their compound as "value".
+
+    Returns:
+        A row for each design: its values, and its efficiencies against the best of these designs.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")

@@ -49,13 +49,17 @@ class DesignTable:
         return [[escape(" ".join(str(cell).split())) for cell in row] for row in [table.columns, *table.to_numpy()]]
 
     def to_csv(self) -> str:
+        """The table as the text of a CSV file."""
         return csv_text(self.table)
 
     def to_markdown(self) -> str:
+        """The table as the text of a Markdown file."""
         header, *body = self._rows(lambda text: re.sub(r"([\\`*|<>\[\]&])", r"\\\1", text))
         return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["--:"] * len(header), *body])
 
     def to_latex(self) -> str:
+        """The table as the text of a LaTeX file."""
+
         def escape(text: str) -> str:
             return re.sub(r"[\\~^&%$#_{}]", lambda match: LATEX_ESCAPES.get(match[0], "\\" + match[0]), text)
 

@@ -17,8 +17,9 @@ from jaxdoe.designs.design import Design
 from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.judge import SAME_VALUE
 from jaxdoe.engine.options import Options
+from jaxdoe.engine.outcome import Outcome
 from jaxdoe.engine.penalties import finite_log
-from jaxdoe.engine.search import Outcome, search_goals
+from jaxdoe.engine.search import search_goals
 from jaxdoe.engine.task import Task
 from jaxdoe.errors import DesignError, finite_number, listing, shortened, unknown, whole_number
 from jaxdoe.planning.design_table import DesignTable, efficiency, efficiency_column
@@ -38,7 +39,13 @@ Logs: TypeAlias = Float[np.ndarray, "designs criteria"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Front(DesignTable):
-    """The non-dominated designs, from the best under the first criterion. Each design's `value` weighs them equally."""
+    """The non-dominated designs, from the best under the first criterion. Each design's `value` weighs them equally.
+
+    Attributes:
+        designs: one for each row of the table.
+        table: each design's degrees of freedom, values and efficiencies.
+        interrupted: whether Ctrl-C cut the searches short.
+    """
 
     def pick(self, weights: Any = None, *, floors: Mapping[str, float] | None = None) -> Design:
         """One design: the best under a criterion's label or a mapping of weights, or else the best worst efficiency.
@@ -75,16 +82,20 @@ class Front(DesignTable):
 
 
 def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **options: Any) -> Front:
-    """Find the non-dominated designs for two or more criteria.
+    """Find the designs that no other beats on all of two or more criteria.
 
     Weighted searches find the front's convex hull. Further searches then look into each gap, under caps on every
     criterion, and so reach the designs that no weighting favours. Last, the front's neighbours are scored. Where a
     problem has few enough designs, all are scored instead, and the front is whole.
 
     Args:
+        problem: the experiment.
         criteria: a list of names, criterion objects or functions.
         searches: the most to make, beyond one for each criterion. It stops sooner if no gap is left.
         options: those of `search`. `starts` and `sweeps` are for each search, and `seconds` is for the whole.
+
+    Returns:
+        Those designs, with a table of their efficiencies.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(1), 5, "linear", "quadratic")

@@ -39,10 +39,13 @@ EFFICIENCY = "efficiency per run %"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RunSizes(DesignTable):
-    """A row for each number of runs. Its `power` is the least among the primary terms.
+    """The best design at each number of runs.
 
     Attributes:
         skipped: the sizes that no design can have, each with the reason.
+        designs: one for each row of the table.
+        table: a row for each size. Its `power` is the least among the primary terms.
+        interrupted: whether Ctrl-C cut the searches short.
     """
 
     effect: float
@@ -63,6 +66,11 @@ class RunSizes(DesignTable):
         return "the prior's effects" if has_prior else f"a term of {self.effect:g} times the noise"
 
     def verdict(self, power: float = 0.8) -> str:
+        """A sentence on the fewest runs that reach this power.
+
+        Args:
+            power: that every primary term should have.
+        """
         table, at = self.table, f"{self.effect_text} at alpha = {self.alpha:g}"
         if len(reaching := table[table["power"] >= power]):
             return (
@@ -112,11 +120,18 @@ def run_sizes(
     """Search at each number of runs, and find each design's power. Blocks and strata keep their number of units.
 
     Args:
+        problem: the experiment.
+        criterion (str, Criterion, function or mapping): as in `search`.
         runs: the sizes to try, in place of the problem's own.
         effect: the coefficient that matters, in coded units and over the runs' σ.
+        alpha: the level of each test.
         error: that of the tests, as in `analyze`: "pure error", "residual", or "auto" for pure error if there is any.
-        trials: with `dispersion`, as in `diagnose`. With a prior, that sets the effects, and `effect` is not used.
+        trials: as in `diagnose`.
+        dispersion: as in `diagnose`. With a prior, that sets the effects, and `effect` is not used.
         options: those of `search`. `seconds` is for the whole.
+
+    Returns:
+        A design and a row of its powers for each size.
 
     >>> import jaxdoe as jd
     >>> sizes = jd.run_sizes(jd.Problem({"dose": [0, 1]}, 4, "linear"), "D", runs=[4, 8, 12, 16])

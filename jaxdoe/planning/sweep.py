@@ -12,7 +12,8 @@ from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.designs.design import Design
 from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
-from jaxdoe.engine.search import Outcome, search_goals
+from jaxdoe.engine.outcome import Outcome
+from jaxdoe.engine.search import search_goals
 from jaxdoe.errors import DesignError, is_number, shortened
 from jaxdoe.planning.design_table import DesignTable, efficiency, efficiency_column
 from jaxdoe.problem.problem import Problem, checked_problem
@@ -20,10 +21,13 @@ from jaxdoe.problem.problem import Problem, checked_problem
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(DesignTable):
-    """A row for each τ² and each criterion that was asked for, in that order.
+    """A design for each τ² and each criterion that was asked for, in that order.
 
     Attributes:
         optima: for each τ², the best design under each single criterion. The efficiencies refer to these.
+        designs: one for each row of the table.
+        table: each design's degrees of freedom, values and efficiencies.
+        interrupted: whether Ctrl-C cut the searches short.
     """
 
     optima: list[dict[str, Design]]
@@ -36,9 +40,13 @@ def sweep(problem: Problem, criteria: Iterable[Any], tau2: Any = None, **options
     design. A criterion with weight 0 still gets an efficiency column.
 
     Args:
+        problem: the experiment.
         criteria: a list of anything that `search` takes as a criterion.
-        tau2: a list of values for the problem's `tau2`; by default the problem's own.
+        tau2 (list): a list of values for the problem's `tau2`; by default the problem's own.
         options: those of `search`. `starts` and `sweeps` are for each row, and `seconds` is for the whole.
+
+    Returns:
+        The designs, with a table of their efficiencies.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(1), 5, "linear", "quadratic")

@@ -14,6 +14,13 @@ MOST_NAMED_TERMS = 60
 def alias(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     """The alias matrix: primary terms down, and potential terms across.
 
+    Args:
+        diagnosis: from `diagnose`.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
+
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
     >>> diagnosis = jd.diagnose(problem, jd.box_behnken(problem))
@@ -28,6 +35,13 @@ def alias(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
 
 def correlations(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     """The correlations between the model's columns. Lines part the primary terms from the potential ones.
+
+    Args:
+        diagnosis: from `diagnose`.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
@@ -44,6 +58,14 @@ def correlations(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
 
 def design_space(diagnosis: Diagnosis, ax: Axes | None = None, label: str | None = None) -> Axes:
     """The fraction-of-design-space plot. Draw several on the same axes to compare them.
+
+    Args:
+        diagnosis: from `diagnose`.
+        ax: to draw on. By default a new figure gets one.
+        label: of its line, in the legend.
+
+    Returns:
+        The axes.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")

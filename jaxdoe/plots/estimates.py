@@ -17,6 +17,13 @@ MOST_EFFECTS, MOST_TERMS = 30, 15
 def effects(analysis: Fitted, ax: Axes | None = None) -> Axes:
     """The largest coded coefficients with their intervals. A filled dot's interval leaves out 0.
 
+    Args:
+        analysis (Analysis): from `analyze`.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
+
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(2), 11)
     >>> runs = jd.central_composite(problem).assign(y=[3, 5, 4, 9, 5, 8, 5, 7, 8, 9, 8])
@@ -41,6 +48,13 @@ def effects(analysis: Fitted, ax: Axes | None = None) -> Axes:
 
 def half_normal(analysis: Fitted, ax: Axes | None = None) -> Axes:
     """The standardized estimates against half-normal quantiles, by stratum. Those beyond Lenth's margin are named.
+
+    Args:
+        analysis (Analysis): from `analyze`.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(2), 11)
@@ -76,6 +90,13 @@ def half_normal(analysis: Fitted, ax: Axes | None = None) -> Axes:
 def residuals(analysis: Fitted, axes: Any = None) -> Any:
     """The residuals against the fit, the order of the runs and the normal distribution, on three axes.
 
+    Args:
+        analysis (Analysis): from `analyze`.
+        axes (array of Axes): to draw on. By default a new figure gets them.
+
+    Returns:
+        The three axes.
+
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(2), 11)
     >>> runs = jd.central_composite(problem).assign(y=[3, 5, 4, 9, 5, 8, 5, 7, 8, 9, 8])
@@ -101,7 +122,14 @@ def residuals(analysis: Fitted, axes: Any = None) -> Any:
 
 
 def box_cox(analysis: Any, ax: Axes | None = None) -> Axes:
-    """How likely each power of the response is, with its 95% interval. It takes an analysis, or its `box_cox()`.
+    """How likely each power of the response is, with its 95% interval.
+
+    Args:
+        analysis (Analysis or BoxCox): an analysis, or its `box_cox()`.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
 
     >>> import jaxdoe as jd
     >>> runs = {"x": [0, 0, 1, 1, 2, 2], "y": [1, 1.2, 9, 11, 95, 120]}
@@ -122,6 +150,13 @@ def box_cox(analysis: Any, ax: Axes | None = None) -> Axes:
 
 def selection(found: Any, ax: Axes | None = None) -> Axes:
     """The probabilities of a selection's likeliest terms. A dark bar's term is in the likeliest model.
+
+    Args:
+        found (Selection): from `jd.select`.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(3), 15, "linear", "quadratic")

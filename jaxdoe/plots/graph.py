@@ -21,9 +21,17 @@ Positions = Float[np.ndarray, "n 2"]
 
 
 def network(design: Design, factor: str | None = None, positions: Any = None, ax: Axes | None = None) -> Axes:
-    """The units and their edges, with a colour for each setting of one factor, by default the first.
+    """The units and their edges, with a colour for each setting of one factor.
 
-    `positions` has an x and a y for each unit, in the problem's order. By default, neighbours lie near each other.
+    Args:
+        design: on a network.
+        factor: by default the first.
+        positions (array): an x and a y for each unit, in the problem's order. By default, neighbours lie near each
+            other.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
 
     >>> import jaxdoe as jd
     >>> row = jd.Network([(1, 2), (2, 3), (3, 4), (4, 5), (5, 6)])

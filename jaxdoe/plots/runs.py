@@ -17,7 +17,15 @@ MOST_PAIRED_FACTORS = 8
 
 
 def design(design: Design, factors: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """The runs in two factors, by default the first two. For a lone factor, how many runs each setting has.
+    """The runs in two factors. For a lone factor, how many runs each setting has.
+
+    Args:
+        design: any design.
+        factors: by default the first two.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
@@ -36,7 +44,15 @@ def design(design: Design, factors: Sequence[str] | None = None, ax: Axes | None
 
 
 def design_pairs(design: Design, factors: Sequence[str] | None = None, axes: Any = None) -> Any:
-    """The runs in every pair of k factors, by default up to the first eight, on a grid of k - 1 by k - 1 axes.
+    """The runs in every pair of k factors.
+
+    Args:
+        design: any design.
+        factors: by default up to the first eight.
+        axes (array of Axes): to draw on. By default a new figure gets them.
+
+    Returns:
+        A grid of k - 1 by k - 1 axes.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
@@ -64,7 +80,15 @@ def design_pairs(design: Design, factors: Sequence[str] | None = None, axes: Any
 
 
 def design_3d(design: Design, factors: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """The runs in three factors, by default the first three, inside the edges of their box.
+    """The runs in three factors, inside the edges of their box.
+
+    Args:
+        design: any design.
+        factors: by default the first three.
+        ax (Axes3D): to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")

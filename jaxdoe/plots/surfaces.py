@@ -27,8 +27,14 @@ def contour(analysis: Fitted, factors: Sequence[str] | None = None, at: Any = No
     """The fitted mean in two numeric factors, or on a triangle in three components. Dots are the runs.
 
     Args:
+        analysis (Analysis): from `analyze`.
         factors: by default three components, or else the two numeric factors with the clearest effects.
-        at: settings, such as a row of `optimum`. They get a star, and hold the other factors in place of the middle.
+        at (DataFrame or mapping): settings, such as a row of `optimum`. They get a star, and hold the other factors in
+            place of the middle.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(2), 11)
@@ -122,9 +128,17 @@ def _shown(analysis: Fitted, factors: Sequence[str] | None) -> list[int]:
 
 
 def profiles(analysis: Fitted, at: Any = None, axes: Any = None) -> Any:
-    """The fitted mean and its interval as each factor moves from the settings `at`, by default the middle.
+    """The fitted mean and its interval as each factor moves, while the others stay.
 
     A component moves at the cost of the others, which keep their proportions. Grey parts are not feasible.
+
+    Args:
+        analysis (Analysis): from `analyze`.
+        at (DataFrame or mapping): the settings from which they move. By default the middle.
+        axes (array of Axes): to draw on. By default a new figure gets them.
+
+    Returns:
+        The axes, one for each factor.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(2), 11)

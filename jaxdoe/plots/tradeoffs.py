@@ -24,6 +24,13 @@ MOST_NUMBERED = 25
 def efficiencies(sweep: Sweep, ax: Axes | None = None) -> Axes:
     """Each row's efficiency under each criterion.
 
+    Args:
+        sweep: from `jd.sweep`.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
+
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(1), 5, "linear", "quadratic")
     >>> jd.plots.efficiencies(jd.sweep(problem, [{"D": 1, "LoF_D": 1}])).get_xlabel()
@@ -51,6 +58,14 @@ def efficiencies(sweep: Sweep, ax: Axes | None = None) -> Axes:
 
 def pareto(front: Front, criteria: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
     """The front's efficiencies under two criteria, with a third as the colour. Numbers are those of its table.
+
+    Args:
+        front: from `jd.pareto`.
+        criteria: the labels of two or three of its criteria.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(1), 5, "linear", "quadratic")
@@ -80,6 +95,16 @@ def sensitivity(
 ) -> Axes:
     """How designs would fare if τ² were different: each one's efficiency against the best of them.
 
+    Args:
+        problem: the experiment.
+        designs: each label's design, table or path.
+        criterion (str, Criterion, function or mapping): as in `search`.
+        tau2 (list): the values to try.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
+
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(3), 15, potential="cubic")
     >>> designs = {"composite": jd.central_composite(problem), "Box-Behnken": jd.box_behnken(problem)}
@@ -104,6 +129,13 @@ def sensitivity(
 def run_sizes(sizes: RunSizes, ax: Axes | None = None) -> Axes:
     """The least power among the terms, and the efficiency per run, against the number of runs.
 
+    Args:
+        sizes: from `jd.run_sizes`.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
+
     >>> import jaxdoe as jd
     >>> problem = jd.Problem({"dose": [0, 5, 10]}, 6)
     >>> jd.plots.run_sizes(jd.run_sizes(problem, "D", [6, 12])).get_xlabel()
@@ -124,6 +156,13 @@ def run_sizes(sizes: RunSizes, ax: Axes | None = None) -> Axes:
 
 def progress(design: Design, ax: Axes | None = None) -> Axes:
     """The best value so far against the time, by the search's own score.
+
+    Args:
+        design: from a search.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem({"dose": [0, 5, 10]}, 6)

@@ -14,6 +14,14 @@ def equivalence(weights: Approximate, factor: str | None = None, ax: Axes | None
 
     With several factors, each dot is one of the points at which the theorem is checked.
 
+    Args:
+        weights: from `jd.approximate`.
+        factor: by default the first.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
+
     >>> import jaxdoe as jd
     >>> jd.plots.equivalence(jd.approximate(jd.Problem(jd.cube(1), 6), "D")).get_xlabel()
     'x1'

@@ -1,1 +1,1 @@
-"""The experimenter's statement of a problem, and its checks."""
+"""The user's statement of an experiment: its region, its units and its models, with their checks."""

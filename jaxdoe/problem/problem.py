@@ -47,29 +47,33 @@ class Problem:
     """The factors, runs and models of an experiment. Everything is checked at once.
 
     Args:
-        factors: each name's levels or labels, or a `Continuous` or `Categorical`.
+        factors (mapping): each name's levels or labels, or a `Continuous` or `Categorical`.
         runs: how many, with the center points and the fixed runs.
         primary: the model that will be fitted: a preset, a formula, a JAX function of a coded point, or a `Nonlinear`.
         potential: what you fear that it leaves out, in the same forms. The primary terms are left out of it.
-        tau2: the prior variance of the potential terms over the error variance: a number, "1/q",
-            one number for each term, or a mapping from formulas to numbers.
-        blocks: a count, or a list of sizes.
-        strata: each name's `Stratum`, for hard-to-change factors and random blocks.
-        covariates: a table with a row for each run, of what is known of the units.
+        tau2 (float, str, list or mapping): the prior variance of the potential terms over the error variance: a number,
+            "1/q", one number for each term, or a mapping from formulas to numbers.
+        blocks (int or list): a count, or a list of sizes.
+        strata (mapping): each name's `Stratum`, for hard-to-change factors and random blocks.
+        covariates (DataFrame, mapping or path): a table with a row for each run, of what is known of the units.
         center_points: how many in each block.
-        fixed: a table of runs that are already made, or required. A search fills any empty cell of a factor.
-        candidates: a table of the runs to choose from, in place of the grid. Its other columns go on the run sheet.
-        constraints: text such as "temp + 10*time <= 300", or functions of one run's mapping, in natural units.
+        fixed (DataFrame, Design, mapping or path): a table of runs that are already made, or required. A search fills
+            any empty cell of a factor.
+        candidates (DataFrame, Design, mapping or path): a table of the runs to choose from, in place of the grid. Its
+            other columns go on the run sheet.
+        constraints (str, function or list): text such as "temp + 10*time <= 300", or functions of one run's mapping, in
+            natural units.
         replicates: False gives every chosen run a treatment of its own, or a named candidate of its own.
         orthonormalize: make the model columns orthonormal over the candidates.
         region: `Sphere()` for a spherical region.
         origin: where a number is 0 in a primary formula that leaves out a lower term: "coded" for the middle of its
             range, or "natural" for its own 0.
         family: of the response: "normal", "binomial", "poisson" or "gamma".
-        link: by default "identity", "logit", "log" and "log" for those. A curve is on the link's scale, so one
-            that gives the chance or the mean itself takes "identity".
-        prior: for a curve, or a family or link other than the first: each parameter's number or SciPy distribution,
-            or a table of draws. A linear predictor's parameters are in coded units, and one that is left out is 0.
+        link: by default "identity", "logit", "log" and "log" for those. A curve is on the link's scale, so one that
+            gives the chance or the mean itself takes "identity".
+        prior (mapping, DataFrame or path): for a curve, or a family or link other than the first: each parameter's
+            number or SciPy distribution, or a table of draws. A linear predictor's parameters are in coded units, and
+            one that is left out is 0.
         prior_draws: how many draws from it a search uses.
         network: a `Network` of the units, for terms such as neighbours(offer).
     """

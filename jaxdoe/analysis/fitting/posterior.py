@@ -24,7 +24,13 @@ NO_POSTERIOR_TEST = (
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The potential coefficients given the data. Their joint credible region is (β - b)' S (β - b) <= threshold."""
+    """The potential coefficients given the data. Their joint credible region is (β - b)' S (β - b) <= threshold.
+
+    Attributes:
+        table: each term's mean b, with its interval.
+        precision: S.
+        threshold: q s² F(q; 1 - α).
+    """
 
     table: pd.DataFrame  # the mean b, with each term's own interval
     precision: pd.DataFrame  # S

@@ -30,15 +30,21 @@ def follow_up(
     covariates: Any = None,
     **options: Any,
 ) -> Design:
-    """The earlier runs, and new ones in a new block. Its `notes` say what has changed, and what the runs should gain.
+    """Plan the next runs of an experiment, in a new block.
 
-    From a selection, the new runs settle the doubtful terms. From an analysis, they find the best settings.
+    From a selection, they settle the doubtful terms. From an analysis with a goal, they find the best settings.
+    For a curve or a family without a goal, they are best for D under `analysis.draws()`.
 
     Args:
+        result: of the runs so far.
         runs: how many new ones.
         goal: "max", "min" or a number to hit, in place of the analysis's own.
         move: whether a range may move, where the best settings lie at its edge.
+        covariates (DataFrame, mapping or path): a row for each new run, if the problem has covariates.
         options: those of `search`.
+
+    Returns:
+        The earlier runs and the new ones. Its `notes` say what has changed, and what the new runs should gain.
 
     >>> import jaxdoe as jd
     >>> runs = {"temp": [150, 150, 175, 175, 200, 200], "y": [61, 63, 79, 81, 73, 75]}

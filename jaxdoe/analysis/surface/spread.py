@@ -47,11 +47,12 @@ class Spread(Sections):
 
     @property
     def expected_loss(self) -> float:
+        """The mean of `losses`."""
         return float(self.losses.mean())
 
     @property
     def largest_loss(self) -> float:
-        """Which is not exceeded with probability 1 - alpha."""
+        """The loss that is not exceeded with probability 1 - alpha."""
         return float(np.quantile(self.losses, 1 - self.alpha))
 
     @property

@@ -26,10 +26,16 @@ BOUNDED = (D, A, L, I, DP, LP, IP)
 
 
 def bound(problem: Problem, criterion: Any, iterations: int | None = None) -> float:
-    """A value below which no design on the candidates can get: for D, A, L, I, DP, LP, IP and their compounds.
+    """Find how good any design on the candidates could be. With `step=`, that holds between the levels too.
 
-    It holds after any number of `iterations`; more make it tighter. The pure-error criteria are given the most
-    pure error that a design can have, so their bounds are looser. With `step=`, it holds between the levels too.
+    Args:
+        problem: the experiment.
+        criterion (str, Criterion, function or mapping): D, A, L, I, DP, LP, IP or a compound of them. The last three
+            are given the most pure error that a design can have, so their bounds are looser.
+        iterations: more make it tighter. It holds after any number.
+
+    Returns:
+        A value of the criterion below which no design can get.
 
     >>> import jaxdoe as jd
     >>> round(jd.bound(jd.Problem({"x": [-1, 0, 1]}, runs=4, primary="linear"), "D"), 6)

@@ -1,1 +1,1 @@
-"""Moving a design off the grid, by gradients."""
+"""Moving runs between the levels: the one L-BFGS descent, `refine`, and rounding to the factors' steps."""

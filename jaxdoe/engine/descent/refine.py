@@ -33,12 +33,17 @@ def refine(  # type: ignore[misc]
     The result is never worse than the input.
 
     Args:
-        criterion: by default each design's own.
-        restarts: other starts, near the design and anywhere. The best grid design is often a stationary point, or
-            lies in the wrong valley. By default from 7 to 127, by the problem's size.
-        steps: of the descent.
-        step: round the settings to multiples of this, in natural units: one number, or a mapping by factor.
-            By default a factor keeps to its own step, if it has one.
+        design: one, or several.
+        criterion (str, Criterion, function or mapping): by default each design's own.
+        restarts: other starts, near the design and anywhere. The best grid design is often a stationary point, or lies
+            in the wrong valley. By default from 7 to 127, by the problem's size.
+        steps: of the descent from each start.
+        step: round the settings to multiples of this, in natural units: one number, or a mapping by factor. By default
+            a factor keeps to its own step, if it has one.
+        seed: of the random numbers.
+
+    Returns:
+        The refined design, or a list of them for a list.
 
     >>> import jaxdoe as jd
     >>> design = jd.Design.from_table(jd.Problem(jd.cube(1), 3), {"x1": [-1, 0.4, 0.9]}, "D")

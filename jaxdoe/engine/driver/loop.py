@@ -1,4 +1,4 @@
-"""The one search driver. Workers see jobs through, and the calling thread shows progress, saves, and heeds Ctrl-C."""
+"""The driver. Worker threads run the jobs, while the calling thread shows progress, saves, and watches for Ctrl-C."""
 
 import threading
 from concurrent.futures import FIRST_EXCEPTION, wait
@@ -66,11 +66,11 @@ class Driver:
             self.is_past_quick.wait()
         try:
             with jax.default_device(self.task.devices[thread % len(self.task.devices)]):
-                self._see_jobs_through()
+                self._run_jobs()
         finally:
             self.is_past_quick.set()
 
-    def _see_jobs_through(self) -> None:
+    def _run_jobs(self) -> None:
         while not self.stopping.is_set() and (names := self.scheduler.take(self.task.plan.jobs_at_once)):
             if names[0].is_random and not self.task.plan.is_quick(names[0]):
                 self.is_past_quick.set()

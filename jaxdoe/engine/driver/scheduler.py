@@ -1,4 +1,4 @@
-"""The jobs of a search: which is next, where each stands, and when the answer is clear. Threads share it."""
+"""Which job of a search is next, where each stands, and when the search may stop. The threads share it."""
 
 import itertools
 import math
@@ -60,6 +60,7 @@ class Scheduler:
         return self.wanted_chains(name) > 0 and (is_first or self.clock.left_to_explore(name.goal) > 0)
 
     def take(self, count: int) -> list[JobId]:
+        """The next jobs, or none when the search may stop."""
         with self._lock:
             return list(itertools.islice(self._due, count))
 
@@ -75,6 +76,7 @@ class Scheduler:
         return goal in self._has_design
 
     def post(self, name: JobId, job: Job, is_news: bool = True) -> None:
+        """Record how far a job has got. One from a checkpoint or another host is no news for the history."""
         with self._lock:
             self.jobs[name] = job
             wanted = self.wanted_chains(name)

@@ -30,14 +30,21 @@ def diagnose(
     trials: int | str | None = None,
     dispersion: float | None = None,
 ) -> Diagnosis:
-    """Precision, power and aliasing of any table of runs. `effect` is a coded coefficient over σ.
+    """Find what a table of runs can detect, before they are made: its precision, power and aliasing.
 
     For a curve or another family, the prior says how large the effects are, and the analysis is simulated at it.
 
     Args:
+        problem: the experiment.
+        table (DataFrame, Design, mapping or path): the runs, in natural units.
+        effect: the size of a term that matters: its coefficient in coded units, over σ.
+        alpha: the level of each test.
         trials: of a binomial response in each run, or the column that holds them. By default 1.
         dispersion: σ² of a normal response, the squared coefficient of variation of a gamma one, or how many times
             their family's variance counts have. By default 1.
+
+    Returns:
+        The findings. With a prior, they are a `PriorDiagnosis`.
 
     >>> import jaxdoe as jd
     >>> problem, runs = jd.Problem({"x": [0, 1]}, 4, "linear"), {"x": [0, 0, 1, 1]}

@@ -17,11 +17,11 @@ EFFECT_OF_LABELS = "An effect of 1 puts the labels' means 1 sigma from their ave
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis(Sections):
-    """All in coded units, and in units of the error's standard deviation σ.
+    """What a design can do. All is in coded units, and in units of the error's standard deviation σ.
 
     Attributes:
-        degrees_of_freedom: of the blocks (with the intercept), the model, lack of fit and pure error.
-            With strata, "pure error" is that of the runs, and each stratum has its own.
+        degrees_of_freedom: of the blocks (with the intercept), the model, lack of fit and pure error. With strata,
+            "pure error" is that of the runs, and each stratum has its own.
         coefficients: each primary column's standard error and variance inflation.
         power: of each term's test when its coefficient is `effect`, with either estimate of the error. A term with
             several columns has coefficients of that length, in the direction that is hardest to detect. With random
@@ -112,6 +112,14 @@ class Diagnosis(Sections):
             f"is off by {alias.max():.2g} times its coefficient."
         )
 
+    @property
+    def _power_of_the_tests(self) -> pd.DataFrame:
+        """Without a source of error that has no degrees of freedom, and so only zeros."""
+        sources = [name for name in ("pure error", "residual") if name in self.power]
+        lacking = [name for name in sources if not self.power[name].any()]
+        unused = [column for column in self.power if any(name in column for name in lacking)]
+        return self.power.iloc[:0] if sources and lacking == sources else self.power.drop(columns=unused)
+
     def all_sections(self) -> list[Section]:
         size = f"a coded coefficient of {self.effect:g} times the noise (sigma), in a test at alpha = {self.alpha:g}"
         counts = dict(self.degrees_of_freedom)
@@ -130,8 +138,8 @@ class Diagnosis(Sections):
             ),
             Section(
                 "Power for each term",
-                f"The chance to detect {size}. It is 0 where the noise cannot be estimated in that way.",
-                rough(self.power).rename(columns=powers),
+                f"The chance to detect {size}, by each way in which these runs can estimate the noise.",
+                rough(self._power_of_the_tests).rename(columns=powers),
             ),
             *self._incomplete.sections(),
             *label_contrasts(self.problem, EFFECT_OF_LABELS),
@@ -143,6 +151,6 @@ class Diagnosis(Sections):
             Section(
                 "Power of the lack-of-fit test",
                 f"The chance that it shows a potential term, if that alone is real and has {size}.",
-                rough(self.potential_power),
+                rough(self.potential_power.loc[:, self.potential_power.any()]),
             ),
         ]

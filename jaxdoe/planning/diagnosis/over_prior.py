@@ -24,7 +24,9 @@ WORRYING_SEPARATION = 0.05
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PriorDiagnosis(Diagnosis):
-    """By simulation at the prior. The aliases, correlations and design space are those at the prior's median.
+    """The `Diagnosis` for a curve or a family, by simulation at the prior.
+
+    The aliases, correlations and design space are those at the prior's median.
 
     Attributes:
         power: the share of the experiments in which each term's test rejects.

@@ -15,6 +15,7 @@ from jaxdoe.designs.display import Section, rough
 from jaxdoe.designs.printing import criteria_table
 from jaxdoe.errors import DesignError
 from jaxdoe.planning.diagnosis.diagnose import diagnose
+from jaxdoe.planning.diagnosis.diagnosis import Diagnosis
 from jaxdoe.plots.pages.page import SUFFIXES, picture, write_page
 from jaxdoe.problem.problem import Problem
 from jaxdoe.support.tables.writing import check_writable
@@ -35,7 +36,15 @@ def report(
 ) -> None:
     """Write what `evaluate` and `diagnose` find for a table of runs, with plots, to one HTML file.
 
-    The `criterion` is by default a design's own.
+    Args:
+        problem: the experiment.
+        table (DataFrame, Design, mapping or path): the runs, in natural units.
+        path: of the file.
+        criterion (str, Criterion, function or mapping): by default a design's own.
+        effect: the size of a term that matters: its coefficient in coded units, over σ.
+        alpha: the level of each test.
+        trials: as in `diagnose`.
+        dispersion: as in `diagnose`.
 
     >>> import jaxdoe as jd
     >>> import pathlib, tempfile
@@ -55,9 +64,7 @@ def report(
     about = f"Runs: {len(design.table)}. Factors: {len(problem.factors)}. Coefficients: {p} fitted, {q} potential."
     parts = [section.as_html() for section in diagnosis.sections()]
     if p and q:
-        text = "If a potential term (a column) is real, each estimate (a row) is off by so many times its coefficient."
-        shown = diagnosis.alias.round(3) + 0.0 if q <= MOST_ALIAS_COLUMNS else None
-        parts.append(Section("Alias matrix", text, shown).as_html(picture(plots.alias, diagnosis, (8, 4.8))))
+        parts.append(_alias_section(diagnosis))
     pictures = {
         "Correlation map": ("Terms that are strongly correlated are hard to tell apart.", plots.correlations),
         "Fraction of design space": (
@@ -75,6 +82,20 @@ def report(
     parts.append(Section("Criteria", "Smaller is better.", rough(values, 4)).as_html())
     parts.append(Section("Runs", "In the order given, in natural units.", design.table).as_html())
     write_page(path, "Design report", f"<p>{html.escape(about)}</p>\n" + "\n".join(parts))
+
+
+def _alias_section(diagnosis: Diagnosis) -> str:
+    """Its table has only the terms that are aliased."""
+    alias = diagnosis.alias.round(3) + 0.0
+    alias = alias.loc[alias.any(axis=1), alias.any(axis=0)]
+    if alias.empty:
+        return Section("Alias matrix", "No potential term biases any estimate.", None).as_html()
+
+    text = "If a potential term (a column) is real, each estimate (a row) is off by so many times its coefficient."
+    shown = alias if alias.shape[1] <= MOST_ALIAS_COLUMNS else None
+    if shown is not None and alias.shape != diagnosis.alias.shape:
+        text += " The table leaves out the terms that have only zeros."
+    return Section("Alias matrix", text, shown).as_html(picture(plots.alias, diagnosis, (8, 4.8)))
 
 
 def _criteria(problem: Problem, table: Any, criterion: Any) -> pd.DataFrame:

@@ -60,12 +60,16 @@ class _Numeric:
 
 @dataclass(frozen=True)
 class Continuous(_Numeric):
-    """A factor that can take any value from `low` to `high`. The search tries `levels` evenly spaced ones.
+    """A factor that can take any value from `low` to `high`.
 
-    With `step`, it may set the factor to `low` plus any multiple of that, or to `high`, and with `step=0` to any value.
-    The step is in natural units. `levels` still decides a preset's terms, and where G is measured.
-
-    With `scale="log"`, the levels, the coding and a polynomial's terms follow the logarithm, as suits a dose.
+    Args:
+        low: its least setting.
+        high: its greatest setting.
+        levels: how many evenly spaced settings the search tries. They also decide a preset's terms, and where G is
+            measured.
+        scale: "linear", or "log" for a dose. The levels, the coding and a polynomial's terms then follow the logarithm.
+        step: lets the search leave the levels, for `low` plus any multiple of this, or `high`. It is in natural units,
+            and 0 allows any value.
     """
 
     low: float
@@ -204,7 +208,11 @@ class Discrete(_Numeric):
 
 @dataclass(frozen=True)
 class Categorical:
-    """A factor whose levels are labels. Its coded value is the label's position."""
+    """A factor whose levels are kinds, and not amounts. A list of text is one too.
+
+    Args:
+        labels (list): its levels. A label's coded value is its position.
+    """
 
     labels: Sequence[str]
 
@@ -272,7 +280,15 @@ Factor: TypeAlias = Continuous | Discrete | Categorical | Component
 
 
 def cube(k: int, levels: int = 3, *, step: float | None = None) -> dict[str, Continuous]:
-    """Factors x1 to xk, each from -1 to 1. With `step`, a search may leave the levels, as for `Continuous`.
+    """Factors x1 to xk, each from -1 to 1.
+
+    Args:
+        k: how many.
+        levels: of each.
+        step: lets a search leave the levels, as for `Continuous`.
+
+    Returns:
+        The factors by name, for `Problem`.
 
     >>> import jaxdoe as jd
     >>> jd.cube(2, levels=5)["x2"].settings.tolist()
@@ -284,12 +300,18 @@ def cube(k: int, levels: int = 3, *, step: float | None = None) -> dict[str, Con
 def mixture(
     names: Sequence[str], total: float = 1, step: float | None = None, lower: Any = None, upper: Any = None
 ) -> dict[str, Component]:
-    """Components that sum to `total`. Merge the result with any other factors.
+    """Factors that are the components of a blend, and so sum to a total.
 
-    Each rises in steps from its lower bound. By default its step is a round number that cuts its range into about ten.
-    Where whole steps cannot reach every bound, one or two components of a blend make up the total.
+    Args:
+        names: of the components.
+        total: of every blend.
+        step: by which each rises from its lower bound. By default a round number that cuts its range into about ten.
+            Where whole steps cannot reach every bound, one or two components of a blend make up the total.
+        lower (float, list or mapping): one bound for all, or one for each, in the order of the names or by name.
+        upper (float, list or mapping): likewise.
 
-    `lower` and `upper` are one number for all, a list in the order of the names, or a mapping by name.
+    Returns:
+        The components by name. Merge them with any other factors by `|`.
 
     >>> import jaxdoe as jd
     >>> blend = jd.mixture(["flour", "water"], total=100, step=10, lower=[50, 30])

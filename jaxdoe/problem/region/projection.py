@@ -56,11 +56,17 @@ class Projection:
             return points
 
         def until_feasible(points: Array) -> Array:
-            return jax.lax.while_loop(
-                lambda carry: (carry[0] < ROUNDS) & ~self.constraints_hold(carry[1]),
-                lambda carry: (carry[0] + 1, one_round(carry[1])),
-                (0, points),
-            )[1]
+            """Whether to go on is part of the state. Under `vmap` a condition is computed twice, and if rounding made
+            the two disagree, the loop would never end.
+            """
+
+            def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                _, rounds, points = state
+                points = one_round(points)
+                return (rounds + 1 < ROUNDS) & ~self.constraints_hold(points), rounds + 1, points
+
+            start = ~self.constraints_hold(points), jnp.int32(0), points
+            return jax.lax.while_loop(lambda state: state[0], turn, start)[2]
 
         def every_round(points: Array) -> Array:
             """A GPU would have to ask the host whether to go on."""

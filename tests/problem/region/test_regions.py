@@ -2,15 +2,18 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from jax.extend.core import jaxprs_in_params
 from scipy.optimize import linprog
 
 import jaxdoe as jd
 from jaxdoe.engine.setup.setup import coordinate_setup
 from jaxdoe.problem.region.constraints import Constraints
 from jaxdoe.problem.region.intervals import may_be_feasible
+from jaxdoe.problem.region.projection import Projection
 from jaxdoe.problem.region.sampling import region_sample
 from tests import plain
 
@@ -170,3 +173,18 @@ def test_trace_components_cost_no_search_value_or_interval_its_digits():
     np.testing.assert_allclose(
         analysis.predict(design.table)["upper"], peer.get_prediction(rows).conf_int()[:, 1], atol=1e-5
     )
+
+
+def test_no_rounding_can_reach_the_condition_of_the_projections_loop():
+    """Under `vmap` it is computed twice. If one copy says "go on" and the other "stay", the loop never ends."""
+
+    def conditions(jaxpr):
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == "while":
+                yield equation.params["cond_jaxpr"]
+            for inner in jaxprs_in_params(equation.params):
+                yield from conditions(inner)
+
+    projection = Projection.of(jd.Problem(jd.cube(2), 9, "linear", constraints="x1 + x2 <= 0.5").design_region)
+    (condition,) = conditions(jax.make_jaxpr(projection.__call__)(np.ones((3, 2))).jaxpr)
+    assert not condition.eqns

@@ -1,0 +1,151 @@
+"""What a search has found: the designs at which its starts ended, and from the best of them a `Design`."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxdoe.designs.bounds.proofs import ideal_of
+from jaxdoe.designs.design import Design
+from jaxdoe.designs.scored import SearchReport
+from jaxdoe.engine.driver.scheduler import Scheduler
+from jaxdoe.engine.driver.stages import Stages
+from jaxdoe.engine.goal import Goal
+from jaxdoe.engine.jobs import GIVEN, RANDOM, Stage
+from jaxdoe.engine.judge import SAME_VALUE
+from jaxdoe.engine.setup.pool import too_wide_ranges
+from jaxdoe.engine.setup.steps import off_the_levels
+from jaxdoe.engine.task import Task
+from jaxdoe.errors import DesignError, RunCountError
+
+
+class Finalists(NamedTuple):
+    """The design at which each start of one goal ended, and its values from scratch."""
+
+    designs: Int[np.ndarray, "starts n setting"]
+    values: Float[np.ndarray, "starts criteria"]
+    kinds: list[str]  # of start
+    random_starts: int  # they come first
+    random_sweeps: float  # of all random starts together
+    exchanges: int
+    is_finished: bool  # and not cut short by the time
+    reason: str = "effort spent"  # for which a finished search stopped
+
+
+class Outcome(NamedTuple):
+    task: Task
+    finalists: list[Finalists | None]  # None for a goal that Ctrl-C came before
+    seconds: float = 0.0
+    compile_seconds: float = 0.0
+    interrupted: bool = False
+    history: tuple[tuple[float, float], ...] = ()
+    deadline: float = math.inf  # for leaving the levels
+
+    def design(self, goal: Goal, settings: Int[np.ndarray, "n setting"], searched: int) -> Design:
+        """A design for a goal, with the report of the search whose number is `searched`."""
+        task, problem, start = self.task, goal.problem, self.task.options.start
+        design = Design.from_runs(problem, task.judge.runs(settings, problem), goal.compound)
+        # In the search's own order of the runs, so that it rounds as the starts' scores did.
+        score = task.judge.scores(goal, task.judge.values(problem, settings[None]))[0]
+        design = replace(design, search=self.report(searched, settings, goal, score))
+        if math.isfinite(design.value) and task.given is None:
+            design = off_the_levels(design, task.options.seed, self._goes_on)
+        if start is not None:  # which may lie off the grid
+            runs = problem.runs_at(start, problem.pinning.order, problem.pinning.searched)
+            changes: dict[str, Any] = {"starts_at_best": 0, "proven_optimal": False, "kept_to_levels": False}
+            given = Design.from_runs(
+                problem, runs, goal.compound, design.search and replace(design.search, start=GIVEN, **changes)
+            )
+            is_capped = given.criteria.get("L", 0) > max(task.judge.variance_cap(goal), design.criteria.get("L", 0))
+            if given.value < design.value * (1 - SAME_VALUE) and not is_capped:
+                design = given
+        if not math.isfinite(design.value):
+            raise self.failure(goal)
+        return design
+
+    def _goes_on(self) -> bool:
+        return not self.interrupted and time.perf_counter() < self.deadline
+
+    def failure(self, goal: Goal) -> BaseException:
+        if self.interrupted:
+            return KeyboardInterrupt()
+        if remark := too_wide_ranges(goal.problem):
+            return DesignError(f"No start reached a design with a finite value of {goal.compound}. {remark}")
+        return RunCountError(
+            f"No start reached a design with a finite value of {goal.compound}: all were singular, had no pure "
+            "error, or gave NaN. Add runs, use more or larger units or a smaller model, or search for longer."
+        )
+
+    def report(
+        self, searched: int, settings: Int[np.ndarray, "n setting"], goal: Goal, best_score: float | None = None
+    ) -> SearchReport | None:
+        """Of the search whose number is `searched`, for a design that serves a goal."""
+        task, finalists = self.task, self.finalists[searched]
+        if finalists is None:
+            return None
+        scores = task.judge.scores(task.goals[searched], finalists.values)
+        at_best = scores <= (scores.min() if best_score is None else best_score) + SAME_VALUE
+        starts, ideal = finalists.random_starts, ideal_of(goal.problem, goal.compound)
+        kinds = (
+            kind
+            for each in filter(None, [finalists, *self.finalists])
+            for kind, design in zip(each.kinds, each.designs, strict=True)
+            if np.array_equal(design, settings)
+        )
+        is_zero = task.judge.is_zero(goal, task.judge.values(goal.problem, settings[None])[0])
+        return SearchReport(
+            seed=task.options.seed,
+            method=task.plan.method,
+            precision=task.plan.precision,
+            starts=starts,
+            starts_at_best=int(np.sum(at_best[:starts])),
+            sweeps=round(finalists.random_sweeps / max(starts, 1)),
+            exchanges=finalists.exchanges,
+            seconds=self.seconds,
+            compile_seconds=self.compile_seconds,
+            status=(
+                status := "interrupted" if self.interrupted else "finished" if finalists.is_finished else "time limit"
+            ),
+            reason=finalists.reason if status == "finished" else status,
+            variance_cap=task.judge.variance_cap(goal) if math.isfinite(task.judge.variance_cap(goal)) else None,
+            history=self.history,
+            start=next(kinds, RANDOM),
+            runner_up=_runner_up(scores),
+            kept_to_levels=not task.hops and not task.setup.only_allots and task.problem.candidates is None,
+            proven_optimal=is_zero or (ideal is not None and ideal.is_met(task.judge.runs(settings))),
+        )
+
+
+def _runner_up(scores: Float[np.ndarray, " starts"]) -> float | None:
+    others = np.sort(scores[np.isfinite(scores)])[1:2]
+    return round(100 * math.exp(scores.min() - others[0]), 4) if len(others) else None
+
+
+def finalists_of(scheduler: Scheduler, stages: Stages, goal: int) -> Finalists | None:
+    """The random starts come first, and so win a tie that nothing else breaks."""
+    task, names = (
+        scheduler.task,
+        [name for name in scheduler.jobs if name.goal == goal and scheduler.wanted_chains(name)],
+    )
+    if not names:
+        return None
+    designs, values, kinds, sweeps, exchanges = [], [], list[str](), 0.0, 0
+    for name in sorted(names, key=lambda name: (not name.is_random, name.number)):
+        job, wanted = scheduler.jobs[name], scheduler.wanted_chains(name)
+        if job.values is None:  # it was cut short
+            job = stages.cut_short(name, job)
+        assert job.values is not None
+        designs.append(job.chains.best_design[:wanted])
+        values.append(job.values[:wanted])
+        kinds += job.origins[:wanted]
+        if name.is_random:
+            sweeps += job.sweeps * wanted
+        exchanges += job.exchanges * wanted
+    starts = sum(scheduler.wanted_chains(name) for name in names if name.is_random)
+    is_finished = all(scheduler.jobs[name].stage == Stage.DONE for name in names)
+    is_finished &= goal in scheduler.settled or starts == task.plan.starts
+    reason = scheduler.settled[goal][1] if goal in scheduler.settled else "effort spent"
+    return Finalists(np.concatenate(designs), np.vstack(values), kinds, starts, sweeps, exchanges, is_finished, reason)
