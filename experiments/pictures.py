@@ -12,7 +12,7 @@ from typing import Any
 from experiments.common import DOCS, HERE, PICTURES
 from experiments.manual import BLOCK, Example
 
-WIDTH = 101
+WIDTH = 88  # which the site shows without scrolling
 
 
 def wrapped(printed: str) -> str:

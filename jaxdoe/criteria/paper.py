@@ -1,4 +1,4 @@
-"""The criteria of Egorova and Gilmour. Each gives its log, which is what a compound adds up.
+"""D, A and L, and the criteria of Egorova and Gilmour. Each gives its log, which a compound adds up.
 
 p and q count the primary and the potential columns, d is the pure-error degrees of freedom, and F(m; g) is the
 g quantile of F(m, d). `criteria/summary.py` defines the matrices M, A, B and S, and `joint.py` has F for strata.

@@ -1,11 +1,12 @@
 """The search from one start, in stretches of rounds of steps.
 
-In a step, one kind of move proposes the best change that it can find. The chain makes it, even if it is worse, which
-is how it leaves a local optimum. Undoing the move is then tabu for a while, unless that would give the chain's best
-design so far.
+In a step, one kind of move proposes the best change that it can find, and the chain decides whether to make it.
 
-A step that sees only a few of the runs may have no good move on offer. It climbs only as far as the chain's
-temperature allows, and so does a step of a kind that does not lead, such as a swap between blocks.
+- An exchange is made even if it is worse, which is how a chain leaves a local optimum. Undoing it is then tabu for a
+  while, unless that would give the chain's best design so far.
+- A step that sees under a quarter of the runs may have no good exchange on offer. It climbs only as far as the chain's
+  temperature allows, by Metropolis's rule. So does a step of a kind that does not lead, such as a swap between blocks.
+- A hop, which is the move of a search over a prior, is made only if it is better. It does its climbing within itself.
 
 All is written for one chain. `in_jax` adds the others by `vmap`, and `in_numpy` by broadcasting.
 """
@@ -20,7 +21,7 @@ from jaxtyping import Float, Int
 from jaxdoe.engine.general.objective import GeneralObjective
 from jaxdoe.engine.moves.choice import current_score
 from jaxdoe.engine.moves.move import Move, Position, Rules
-from jaxdoe.engine.moves.offer import Draw
+from jaxdoe.engine.moves.offer import Randomness
 from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.fits import Fits, build_fits
@@ -38,6 +39,11 @@ Scalar = Float[AnyArray, "..."]
 
 
 class Chain(NamedTuple):
+    """Where one start stands. A score is the log of the criterion plus any penalty, and less is better.
+
+    The fast scorer's designs hold indices, and the general scorer's hold coded points.
+    """
+
     design: Int[AnyArray, "... n setting"]
     score: Scalar
     best_design: Int[AnyArray, "... n setting"]
@@ -59,19 +65,20 @@ class Engine(NamedTuple):
         return Current(objective, indexing, build_fits(objective, indexing, design), design)
 
 
-def step(engine: Engine, kind: int, state: tuple[Chain, Fits | None], draw: Draw) -> tuple[Chain, Fits | None]:
+def step(engine: Engine, kind: int, state: tuple[Chain, Fits | None], chance: Randomness) -> tuple[Chain, Fits | None]:
     """One step of the kind of move at this position of `engine.moves`."""
     chain, fits = state
     xp, rounding = namespace(chain.score), _rounding(chain, fits)
 
     # Find the best move.
     position = Position(chain.design, fits, is_tabu=chain.tabus[kind] > 0, record=chain.best_score - 3 * rounding)
-    proposal = engine.moves[kind].propose(engine.rules, engine.objective, position, draw)
+    proposal = engine.moves[kind].propose(engine.rules, engine.objective, position, chance)
 
-    # Decide. A gain of rank costs the fits most of their digits, so until they are rebuilt they can tell only another.
-    loss, gains_rank = proposal.score - chain.score, proposal.score < -UNUSABLE
-    is_affordable = loss < draw.threshold * chain.temperature - rounding
-    is_made = is_affordable & (gains_rank | (chain.score != HAS_GAINED_RANK))
+    # Decide. The threshold is infinite where any move will do, random under Metropolis's rule, and else 0.
+    worsening, gains_rank = proposal.score - chain.score, proposal.score < -UNUSABLE
+    is_acceptable = worsening < chance.threshold * chain.temperature - rounding
+    # A gain of rank costs the fits most of their digits, so until they are rebuilt they can tell only another gain.
+    is_made = is_acceptable & (gains_rank | (chain.score != HAS_GAINED_RANK))
 
     # Make it.
     design = where_chain(is_made, proposal.design, chain.design)
@@ -79,14 +86,14 @@ def step(engine: Engine, kind: int, state: tuple[Chain, Fits | None], draw: Draw
     score = xp.where(is_made, xp.where(gains_rank, HAS_GAINED_RANK, score), chain.score)
 
     # Remember it.
-    tabus, tenures = list(chain.tabus), proposal.bars * (draw.tenure * is_made)[..., None]
+    tabus, tenures = list(chain.tabus), proposal.bars * (chance.tenure * is_made)[..., None]
     tabus[kind] = xp.maximum(tabus[kind] - 1, tenures.astype(np.int32))
-    temperature = _steered(chain.temperature, loss, draw) if kind == 0 else chain.temperature
+    temperature = _steered(chain.temperature, worsening, chance) if kind == 0 else chain.temperature
     chain = chain._replace(design=design, score=score, temperature=temperature, tabus=tuple(tabus))
     return _with_best(chain, fits), fits_after
 
 
-def one_round(engine: Engine, chain: Chain, draws: tuple[Draw, ...]) -> Chain:
+def one_round(engine: Engine, chain: Chain, randomness: tuple[Randomness, ...]) -> Chain:
     """Each kind of move makes its steps. The fast scorer first builds its fits afresh, or rounding would build up."""
     objective, fits = engine.objective, None
     if isinstance(objective, Objective):
@@ -97,32 +104,32 @@ def one_round(engine: Engine, chain: Chain, draws: tuple[Draw, ...]) -> Chain:
         if isinstance(objective, Objective) and fits is not None:
             current = Current(objective, engine.rules.indexing, fits._replace(tables=None), chain.design)
             fits = move.begin(engine.rules, current)
-        chain, fits = loop(partial(step, engine, kind), (chain, fits), draws[kind])
+        chain, fits = loop(partial(step, engine, kind), (chain, fits), randomness[kind])
     return chain
 
 
-def stretch(engine: Engine, chain: Chain, draws: tuple[Draw, ...]) -> Chain:
-    """`draws` has an entry for each kind of move, whose arrays begin with two axes: rounds x steps."""
-    return loop(partial(one_round, engine), chain, draws)
+def stretch(engine: Engine, chain: Chain, randomness: tuple[Randomness, ...]) -> Chain:
+    """`randomness` has an entry for each kind of move, whose arrays begin with two axes: rounds x steps."""
+    return loop(partial(one_round, engine), chain, randomness)
 
 
-def in_jax(engine: Engine, chains: Chain, draws: tuple[Draw, ...]) -> Chain:
+def in_jax(engine: Engine, chains: Chain, randomness: tuple[Randomness, ...]) -> Chain:
     """A stretch of many chains, to be compiled. They never meet."""
-    own = Draw(number=None, dice=None, climb_rate=None, is_grouped=2, tenure=2, threshold=2, choices=2)
-    return jax.vmap(stretch, (None, 0, (own,) * len(draws)))(engine, chains, draws)
+    own = Randomness(number=None, dice=None, climb_rate=None, is_grouped=2, tenure=2, threshold=2, choices=2)
+    return jax.vmap(stretch, (None, 0, (own,) * len(randomness)))(engine, chains, randomness)
 
 
-def for_many_goals(engine: Engine, chains: Chain, draws: tuple[Draw, ...]) -> Chain:
+def for_many_goals(engine: Engine, chains: Chain, randomness: tuple[Randomness, ...]) -> Chain:
     """`in_jax` for several jobs at once. They share the rules and the moves, and each has an objective of its own."""
     return jax.vmap(lambda objective, *own: in_jax(engine._replace(objective=objective), *own))(
-        engine.objective, chains, draws
+        engine.objective, chains, randomness
     )
 
 
-def in_numpy(engine: Engine, chains: Chain, draws: tuple[Draw, ...]) -> Chain:
+def in_numpy(engine: Engine, chains: Chain, randomness: tuple[Randomness, ...]) -> Chain:
     """The same, for a search that is over sooner than it could be compiled."""
     with np.errstate(all="ignore"):  # a move that loses rank has no log, and is ruled out afterwards
-        return stretch(engine, chains, draws)
+        return stretch(engine, chains, randomness)
 
 
 def new_chains(engine: Engine, designs: Int[np.ndarray, "chains n setting"], temperature: float) -> Chain:
@@ -160,10 +167,10 @@ def _with_best(chain: Chain, fits: Fits | None) -> Chain:
     return chain._replace(best_design=best_design, best_score=where_chain(is_best, ranked, chain.best_score))
 
 
-def _steered(temperature: Scalar, loss: Scalar, draw: Draw) -> Scalar:
+def _steered(temperature: Scalar, worsening: Scalar, chance: Randomness) -> Scalar:
     """Scores differ in scale by orders of magnitude between criteria, but a rate of climbs means the same in all."""
-    xp = namespace(loss)
-    is_uphill = (loss > ROUNDING[loss.dtype.char]) & (loss < UNUSABLE / 2)
-    too_cold = draw.climb_rate - xp.exp(-xp.abs(loss) / temperature)
-    steering = xp.minimum(xp.maximum(3 / (draw.number + 1), 1 / STEERING_STEPS) / draw.climb_rate, 1)
-    return xp.where(is_uphill, temperature * xp.exp(steering.astype(loss.dtype) * too_cold), temperature)
+    xp = namespace(worsening)
+    is_uphill = (worsening > ROUNDING[worsening.dtype.char]) & (worsening < UNUSABLE / 2)
+    too_cold = chance.climb_rate - xp.exp(-xp.abs(worsening) / temperature)
+    steering = xp.minimum(xp.maximum(3 / (chance.number + 1), 1 / STEERING_STEPS) / chance.climb_rate, 1)
+    return xp.where(is_uphill, temperature * xp.exp(steering.astype(worsening.dtype) * too_cold), temperature)

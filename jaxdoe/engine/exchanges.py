@@ -15,7 +15,7 @@ from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.indexing import CandidateList
 from jaxdoe.engine.moves.choice import current_score, exact_scores, ranked_scores
 from jaxdoe.engine.moves.move import Rules
-from jaxdoe.engine.moves.offer import Draw
+from jaxdoe.engine.moves.offer import Randomness
 from jaxdoe.engine.moves.point import PointMove
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.penalties import UNUSABLE
@@ -83,7 +83,7 @@ class Exchanges:
             slight = replace(objective, region_information=objective.region_information * lacks_rank)
             fits = build_fits(slight, rules.indexing, design)
         current = Current(objective, rules.indexing, fits, design)
-        offer = move.offer(rules, current, jnp.zeros(move.slots(rules), bool), Draw(*[np.int32(0)] * 6))
+        offer = move.offer(rules, current, jnp.zeros(move.slots(rules), bool), Randomness(*[np.int32(0)] * 6))
 
         def of_one_run(run: Int[Array, ""]) -> tuple[Array, Array]:
             options = jnp.arange(move.options, dtype=np.int32)

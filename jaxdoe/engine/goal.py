@@ -8,7 +8,7 @@ from jaxdoe.problem.problem import Problem
 
 
 class Goal(NamedTuple):
-    """One thing to search for. The goals of one batch differ only in weights, caps and τ²."""
+    """One thing to search for. The goals of one batch differ only in numbers, such as weights, τ² and priors."""
 
     problem: Problem
     compound: Compound

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoe.criteria.compound import as_compound
-from jaxdoe.criteria.linear import OfLinearModel
+from jaxdoe.criteria.for_gradients import OfLinearModel
 from jaxdoe.criteria.over_prior import OverPrior
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.criteria.summary import Scalar

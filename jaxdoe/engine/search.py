@@ -58,12 +58,14 @@ def search(
         criterion (str, Criterion, function or mapping): a name, a criterion object, a function, or a mapping of those
             to weights.
         seed: with the same effort it gives the same design on a given platform, unless `seconds` is set.
-        starts: how many random starts. By default it follows from the problem's size, as `sweeps` does.
-        sweeps: how long each start explores. A sweep has steps enough to look at every run, and to move a quarter.
+        starts: how many random starts. By default it follows from the problem's size, as `sweeps` does, and weak
+            starts go on from the designs of strong ones. With `starts`, each stays by itself.
+        sweeps: how long each start explores. A sweep looks at every run, and has at least one step for every four.
+            With a prior, it is one hop.
         seconds: spend this much wall time, compiling included.
         method: "point", "coordinate", or "auto" to choose by the number of candidates.
         anneal: False is the paper's plain exchange, where each start is random and only descends.
-        draws: how many draws from the prior score MSE_D during the search.
+        draws: for MSE_D, how many draws of the potential terms' coefficients. A curve's are `prior_draws`.
         precision: of the proposals: "float32", "float64" or "auto". The last descent is always in float64.
         variance_cap: the largest L that is allowed. It keeps lack-of-fit criteria away from singular designs.
         progress: whether to show a bar. By default, in a terminal and in a notebook.

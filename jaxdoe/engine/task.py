@@ -35,7 +35,11 @@ FIRST_TEMPERATURE = 0.02  # over the number of terms. Only a first guess: each c
 
 
 class Task:
-    """A linear model gets the fast scorer, and any other the general one."""
+    """The candidates, objective, moves and effort of one search.
+
+    A linear model with normal errors gets the fast scorer. A curve or a family, which has a `likelihood`, gets the
+    general one, since its information depends on its parameters.
+    """
 
     def __init__(
         self,
@@ -81,8 +85,8 @@ class Task:
         return self.setup.points(design[: self.problem.runs])
 
     def padded(self, designs: np.ndarray) -> np.ndarray:
-        """With as many places as a chain's design has."""
-        return np.pad(designs, ((0, 0), (0, self.parts.places - designs.shape[1]), (0, 0)), "edge")
+        """With as many runs as a chain's design has."""
+        return np.pad(designs, ((0, 0), (0, self.parts.padded_runs - designs.shape[1]), (0, 0)), "edge")
 
     def exploring(self, name: JobId) -> Engine:
         return self._exploring(name.goal, self.plan.platform_of(name))

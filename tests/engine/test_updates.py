@@ -15,7 +15,7 @@ from jaxdoe.engine.effort.pacing import on_panel
 from jaxdoe.engine.jobs import JobId
 from jaxdoe.engine.moves.carried import CarriedMove
 from jaxdoe.engine.moves.choice import current_score, exact_scores, ranked_scores
-from jaxdoe.engine.moves.offer import Draw
+from jaxdoe.engine.moves.offer import Randomness
 from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.setup.moves import is_sparse
 from jaxdoe.engine.updates.current import Current
@@ -102,7 +102,7 @@ def usable_designs(task):
 
 
 def draw_of(is_grouped=False):
-    return Draw(
+    return Randomness(
         np.int32(0), np.array([3, 1, 2], np.int32), 0.2, np.array([is_grouped]), np.array([5]), np.array([np.inf])
     )
 

@@ -11,13 +11,13 @@ import numpy as np
 from jaxdoe.engine.driver.checkpoint import Checkpoint
 from jaxdoe.engine.driver.clock import Clock
 from jaxdoe.engine.driver.history import History
-from jaxdoe.engine.effort.plan import FEWEST_AGREEING
 from jaxdoe.engine.jobs import GIVEN_NUMBER, Job, JobId, Stage
 from jaxdoe.engine.judge import SAME_VALUE
 from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.task import Task
 
 FEWEST_STARTS = 8  # before a search may stop early
+FEWEST_AGREEING = 4  # starts, which must have reached the best value by then
 
 
 class Scheduler:

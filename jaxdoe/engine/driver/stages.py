@@ -14,14 +14,14 @@ from jaxtyping import Float, Int
 
 from jaxdoe.engine.chain import ROUNDING, Chain, Engine, for_many_goals, in_jax, in_numpy, new_chains
 from jaxdoe.engine.driver.clock import Clock
+from jaxdoe.engine.driver.scheduler import FEWEST_AGREEING
 from jaxdoe.engine.driver.structured_starts import Proposer
-from jaxdoe.engine.effort import schedule
-from jaxdoe.engine.effort.plan import FEWEST_AGREEING
+from jaxdoe.engine.effort import randomness
 from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.jobs import GIVEN_NUMBER, Job, JobId, Stage, at_rest
 from jaxdoe.engine.judge import SAME_VALUE
 from jaxdoe.engine.moves.hop import HopMove
-from jaxdoe.engine.moves.offer import Draw
+from jaxdoe.engine.moves.offer import Randomness
 from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.starts import ternary
 from jaxdoe.engine.starts.brief import Core
@@ -43,7 +43,7 @@ MOST_POLISH_BY_HOPS = 2  # stretches
 SAME_AFTER_DESCENT = 1e-6  # scores of designs between the levels that are so near are one design's
 MERGED = 1e-3  # in coded units. Runs that end so near each other become replicates, unless that is worse
 
-Call = tuple[Engine, Chain, tuple[Draw, ...]]  # the arguments of one stretch
+Call = tuple[Engine, Chain, tuple[Randomness, ...]]  # the arguments of one stretch
 
 
 class Stages:
@@ -110,11 +110,11 @@ class Stages:
         job = self.new_job(name)
         assert job is not None
         while job.explored < 1 and self.goes_on():
-            job = self._advanced(name, job, self.stretch(name, job), clock, 0.0)
+            job = self._after_exploring(name, job, self.stretch(name, job), clock, 0.0)
         return job
 
     def advance(self, jobs: Mapping[JobId, Job], clock: Clock) -> dict[JobId, Job]:
-        """Each by one stretch."""
+        """Run one stretch of each job, and begin its next stage if that is due."""
         self._compile_if_due(jobs, clock)
         began = clock.seconds
         if self.task.plan.jobs_at_once == 1:
@@ -125,8 +125,8 @@ class Stages:
         advanced = {}
         for (name, job), end in zip(jobs.items(), ends, strict=True):
             if job.stage == Stage.POLISH:
-                advanced[name] = self._polished(name, job, end)
-            elif (job := self._advanced(name, job, end, clock, clock.seconds - began)).explored < 1:
+                advanced[name] = self._after_polishing(name, job, end)
+            elif (job := self._after_exploring(name, job, end, clock, clock.seconds - began)).explored < 1:
                 advanced[name] = job
             else:
                 advanced[name] = self._ranked(name, job._replace(stretches=0))
@@ -149,7 +149,7 @@ class Stages:
     def arguments(self, name: JobId, job: Job) -> Call:
         """Of a job's next stretch."""
         engine, chains = self._engine_and_chains(name, job)
-        return engine, chains, self._draws(name, job._replace(chains=chains), engine)
+        return engine, chains, self._randomness(name, job._replace(chains=chains), engine)
 
     def _engine_and_chains(self, name: JobId, job: Job) -> tuple[Engine, Chain]:
         task = self.task
@@ -162,41 +162,41 @@ class Stages:
         chains = new_chains(engine, job.chains.best_design[chosen], temperature=0.0)
         return engine, chains._replace(score=scores, best_score=scores) if task.hops else chains
 
-    def _draws(self, name: JobId, job: Job, engine: Engine) -> tuple[Draw, ...]:
+    def _randomness(self, name: JobId, job: Job, engine: Engine) -> tuple[Randomness, ...]:
         options, explores = self.task.options, job.stage == Stage.EXPLORE
-        draw = schedule.exploring if explores and options.anneal else schedule.descending
+        drawing = randomness.exploring if explores and options.anneal else randomness.descending
         rounds = self.task.rounds_of(name) if explores or self.task.hops else 1
-        return draw(name, job, engine.moves, rounds, options.seed)
+        return drawing(name, job, engine.moves, rounds, options.seed)
 
     def stretch(self, name: JobId, job: Job) -> Chain:
         """Where a job's chains stand after its next stretch."""
-        engine, chains, draws = self.arguments(name, job)
+        engine, chains, chance = self.arguments(name, job)
         if not self.task.hops and (job.stage == Stage.POLISH or self.task.plan.platform_of(name) == "numpy"):
-            return in_numpy(engine, chains, draws)
+            return in_numpy(engine, chains, chance)
         on_device: Any = self._on_device(name.goal, local_devices()[0])
-        chains = compiling.start(in_jax, (), (on_device, chains, draws), quick=True)
+        chains = compiling.start(in_jax, (), (on_device, chains, chance), quick=True)
         return jax.device_get(chains._replace(tabus=()))._replace(tabus=chains.tabus)  # which stay on the device
 
     def _stretches_at_once(self, jobs: Mapping[JobId, Job]) -> list[Chain]:
         """Chance does not depend on the goal, so the goals share what was drawn."""
-        calls, drawn = list[Call](), dict[tuple, tuple[Draw, ...]]()
+        calls, drawn = list[Call](), dict[tuple, tuple[Randomness, ...]]()
         for name, job in jobs.items():
             engine, chains = self._engine_and_chains(name, job)
             if (key := (name.is_random, name.number, job.stage, job.stretches)) not in drawn:
-                drawn[key] = self._draws(name, job, engine)
+                drawn[key] = self._randomness(name, job, engine)
             calls.append((engine, chains, drawn[key]))
         ends = compiling.run(for_many_goals, (), self._stacked(calls), quick=True)
         return [jax.tree.map(operator.itemgetter(index), ends) for index in range(len(calls))]
 
     def _stacked(self, calls: list[Call]) -> Call:
         """The first fills any places that are left, so that one program serves."""
-        own = [(engine.objective, chains, draws) for engine, chains, draws in calls]
+        own = [(engine.objective, chains, chance) for engine, chains, chance in calls]
         own += own[:1] * (self.task.plan.jobs_at_once - len(own))
-        objectives, chains, draws = jax.tree.map(lambda *leaves: np.stack(leaves), *own)
-        return calls[0][0]._replace(objective=objectives), chains, draws
+        objectives, chains, chance = jax.tree.map(lambda *leaves: np.stack(leaves), *own)
+        return calls[0][0]._replace(objective=objectives), chains, chance
 
-    def _advanced(self, name: JobId, job: Job, end: Chain, clock: Clock, took: float) -> Job:
-        """A job that has used a greater share of the time that it had left than of its steps hurries on."""
+    def _after_exploring(self, name: JobId, job: Job, end: Chain, clock: Clock, took: float) -> Job:
+        """Record a stretch's progress. Shorten the exploring if time is short, and restart weak chains when due."""
         plan, options, before = self.task.plan, self.task.options, job
         in_a_round = sum(each.steps * each.panel * each.options for each in self.task.exploring(name).moves)
         job = job._replace(
@@ -239,8 +239,8 @@ class Stages:
         ties = self._leading_ties(job.chains.best_score)
         return np.array([chains[0 if self.task.hops else preferred(designs[chains])] for chains in ties])
 
-    def _polished(self, name: JobId, job: Job, end: Chain) -> Job:
-        """The best few designs descend in float64, until a stretch finds none that is better."""
+    def _after_polishing(self, name: JobId, job: Job, end: Chain) -> Job:
+        """The best few designs descend in float64, until a stretch finds none that is better, or a few have passed."""
         task, before = self.task, job.chains.best_design[self._finalists(job)]
         designs, scores = job.chains.best_design.copy(), job.chains.best_score.copy()
         for chains, design, score in zip(self._leading_ties(scores), end.design, end.best_score, strict=False):

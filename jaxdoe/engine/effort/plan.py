@@ -31,7 +31,6 @@ LARGE = 6000  # runs times terms. A smaller problem gets its share of that work,
 MOST_NUMPY_STEPS = 400  # of a chain. Each has an overhead that only more chains can share
 QUICK_STARTS, QUICK_SHARE = 8, 1 / 3  # a small search begins with so many, this short. An easy problem then ends
 BEFORE_COMPILING = 32  # starts in each of two quick chunks, twice as long, where the others would be compiled
-FEWEST_AGREEING = 4  # starts, which must have reached the best value for a search to stop early
 STRUCTURED_SHARE = 0.15  # of a random start's sweeps, for a structured one
 RELATIVE_WORK = 2  # of a chunk's search under D, where it has one, over that under its own criterion
 GPU_SWEEP_SHARE = 1 / 4  # of a CPU's. Many more chains make up for it

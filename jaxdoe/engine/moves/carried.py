@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdoe.criteria.summary import weigh
 from jaxdoe.engine.indexing import Settings
 from jaxdoe.engine.moves.move import Move, Rules, panel_of
-from jaxdoe.engine.moves.offer import Draw, Offer, Picked, Picks, Slots
+from jaxdoe.engine.moves.offer import Offer, Picked, Picks, Randomness, Slots
 from jaxdoe.engine.updates.changes import Changes, Panel, SparseChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.fits import Fits, updated_fits
@@ -95,7 +95,7 @@ class CarriedMove(Move):
             allowed = indexing.allows(indexing.varied(settings[..., None, :, :], self.shifts[:, None]))
         return Entries(gains, cofactors, allowed, gram(inverse), {i: gram(each) for i, each in sandwiches.items()})
 
-    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, chance: Randomness) -> Offer:
         xp, objective, indexing, tables = current.xp, current.objective, rules.indexing, current.fits.tables
         bundles, steps = self.touched.gains.shape[:2]
 

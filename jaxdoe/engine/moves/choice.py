@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Float
 
-from jaxdoe.engine.moves.offer import Draw, Mask, Offer, Picks
+from jaxdoe.engine.moves.offer import Mask, Offer, Picks, Randomness
 from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.updates.changes import DenseChanges, UnitChanges
 from jaxdoe.engine.updates.current import Current
@@ -33,13 +33,13 @@ class Scoring(Protocol):
 
 
 def best_move(
-    current: Current, move: Scoring, offer: Offer, draw: Draw, record: Float[AnyArray, "..."]
+    current: Current, move: Scoring, offer: Offer, chance: Randomness, record: Float[AnyArray, "..."]
 ) -> tuple[Picks, Picks, Float[AnyArray, "..."]]:
     """Its two positions, and its score, which is infinite if there is none. A tabu move must beat the record."""
     xp, record = current.xp, record[..., None, None]
     if move.ranking is None:
         positions = np.arange(math.prod(offer.shape)).reshape(offer.shape)
-        shuffled = ((positions + draw.dice[0]) * GOLDEN_RATIO % 1).astype(record.dtype)
+        shuffled = ((positions + chance.dice[0]) * GOLDEN_RATIO % 1).astype(record.dtype)
         scores = xp.where(offer.allowed, offer.is_tabu + shuffled, xp.inf)
     else:
         scores, kernel = ranked_scores(current, offer, move.ranking)

@@ -4,7 +4,7 @@ from jaxtyping import Int
 
 from jaxdoe.engine.indexing import GridLevels
 from jaxdoe.engine.moves.move import Move, Rules, exchanged, is_leading, moved_runs, panel_of, repeats_after
-from jaxdoe.engine.moves.offer import Draw, Offer, Picked, Picks, Slots
+from jaxdoe.engine.moves.offer import Offer, Picked, Picks, Randomness, Slots
 from jaxdoe.engine.updates.changes import Changes, DenseChanges, SparseChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.touched import Touched
@@ -26,11 +26,11 @@ class CoordinateMove(Move):
     def slots(self, rules: Rules) -> int:
         return rules.n_runs * self.shifts.shape[-1]
 
-    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
-        xp, objective, indexing, turn = current.xp, current.objective, rules.indexing, self.in_turn(draw)
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, chance: Randomness) -> Offer:
+        xp, objective, indexing, turn = current.xp, current.objective, rules.indexing, self.in_turn(chance)
         if self.open_runs is None:
             shifts = self.shifts
-            panel = panel_of(rules, current, rules.n_pinned + turn, rules.groups and draw.is_grouped)
+            panel = panel_of(rules, current, rules.n_pinned + turn, rules.groups and chance.is_grouped)
         else:
             shifts = take(xp.asarray(self.shifts), turn)
             panel = panel_of(rules, current, take(xp.asarray(self.open_runs), turn), False)

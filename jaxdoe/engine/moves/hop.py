@@ -18,7 +18,7 @@ from jaxdoe.engine.descent.freedom import Freedom
 from jaxdoe.engine.descent.lbfgs import CodedRuns
 from jaxdoe.engine.general.objective import GeneralObjective, first_replicates
 from jaxdoe.engine.moves.move import Move, Position, Proposal, Rules
-from jaxdoe.engine.moves.offer import Draw
+from jaxdoe.engine.moves.offer import Randomness
 from jaxdoe.problem.region.grid import SAME_SETTING
 from jaxdoe.support.arrays import AnyArray, loop
 from jaxdoe.support.pytree import pytree, static
@@ -94,9 +94,9 @@ class HopMove(Move):
             jumps=rng.choice([-1, 1], kinds.shape) * (LONGEST_JUMP ** rng.random(kinds.shape) ** 2).astype(int),
         )
 
-    def propose(self, rules: Rules, objective: GeneralObjective, position: Position, draw: Draw) -> Proposal:
+    def propose(self, rules: Rules, objective: GeneralObjective, position: Position, chance: Randomness) -> Proposal:
         rough = objective.with_draws(self.exchange_draws)
-        points = loop(partial(self._exchanged, rules, rough), position.design, draw.choices)
+        points = loop(partial(self._exchanged, rules, rough), position.design, chance.choices)
         points, score = self._descended(objective, points)
         return Proposal(points, score, jnp.zeros(0), lambda design, is_made: (None, score))
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdoe.engine.indexing import Settings
 from jaxdoe.engine.moves.choice import best_move, current_score
 from jaxdoe.engine.moves.hard import HardStratum
-from jaxdoe.engine.moves.offer import Draw, Mask, Offer, Picked, Picks, Slots
+from jaxdoe.engine.moves.offer import Mask, Offer, Picked, Picks, Randomness, Slots
 from jaxdoe.engine.updates.changes import Panel
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.fits import Fits, fits_of_rows, updated_fits
@@ -72,16 +72,16 @@ class Move:
         return rules.n_runs
 
     def choices(self, rng: np.random.Generator, numbers: Int[np.ndarray, "*steps"], chains: int, explores: bool) -> Any:
-        """Any chance that these steps need beyond a `Draw`'s own."""
+        """Any further random numbers that these steps need, for `Randomness.choices`."""
         return None
 
-    def propose(self, rules: Rules, objective: Any, position: Position, draw: Draw) -> Proposal:
+    def propose(self, rules: Rules, objective: Any, position: Position, chance: Randomness) -> Proposal:
         """The best move of this kind's offer, by the fast scorer."""
         fits = position.fits
         assert fits is not None
         current = Current(objective, rules.indexing, fits, position.design)
-        offer = self.offer(rules, current, position.is_tabu, draw)
-        place, option, score = best_move(current, self, offer, draw, position.record)
+        offer = self.offer(rules, current, position.is_tabu, chance)
+        place, option, score = best_move(current, self, offer, chance, position.record)
         picked = offer.pick(place, option)
 
         def carry_out(design: Settings, is_made: Bool[AnyArray, "..."]) -> tuple[Fits, Float[AnyArray, "..."]]:
@@ -102,7 +102,7 @@ class Move:
         """The fits with which this kind's steps of a round begin."""
         return current.fits
 
-    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, chance: Randomness) -> Offer:
         """All the moves of one step's panel."""
         raise NotImplementedError
 
@@ -114,11 +114,11 @@ class Move:
         rows = fits.rows + (picked.runs.mT @ picked.changes)[..., 0, :, :]
         return fits_of_rows(objective, rules.indexing, picked.designs[..., 0, :, :], rows)
 
-    def in_turn(self, draw: Draw) -> Int[AnyArray, " panel"]:
+    def in_turn(self, chance: Randomness) -> Int[AnyArray, " panel"]:
         """The places take turns in the panel."""
         indices = np.arange(self.panel, dtype=np.int32)
         return (
-            indices if self.panel == self.places else (draw.number % self.places * self.panel + indices) % self.places
+            indices if self.panel == self.places else (chance.number % self.places * self.panel + indices) % self.places
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdoe.engine.moves.move import Move, Rules
-from jaxdoe.engine.moves.offer import Draw, Mask, Offer, Picked, Picks, Slots
+from jaxdoe.engine.moves.offer import Mask, Offer, Picked, Picks, Randomness, Slots
 from jaxdoe.engine.updates.changes import Changes, UnitChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.inverse import RunsInverse
@@ -61,8 +61,8 @@ class RelabelMove(Move):
 
     shifts: Int[AnyArray, "options setting"]  # what `Indexing.varied` takes
 
-    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
-        indexing, units = rules.indexing, current.xp.asarray(rules.n_pinned + self.in_turn(draw))
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, chance: Randomness) -> Offer:
+        indexing, units = rules.indexing, current.xp.asarray(rules.n_pinned + self.in_turn(chance))
         new = indexing.varied(take(current.design, units[:, None], axis=-2), self.shifts)
         allowed = indexing.allows(new)
         for stratum in rules.strata:  # only a move of the whole unit may change its hard factors
@@ -83,9 +83,9 @@ class NetworkSwapMove(Move):
     firsts: Int[AnyArray, " free"]  # for each of those, where its group begins
     sizes: Int[AnyArray, " free"]
 
-    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, chance: Randomness) -> Offer:
         xp = current.xp
-        gaps, positions = xp.divmod(xp.asarray(self.in_turn(draw)), len(self.members))
+        gaps, positions = xp.divmod(xp.asarray(self.in_turn(chance)), len(self.members))
         starts, sizes = take(self.firsts, positions), take(self.sizes, positions)
         units = take(self.members, xp.stack([positions, starts + (positions - starts + 1 + gaps) % sizes], axis=1))
         reach = Reach.of(current, units[:, 0]).less(Reach.of(current, units[:, 1]))

@@ -14,11 +14,11 @@ Mask: TypeAlias = Bool[AnyArray, "... places options"]  # an axis may have lengt
 Slots: TypeAlias = Bool[AnyArray, "... slots"]  # the things that a kind of move can make tabu, such as the runs
 
 
-class Draw(NamedTuple):
+class Randomness(NamedTuple):
     """What one step leaves to chance. All chains share the first three."""
 
     number: Int[AnyArray, ""]  # among the steps of its kind. It turns the panel
-    dice: Int[AnyArray, " 3"]
+    dice: Int[AnyArray, " 3"]  # random integers, for a move that picks among its options
     climb_rate: Float[AnyArray, ""]  # the share of uphill moves that the temperature should let through
     is_grouped: Bool[AnyArray, "..."]  # whether a run takes its replicates with it
     tenure: Int[AnyArray, "..."]  # for how many steps the undoing of this move is tabu

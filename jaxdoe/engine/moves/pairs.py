@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxdoe.engine.moves.move import Move, Rules, exchanged, is_leading, moved_runs, panel_of, repeats_after
-from jaxdoe.engine.moves.offer import Draw, Mask, Offer, Picked, Picks, Slots
+from jaxdoe.engine.moves.offer import Mask, Offer, Picked, Picks, Randomness, Slots
 from jaxdoe.engine.updates.changes import CandidateRows, ListedChanges, SwapChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.problem.region.grid import SAME_SETTING
@@ -16,8 +16,8 @@ from jaxdoe.support.pytree import pytree
 class CopyMove(Move):
     """For pure error in coordinate exchange, since changing one coordinate almost never makes a replicate."""
 
-    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
-        panel = panel_of(rules, current, rules.n_pinned + self.in_turn(draw), rules.groups and draw.is_grouped)
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, chance: Randomness) -> Offer:
+        panel = panel_of(rules, current, rules.n_pinned + self.in_turn(chance), rules.groups and chance.is_grouped)
         rows = current.objective.in_units(current.fits.rows)
         allowed = _may_stand_in(rules, current, panel.indices) & ~current.replicates.is_copy[..., None, :]
         if self.shortlist is not None:
@@ -43,9 +43,9 @@ class CopyMove(Move):
 class SwapMove(Move):
     """Two runs in different units take each other's place. Neither may swap again for a while."""
 
-    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, chance: Randomness) -> Offer:
         xp, everyone = current.xp, np.arange(rules.n_runs, dtype=np.int32)
-        indices = xp.asarray(rules.n_pinned + self.in_turn(draw))
+        indices = xp.asarray(rules.n_pinned + self.in_turn(chance))
         changes = SwapChanges(current, indices)
         in_other_units = (take(rules.cells, indices)[:, None] != rules.cells) & (everyone >= rules.n_pinned)
         if rules.complete_units is not None:

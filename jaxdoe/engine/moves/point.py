@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxdoe.engine.moves.move import Move, Rules, exchanged, is_leading, panel_of, repeats_after
-from jaxdoe.engine.moves.offer import Draw, Offer, Picked, Picks, Slots
+from jaxdoe.engine.moves.offer import Offer, Picked, Picks, Randomness, Slots
 from jaxdoe.engine.updates.changes import CandidateRows, ListedChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.support.arrays import AnyArray, at, marked, take
@@ -24,9 +24,9 @@ class PointMove(Move):
     def slots(self, rules: Rules) -> int:
         return 2 * self.options
 
-    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, chance: Randomness) -> Offer:
         xp, everyone, design = current.xp, np.arange(self.options, dtype=np.int32), current.design[..., 0]
-        panel = panel_of(rules, current, rules.n_pinned + self.in_turn(draw), rules.groups and draw.is_grouped)
+        panel = panel_of(rules, current, rules.n_pinned + self.in_turn(chance), rules.groups and chance.is_grouped)
         old = take(design, panel.indices, axis=-1)
 
         allowed = (old[..., None] != everyone) & self.allowed

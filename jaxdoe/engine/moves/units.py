@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdoe.engine.indexing import Settings
 from jaxdoe.engine.moves.hard import HardStratum
 from jaxdoe.engine.moves.move import Move, Rules
-from jaxdoe.engine.moves.offer import Draw, Mask, Offer, Picked, Picks, Slots
+from jaxdoe.engine.moves.offer import Mask, Offer, Picked, Picks, Randomness, Slots
 from jaxdoe.engine.updates.changes import UnitChanges
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.problem.region.grid import SAME_SETTING
@@ -41,18 +41,18 @@ class ResetMove(Move):
     stratum: int = static()
     spread: UnitSpread | None = None
 
-    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, chance: Randomness) -> Offer:
         xp, stratum = current.xp, rules.strata[self.stratum]
-        (count, m), units = stratum.runs.shape, take(stratum.free, self.in_turn(draw))
+        (count, m), units = stratum.runs.shape, take(stratum.free, self.in_turn(chance))
         runs, filled = take(stratum.runs, units), take(stratum.filled, units)
         old = take(current.design, runs[:, None], axis=-2)
-        options = [stratum.setter.varied(old, draw.dice[0])]
+        options = [stratum.setter.varied(old, chance.dice[0])]
         if self.options > stratum.setter.options:
-            partners = (units + 1 + draw.dice[1] % (count - 1)) % count
+            partners = (units + 1 + chance.dice[1] % (count - 1)) % count
             others = take(current.design, take(stratum.runs, partners)[:, None], axis=-2)
             alike = stratum.setter.like(old, others[..., :1, :])
-            one_run = take(others, draw.dice[2:] % m, axis=-2)
-            options += [alike, xp.where((np.arange(m) == draw.dice[2] % m)[:, None], one_run, alike), others]
+            one_run = take(others, chance.dice[2:] % m, axis=-2)
+            options += [alike, xp.where((np.arange(m) == chance.dice[2] % m)[:, None], one_run, alike), others]
         new = xp.concatenate(options, axis=-3).astype(np.int32)
         allowed = stratum.setter.is_listed(new[..., 0, :]) & rules.indexing.allows(new).all(axis=-1)
         return _offer(rules, current, is_tabu, units, runs, filled, new, allowed, self.spread)
@@ -64,9 +64,9 @@ class UnitSwapMove(Move):
 
     stratum: int = static()
 
-    def offer(self, rules: Rules, current: Current, is_tabu: Slots, draw: Draw) -> Offer:
-        xp, stratum, first = current.xp, rules.strata[self.stratum], self.in_turn(draw)
-        second = (first + 1 + draw.dice[0] % (self.places - 1)) % self.places
+    def offer(self, rules: Rules, current: Current, is_tabu: Slots, chance: Randomness) -> Offer:
+        xp, stratum, first = current.xp, rules.strata[self.stratum], self.in_turn(chance)
+        second = (first + 1 + chance.dice[0] % (self.places - 1)) % self.places
         units, partners = take(stratum.free, first), take(stratum.free, second)
         runs, filled = ([take(each, units), take(each, partners)] for each in (stratum.runs, stratum.filled))
         new = take(current.design, xp.concatenate(runs[::-1], axis=1)[:, None], axis=-2)

@@ -32,7 +32,7 @@ from jaxdoe.problem.units.units import leaders_of
 
 DESCENT_STEPS = 25  # in a hop
 EXCHANGE_DRAWS, FEWER_EXCHANGE_DRAWS = 64, 16  # the fewer are for a user's function of the matrices
-FEWEST_PLACES, MOST_PADDED = 16, 64
+FEWEST_PADDED, MOST_PADDED = 16, 64
 
 
 def parts_for_hops(
@@ -50,8 +50,8 @@ def parts_for_hops(
     if len({each.n_draws for each in objectives}) > 1:
         raise DesignError("The priors of a batch must all be numbers, all be uncertain, or be tables of one length.")
     is_padded = len(goals) == 1 and objectives[0].n_draws == 1 and not any(each.is_custom for each in scorer.criteria)
-    places = _rounded_up(problem.runs, FEWEST_PLACES) if is_padded else problem.runs
-    objectives = [each.with_shares(1.0 * (np.arange(places) < problem.runs)) for each in objectives]
+    padded_runs = _rounded_up(problem.runs, FEWEST_PADDED) if is_padded else problem.runs
+    objectives = [each.with_shares(1.0 * (np.arange(padded_runs) < problem.runs)) for each in objectives]
 
     pool = pool_of(problem, lattice, descends or given is not None)
     setup, free = _setup(problem, pool, given), problem.runs - len(problem.pinning.settled)
@@ -59,27 +59,30 @@ def parts_for_hops(
     rough_draws = FEWER_EXCHANGE_DRAWS if objectives[0].needs("matrices") else EXCHANGE_DRAWS
     exchanges = FORCED + (max(sized_for // 8, 2) if descends else max(sized_for, 4))
     move = HopMove(
-        freedom=_freedom(problem, places),
-        is_pinned=(np.arange(places) < len(setup.pinned)) | (np.arange(places) >= problem.runs),
+        freedom=_freedom(problem, padded_runs),
+        is_pinned=(np.arange(padded_runs) < len(setup.pinned)) | (np.arange(padded_runs) >= problem.runs),
         n_runs=np.int32(problem.runs),
         pool=np.vstack([pool, *setup.completions]),
-        shelves=_shelves(problem, pool, setup.completions, places),
+        shelves=_shelves(problem, pool, setup.completions, padded_runs),
         together=_changing_together(problem, descends),
         lattice=lattice,
         kinds=(SWAP,) if given is not None else _kinds(problem, options.method, lattice),
         exchanges=exchanges,
         descent_steps=DESCENT_STEPS if descends else 0,
         exchange_draws=min(objectives[0].n_draws, rough_draws) if descends else objectives[0].n_draws,
-        places=1,
+        places=1,  # the whole design, so that one hop is one sweep
         options=exchanges * OPTIONS,
     )
 
     # A hop finds its pinned runs and its units in its own arrays, whose shapes do not change with their numbers.
-    rules = Rules(setup.indexing, np.zeros(places, int), None, (), 0, problem.replicates or given is not None, False)
+    cells, replicates = np.zeros(padded_runs, int), problem.replicates or given is not None
+    rules = Rules(
+        setup.indexing, cells, complete_units=None, strata=(), n_pinned=0, replicates=replicates, groups=False
+    )
     sizes = HopSizes(objectives[0], move, column_count(problem, objectives[0].reads), problem.runs, free)
     method = "coordinate" if options.method == "coordinate" else "point"
     outline = Outline(method, "float64", [move], sizes, scale=effort, goals=len(goals))
-    return Parts(setup, rules, objectives, lambda goal: [move], lambda goal: [move], outline, places)
+    return Parts(setup, rules, objectives, lambda goal: [move], lambda goal: [move], outline, padded_runs)
 
 
 def _check(problem: Problem, scorer: Scorer, options: Options, leaves_the_grid: bool) -> None:
@@ -123,11 +126,11 @@ def _setup(problem: Problem, pool: Points, given: Points | None) -> Setup:
     return Setup(indexing, pinned, pool, strata, completions=tuple(completions))
 
 
-def _freedom(problem: Problem, places: int) -> Freedom:
+def _freedom(problem: Problem, padded_runs: int) -> Freedom:
     """A unit that holds a pinned run keeps its hard settings."""
     pinning, groups = problem.pinning, factor_groups(problem)
     strata = [each for each in pinning.searched.strata if each.factors]
-    leaders = np.tile(np.arange(places), (len(groups), 1))
+    leaders = np.tile(np.arange(padded_runs), (len(groups), 1))
     for own, stratum in zip(leaders[1:], strata, strict=True):
         own[: problem.runs] = leaders_of(stratum.labels)
 
@@ -136,9 +139,9 @@ def _freedom(problem: Problem, places: int) -> Freedom:
     return Freedom(Projection.of(problem.design_region), groups, leaders, is_free)
 
 
-def _shelves(problem: Problem, pool: Points, completions: Sequence[Points], places: int) -> Int[np.ndarray, "places 2"]:
+def _shelves(problem: Problem, pool: Points, completions: Sequence[Points], padded_runs: int) -> Int[np.ndarray, "n 2"]:
     """The completions of the fixed runs that have empty cells follow the pool."""
-    shelves, ends = np.tile([0, len(pool)], (places, 1)), np.cumsum([len(pool), *map(len, completions)])
+    shelves, ends = np.tile([0, len(pool)], (padded_runs, 1)), np.cumsum([len(pool), *map(len, completions)])
     shelves[problem.pinning.open_runs] = np.column_stack([ends[:-1], ends[1:]])
     return shelves
 

@@ -15,4 +15,4 @@ class Parts(NamedTuple):
     exploring_moves: Callable[[int], Sequence[Move]]  # by the goal's number
     polishing_moves: Callable[[int], Sequence[Move]]
     outline: Outline
-    places: int  # in a chain's design. Any beyond the problem's runs are padding
+    padded_runs: int  # in a chain's design. Any beyond the problem's own are padding

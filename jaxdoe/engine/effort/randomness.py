@@ -13,7 +13,7 @@ from jaxdoe.engine.moves.choice import GOLDEN_RATIO
 from jaxdoe.engine.moves.coordinate import CoordinateMove
 from jaxdoe.engine.moves.hop import HopMove
 from jaxdoe.engine.moves.move import Move
-from jaxdoe.engine.moves.offer import Draw
+from jaxdoe.engine.moves.offer import Randomness
 from jaxdoe.engine.moves.point import PointMove
 
 GROUPED_SHARES = (0.3, 0.85, 0.6)  # of a chain's steps, in which a run takes its replicates with it. Chains differ
@@ -36,7 +36,7 @@ def tenures_of(move: Move) -> tuple[float, float]:
     return 2, max(move.places / 4, 3)
 
 
-def exploring(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: int) -> tuple[Draw, ...]:
+def exploring(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: int) -> tuple[Randomness, ...]:
     """For the next stretch of a job. The goal plays no part, so a goal in a batch fares as it would by itself."""
     rng = np.random.default_rng([seed, 3, name.is_random, name.number, job.stretches])
     chains, dtype = len(job.origins), job.chains.score.dtype
@@ -44,7 +44,7 @@ def exploring(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: i
     first, last = CLIMB_RATES["random" if name.is_random else "structured"]
     rate_of_one = first * (last / first) ** job.explored
     rate = FORCED_RATE if always_moves(moves[0]) else 1 - (1 - rate_of_one) ** min(moves[0].panel, HOTTEST_PANEL)
-    draws = []
+    found = []
     for move in moves:
         numbers = _numbers(job, move, rounds)
         if isinstance(move, HopMove):  # its shake is its climb, so it goes on from the best design that it has found
@@ -55,7 +55,7 @@ def exploring(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: i
             thresholds = rng.exponential(size=(*numbers.shape, chains)) * (job.explored < 1 - QUENCH_SHARE)
         least, most = tenures_of(move)
         longest = least * (most / least) ** ((starts + 1) * GOLDEN_RATIO % 1)
-        draw = Draw(
+        drawn = Randomness(
             number=numbers,
             is_grouped=rng.random(thresholds.shape) < np.take(GROUPED_SHARES, starts, mode="wrap"),
             dice=_dice(rng, numbers),
@@ -64,21 +64,21 @@ def exploring(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: i
             threshold=thresholds.astype(dtype),
             choices=move.choices(rng, numbers, chains, explores=True),
         )
-        draws.append(draw)
-    return tuple(draws)
+        found.append(drawn)
+    return tuple(found)
 
 
-def descending(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: int) -> tuple[Draw, ...]:
+def descending(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: int) -> tuple[Randomness, ...]:
     """Nothing is tabu, and nothing climbs. Runs move alone in one pass, and with their replicates in the next."""
     rng = np.random.default_rng([seed, 5, name.is_random, name.number, job.stretches])
-    draws = []
+    found = []
     for move in moves:
         numbers = _numbers(job, move, rounds)
         never = np.zeros((*numbers.shape, len(job.chains.score)), job.chains.score.dtype)
         is_grouped = never + numbers[..., None] // math.ceil(move.places / move.panel) % 2 == 1
         dice, choices = _dice(rng, numbers), move.choices(rng, numbers, len(job.chains.score), explores=False)
-        draws.append(Draw(numbers, dice, never[..., 0] + 1, is_grouped, never.astype(np.int32), never, choices))
-    return tuple(draws)
+        found.append(Randomness(numbers, dice, never[..., 0] + 1, is_grouped, never.astype(np.int32), never, choices))
+    return tuple(found)
 
 
 def _numbers(job: Job, move: Move, rounds: int) -> Any:
