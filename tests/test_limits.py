@@ -17,7 +17,7 @@ FEATURES = {
     "a curve or a family": {"family": "poisson", "prior": {"intercept": 2, "a": 0.5}},
     "a network": {"primary": "a + b + neighbours(a)", "network": jd.Network(EDGES)},
     "hard-to-change factors": {"strata": {"plot": jd.Stratum(8, factors=["b"])}},
-    "random blocks": {"strata": {"day": jd.Stratum(4)}},
+    "random blocks": {"strata": {"day": jd.Stratum(sizes=[4, 12])}},
     "crossed strata": {
         "strata": {
             "row": jd.Stratum(4, variance_ratio=math.inf),

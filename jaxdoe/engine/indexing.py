@@ -1,7 +1,7 @@
 """How a search names a run's settings: by a place among the candidates, by levels, or by the coded point itself."""
 
 from functools import cache
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -76,18 +76,21 @@ class Coordinates:
     projection: Projection
     levels: Float[AnyArray, "factors most"] | None  # to which the factors keep that cannot move freely
     listed: Float[AnyArray, "points factors"] | None  # all the points, where they are no product of levels
+    exempt: Bool[AnyArray, "n factors"]  # the settings that a pinned run imposes, and that the region need not have
 
     def points(self, settings: Float[AnyArray, "*batch factors"]) -> Float[AnyArray, "*batch factors"]:
         return settings
 
-    def allows(self, settings: Float[AnyArray, "*batch factors"]) -> Bool[AnyArray, "*batch"]:
-        points, projection = _flat(settings), self.projection
-        holds = projection.constraints(points) & projection.is_within_bounds(points)
+    def allows(self, settings: Float[AnyArray, "*batch factors"], runs: Any = None) -> Bool[AnyArray, "*batch"]:
+        """For these runs, or else for any run of a unit that is free."""
+        xp, points, projection = namespace(settings), _flat(settings), self.projection
+        exempt = _flat(xp.broadcast_to(False if runs is None else self.exempt[runs], settings.shape))
+        holds = projection.constraints(points) & projection.is_within_bounds(points, exempt)
         if self.levels is not None:
             is_level = (abs(points[..., None] - self.levels) < SAME_SETTING).any(axis=-1)
-            holds &= (is_level | projection.movable).all(axis=-1)
+            holds &= (is_level | projection.movable | exempt).all(axis=-1)
         if self.listed is not None:
-            holds &= (abs(points[:, None] - self.listed) < SAME_SETTING).all(axis=-1).any(axis=-1)
+            holds &= ((abs(points[:, None] - self.listed) < SAME_SETTING) | exempt[:, None]).all(axis=-1).any(axis=-1)
         return holds.reshape(settings.shape[:-1])
 
 

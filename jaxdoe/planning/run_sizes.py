@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxdoe.analysis.fitting.generalised import check_fittable
 from jaxdoe.analysis.fitting.least_squares import ERROR_SOURCES, LinearFit
 from jaxdoe.criteria.compound import as_compound, counts_in
 from jaxdoe.designs.design import Design
@@ -138,13 +139,15 @@ def run_sizes(
     >>> len(sizes.smallest(power=0.8).table)
     12
     """
-    began, compound, checked = time.perf_counter(), as_compound(criterion), Options.of(options)
+    began, checked = time.perf_counter(), Options.of(options)
     effect, alpha, sizes = positive_number("effect", effect), probability("alpha", alpha), _checked_sizes(runs)
     _check_resizable(checked_problem(problem))
+    if problem.likelihood is not None:
+        check_fittable(problem.unit_columns.units)
     if error not in ERROR_SOURCES:
         raise unknown("error", error, ERROR_SOURCES)
     _check_family_options(problem, trials, dispersion)
-    designs, skipped, interrupted = list[Design](), {}, False
+    compound, designs, skipped, interrupted = as_compound(criterion), list[Design](), {}, False
     for done, size in enumerate(sizes):
         seconds = checked.seconds and max(began + checked.seconds - time.perf_counter(), 1e-3) / (len(sizes) - done)
         path = checked.checkpoint and f"{os.fspath(checked.checkpoint)}.runs{size}"

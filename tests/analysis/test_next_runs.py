@@ -226,5 +226,5 @@ def test_a_follow_up_allows_for_the_covariates_of_the_old_runs_and_of_the_new():
     assert design.table[12:][list(new)].to_dict("list") == new
     with pytest.raises(jd.DesignError, match="age, site in covariates="):
         jd.follow_up(analysis, 4, goal="max")
-    with pytest.raises(jd.DesignError, match="4 rows, and runs is 5"):
+    with pytest.raises(jd.DesignError, match="4 filled rows, and runs is 5"):
         jd.follow_up(analysis, 5, goal="max", covariates=new)

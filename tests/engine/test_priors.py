@@ -223,3 +223,57 @@ def test_a_search_over_a_prior_goes_on_from_a_released_checkpoint(name, tmp_path
     design = jd.search(ENZYME, "D", checkpoint=path)
     assert design.table["s"].tolist() == pytest.approx([10 / 7] * 2 + [10] * 2, rel=1e-4)
     assert jd.search(ENZYME, "D", checkpoint=path).table.equals(design.table)
+
+
+COUNTS = {"primary": "linear", "family": "poisson", "prior": {"intercept": 1, "a": 1, "b": 0.7}}
+
+
+def test_large_units_on_a_curved_constraint_are_rounded_to_the_step():
+    problem = jd.Problem(
+        {name: jd.Continuous(0, 10, step=0.01) for name in "abc"},
+        24,
+        "a + b*c + b^2 + c^2",
+        family="poisson",
+        prior={"a": 0.5, "b": 0.5, "c": 0.5},
+        strata={"plot": jd.Stratum(2, factors=["a"])},
+        constraints="a + (b - 5)^2 + (c - 5)^2 <= 24",
+    )
+    table = jd.search(problem, "D", starts=1, sweeps=8).table
+    assert table.round(2).equals(table) and table.eval("a + (b - 5)**2 + (c - 5)**2").max() <= 24 + 1e-9
+
+
+@pytest.mark.filterwarnings("ignore:.*empty")
+def test_a_filled_cell_keeps_to_its_step():
+    problem = ENZYME.replace(factors={"s": jd.Continuous(0, 10, step=0.01), "t": [0, 1]}, runs=2)
+    table = jd.search(problem.replace(fixed={"t": [0, 1], "s": [None, None]}), "D").table
+    assert sorted(table["s"]) == [1.43, 10]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("changes", [{}, {"candidates": {"a": [0, 0, 10, 10], "b": [0, 10, 0, 10]}}])
+def test_a_fixed_run_holds_its_own_unit_at_an_unlisted_setting_and_no_other(changes):
+    strata, fixed = {"plot": jd.Stratum(4, factors=["a"])}, {"plot": [1], "a": [4], "b": [4]}
+    table = jd.search(
+        jd.Problem({"a": [0, 10], "b": [0, 10]}, 8, strata=strata, fixed=fixed, **COUNTS, **changes), "D"
+    ).table
+    assert table["a"][:2].tolist() == [4, 4] and set(table["a"][2:]) | set(table["b"][1:]) == {0, 10}
+
+
+@pytest.mark.filterwarnings("ignore:.*empty")
+@pytest.mark.parametrize("model", [COUNTS, {"primary": "linear"}])
+def test_without_replicates_no_filled_run_repeats_another(model):
+    fixed = {"a": [10] * 3, "b": [None] * 3}
+    problem = jd.Problem({"a": [0, 5, 10], "b": [0, 5, 10]}, 6, replicates=False, fixed=fixed, **model)
+    assert not jd.search(problem, "D").table.duplicated(["a", "b"]).any()
+    with pytest.raises(jd.DesignError, match="no run repeats another"):
+        jd.search(problem.replace(fixed={"a": [10] * 4, "b": [None] * 4}), "D")
+
+
+def test_what_a_prior_cannot_do_is_refused_before_any_work():
+    with pytest.raises(jd.DesignError, match="Use search, with start"):
+        jd.refine(jd.Design.from_table(ENZYME.replace(replicates=False), {"s": [1, 3, 5, 9]}, "D"))
+    in_days = ENZYME.replace(strata={"day": jd.Stratum(2)})
+    with pytest.raises(jd.DesignError, match="not yet fit"):
+        jd.run_sizes(in_days, "no such criterion", runs=[4])
+    with pytest.raises(jd.DesignError, match="not yet fit"):
+        jd.analyze(in_days, {"day": [1, 1, 2, 2], "s": [1, 10, 1, 10], "y": [0.3, 0.8, 0.4, 0.9]})

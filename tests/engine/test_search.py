@@ -166,7 +166,8 @@ def test_a_design_prints_as_text_and_as_html():
     for shown in (str(design), design._repr_html_()):
         assert f"{design.criteria['pure_error_df']} pure error = 12" in " ".join(shown.split())
         assert f"{design.search.starts_at_best} of 16 starts" in shown
-        assert f"{design.criteria['MSE_L']:.6g}" in shown
+        assert all(f"{design.criteria[name]:.6g}" in shown for name in COMPOUND)
+        assert "MSE_L" not in shown
     assert "<b>" not in design._repr_html_()
 
 

@@ -30,10 +30,18 @@ from jaxdoe.errors import DesignError, listing
 from jaxdoe.problem.likelihood_checks import described
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.units.runs import Runs
-from jaxdoe.problem.units.units import RUN
+from jaxdoe.problem.units.units import RUN, Units
 
 PERHAPS_OVERDISPERSED, NOTABLE_DISPERSION = 0.1, 1.5  # the p-value and the dispersion that are worth a word
 NEARLY_SINGULAR = 1e10  # the variance inflation of a parameter that the responses do not determine
+
+
+def check_fittable(units: Units) -> None:
+    for stratum in units.random:
+        raise DesignError(
+            f"jaxdoe can plan a curve or a family with the random stratum {stratum.name!r}, but not yet fit or "
+            "diagnose one. Fit a mixed model in another tool, or a linear model with transform=."
+        )
 
 
 def checked_estimator(
@@ -41,11 +49,7 @@ def checked_estimator(
 ) -> Estimator:
     """A fit may leave the prior, so a poor guess is then no fault of the runs."""
     assert problem.likelihood is not None
-    for stratum in runs.units.random:
-        raise DesignError(
-            f"jaxdoe can plan a curve or a family with the random stratum {stratum.name!r}, but not yet fit or "
-            "diagnose one. Fit a mixed model in another tool, or a linear model with transform=."
-        )
+    check_fittable(runs.units)
     rank, count = rank_of(problem, runs), parameter_count(problem, runs)
     if rank < count and problem.likelihood.mean.curve is not None:
         rank = rank_of(problem, runs, curve_starts(problem.likelihood))

@@ -53,7 +53,7 @@ class Estimating:
         made = Runs(self.problem.pinned.points, self.analysis.observed.runs.units)
         before = Scorer(self.problem, [D()]).values(made)["D"]
         shrinkage = math.sqrt(design.criteria["D"] / before)
-        gain = f"The estimates' standard errors should fall to about {shrinkage:.0%} of today's."
+        gain = f"On average over the parameters, the standard errors should fall to about {shrinkage:.0%} of today's."
         notes = [f"{aim} {gain}", "The prior is what the runs so far say of the parameters."]
         if self.problem.family == "binomial":
             notes.append("The search takes all runs to have equally many trials. Enter those of the new ones.")

@@ -56,7 +56,8 @@ class NewRuns(NamedTuple):
         table = read_table(covariates, fitted, problem.unit_columns.name_columns, "the new covariates")
         if len(table.cells) != number:
             raise DesignError(
-                f"The new covariates have {len(table.cells)} rows, and runs is {number}. Make them equal."
+                f"The new covariates have {len(table.cells)} filled rows, and runs is {number}. "
+                "Give a row for each new run, with no gaps."
             )
         numeric = [name for name in fitted if is_measure(known[name])]
         return cls(

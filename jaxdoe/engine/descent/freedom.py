@@ -45,7 +45,7 @@ class Freedom:
                 replace(self.projection, movable=self.projection.movable & factors),
             )
             proposed = jnp.where(moves, projection(points + moves * change)[leaders], points)
-            holds = projection.constraints.hold_firmly(proposed) & projection.is_within_bounds(proposed)
+            holds = projection.constraints.hold_firmly(proposed) & projection.is_within_bounds(proposed, exempt=~moves)
             all_hold = jnp.ones_like(holds).at[leaders].min(holds)[leaders]
             points = jnp.where(all_hold[:, None], proposed, points)
         return points

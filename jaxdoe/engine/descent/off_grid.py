@@ -22,6 +22,7 @@ from jaxdoe.engine.descent.rounding import Rounding, Ties
 from jaxdoe.engine.general.objective import GeneralObjective, general_objective
 from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
+from jaxdoe.errors import DesignError
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.points import Points, first_of_each, nearest_index, treatment_labels
 from jaxdoe.problem.region.projection import Projection
@@ -81,6 +82,8 @@ def improved(
         ends = [rounding.rounded(each, runs.points, ties, rng) for each in ends]
     best = min(ends, key=value)
     best = rounding.repaired(best, ties, value) if rounds else best
+    if rounds and not effort.steps and not rounding.is_rounded(best, ties):
+        raise DesignError("No settings at the factors' steps were found that keep to the constraints. Try other steps.")
     if effort.steps and not value(best) < design.value * (1 - SAME_VALUE):
         return design
     table, decoded = design.table.copy(), problem.decode(best)
@@ -184,7 +187,11 @@ def _ties(design: Design, movable: Bool[np.ndarray, " factors"], keeps_replicate
         labels = treatment_labels(runs.points)
     by_group = [_joined(labels), *(_joined(labels, each.labels) for each in runs.units.strata if each.factors)]
     leaders = np.array(by_group)[factor_groups(design.problem).argmax(axis=0)].T
-    is_held = np.array([np.isin(each, each[np.array(design.origins) >= 0]) for each in leaders.T]).T
+
+    origins, pinning = np.array(design.origins), design.problem.pinning
+    is_given = np.tile(origins[:, None] >= 0, len(movable))
+    is_given[design.fixed] = ~pinning.is_open[origins[design.fixed]] | pinning.region.in_mixture
+    is_held = np.array([np.isin(own, own[given]) for own, given in zip(leaders.T, is_given.T, strict=True)]).T
     return Ties(leaders, movable & ~is_held, _joined(*by_group))
 
 

@@ -54,6 +54,8 @@ def refine(  # type: ignore[misc]
     if not all(isinstance(each, Design) for each in designs):
         raise DesignError("refine takes designs. Make one from a table with jd.Design.from_table(problem, table, 'D').")
     for each in designs:
+        if each.problem.spaces_its_runs:
+            raise DesignError("Without replicates, a prior's best runs crowd together. Use search, with start=design.")
         if each.problem.unit_columns.units.complete is not None:
             raise DesignError("Complete units hold the listed treatments, so refine may not move them. List others.")
     restarts = None if restarts is None else whole_number("restarts", restarts, 0, 10_000)

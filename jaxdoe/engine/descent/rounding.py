@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdoe.errors import DesignError, positive_number, unknown
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.factors import Continuous, is_logarithmic
+from jaxdoe.problem.region.grid import SAME_SETTING
 from jaxdoe.problem.region.points import Points
 
 ROUNDINGS = 16  # tried for a run whose nearest rounding is infeasible
@@ -34,6 +35,7 @@ class Rounding:
         for name in set(step) - set(problem.factors):
             raise unknown("factor", name, problem.factors)
         self.region, self.factors = problem.design_region, list(problem.factors.values())
+        self.hard = problem.unit_columns.units.hard_factors
         self.given = np.array([positive_number("step", step[name]) if name in step else 0 for name in problem.factors])
         if len(set(self.given[self.region.in_mixture])) > 1:
             raise DesignError("The components of a mixture take one step. Give the same for each of them.")
@@ -52,25 +54,45 @@ class Rounding:
         assert isinstance(factor, Continuous) and factor.step
         return tuple(map(factor.code, factor.steps_around(natural + nudge * SLACK * factor.step)))  # type: ignore[return-value]
 
-    def _is_feasible(self, points: Points) -> Bool[np.ndarray, " n"]:
-        return self.region.is_within_bounds(points, SLACK) & self.region.constraints(points)
+    def _is_feasible(self, points: Points, exempt: Bool[np.ndarray, "n factors"]) -> Bool[np.ndarray, " n"]:
+        """A fixed run's own cells, and the hard settings of its unit, may lie beyond the ranges."""
+        inside = np.where(
+            exempt & self.region.is_process & (self.region.grid.radius is None), points.clip(-1, 1), points
+        )
+        return self.region.is_within_bounds(inside, SLACK) & self.region.constraints(points)
 
     def rounded(self, points: Points, fallback: Points, ties: Ties, rng: np.random.Generator) -> Points:
-        """Each run at its nearest allowed settings, or else at some that are feasible, or else at the fallback."""
+        """Each run at its nearest allowed settings, or else at some that are feasible, or else at the fallback.
+
+        A unit's hard factors go to the nearest, or down, or up, or at random, until all its runs find settings.
+        """
         result, is_settled = fallback.copy(), ~ties.is_free.any(axis=1)
-        for attempt in range(ROUNDINGS):
-            cuts = (
-                np.take_along_axis(rng.random(points.shape), ties.leaders, 0) if attempt else np.full(points.shape, 0.5)
-            )
-            trial = points.copy()
-            for j in np.flatnonzero(self.rounds).tolist():
-                below, above = self._around(j, points[:, j])
-                chosen = np.where(points[:, j] - below > cuts[:, j] * (above - below), above, below)
-                trial[:, j] = np.where(ties.is_free[:, j], chosen, points[:, j])
-            fails = ~self._is_feasible(trial) & ties.is_free.any(axis=1)
+        for hard_cut in (0.5, 1.0, 0.0, *[None] * 5) if self.hard else (0.5,):
+            hard_cuts = self._random_cuts(ties, rng) if hard_cut is None else np.full(points.shape, hard_cut)
+            trial, fails = points.copy(), ties.is_free.any(axis=1)
+            for attempt in range(ROUNDINGS):
+                cuts = self._random_cuts(ties, rng) if attempt else np.full(points.shape, 0.5)
+                cuts[:, self.hard] = hard_cuts[:, self.hard]
+                trial[fails] = self._cut(points, cuts, ties)[fails]
+                fails &= ~self._is_feasible(trial, exempt=~ties.is_free)
             is_taken = ~is_settled & ~np.isin(ties.linked, ties.linked[fails])
             result[is_taken], is_settled = trial[is_taken], is_settled | is_taken
         return result
+
+    def _random_cuts(self, ties: Ties, rng: np.random.Generator) -> Float[np.ndarray, "n factors"]:
+        return np.take_along_axis(rng.random(ties.leaders.shape), ties.leaders, 0)
+
+    def _cut(self, points: Points, cuts: Float[np.ndarray, "n factors"], ties: Ties) -> Points:
+        """A setting goes up if it lies further than its cut through its step, and else down."""
+        result = points.copy()
+        for j in np.flatnonzero(self.rounds).tolist():
+            below, above = self._around(j, points[:, j])
+            chosen = np.where(points[:, j] - below > cuts[:, j] * (above - below), above, below)
+            result[:, j] = np.where(ties.is_free[:, j], chosen, points[:, j])
+        return result
+
+    def is_rounded(self, points: Points, ties: Ties) -> bool:
+        return bool(np.abs(self._cut(points, np.full(points.shape, 0.5), ties) - points).max() < SAME_SETTING)
 
     def repaired(self, points: Points, ties: Ties, value: Callable[[Points], float]) -> Points:
         """Move single settings by a step, for as long as that helps. Those at the end of their range stay there."""
@@ -81,7 +103,9 @@ class Rounding:
                 trial, shares = points.copy(), ties.leaders[:, j] == run
                 trial[shares, j] = self._around(j, points[run, j, None], direction)[direction > 0]
                 scored += 1
-                if self._is_feasible(trial[shares]).all() and (found := value(trial)) < best * (1 - SLACK):
+                if self._is_feasible(trial[shares], ~ties.is_free[shares]).all() and (found := value(trial)) < best * (
+                    1 - SLACK
+                ):
                     points, best, has_gained = trial, found, True
         return points
 

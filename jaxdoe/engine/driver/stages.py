@@ -280,7 +280,7 @@ class Stages:
         leaders = np.where(move.is_pinned, runs, (np.abs(design[:, None] - design).max(axis=2) < MERGED).argmax(axis=1))
         is_feasible = task.problem.design_region.constraints(design)[leaders, None]
         merged = np.where(is_feasible & move.freedom.groups[0], design[leaders[leaders]], design)
-        if task.setup.strata and not task.rules.indexing.allows(merged)[~move.is_pinned].all():
+        if task.setup.strata and not task.rules.indexing.allows(merged, runs)[~move.is_pinned].all():
             return design
 
         choices = np.array([merged] if np.abs(merged - design).max() < SAME_SETTING else [merged, design])

@@ -139,17 +139,17 @@ class HopMove(Move):
 
     def _are_allowed(self, rules: Rules, new: Array, designs: Array, points: CodedRuns, exchange: Exchange) -> Array:
         gaps = SAME_SETTING if self.lattice is None else self.lattice.gaps
-        is_real, is_open = jnp.arange(len(points)) < self.n_runs, self.is_pinned[exchange.run]
+        is_real = jnp.arange(len(points)) < self.n_runs
         allowed = jnp.abs(new - points[exchange.run]).max(axis=1) >= SAME_SETTING
 
         if len(self.freedom.groups) == 1:  # each moved run then takes the new settings, or those of a run in a swap
-            holds = rules.indexing.allows(new) | is_open
+            holds = rules.indexing.allows(new, exchange.run)
             if not rules.replicates:
                 holds &= ((jnp.abs(new[:, None] - points) >= gaps).any(axis=2) | ~is_real).all(axis=1)
             return allowed & (holds | self._swaps(exchange))
 
         is_moved = (designs != points).any(axis=2)
-        holds = rules.indexing.allows(designs) | is_open
+        holds = rules.indexing.allows(designs, jnp.arange(len(points)))
         if not rules.replicates:
             is_near = (jnp.abs(designs[:, :, None] - designs[:, None]) < gaps).all(axis=3) & is_real
             holds &= is_near.sum(axis=2) == 1

@@ -54,7 +54,7 @@ def parts_for_hops(
     objectives = [each.with_shares(1.0 * (np.arange(padded_runs) < problem.runs)) for each in objectives]
 
     pool = pool_of(problem, lattice, descends or given is not None)
-    setup, free = _setup(problem, pool, given), problem.runs - len(problem.pinning.settled)
+    setup, free = _setup(problem, pool, given, padded_runs), problem.runs - len(problem.pinning.settled)
     sized_for = _rounded_up(free, 4) if is_padded else free
     rough_draws = FEWER_EXCHANGE_DRAWS if objectives[0].needs("matrices") else EXCHANGE_DRAWS
     exchanges = FORCED + (max(sized_for // 8, 2) if descends else max(sized_for, 4))
@@ -102,7 +102,7 @@ def _rounded_up(count: int, least: int) -> int:
     return count if count > MOST_PADDED else max(2 ** math.ceil(math.log2(max(count, 1))), least)
 
 
-def _setup(problem: Problem, pool: Points, given: Points | None) -> Setup:
+def _setup(problem: Problem, pool: Points, given: Points | None, padded_runs: int) -> Setup:
     region, pinned, hard = problem.design_region, problem.pinned.points, problem.pinning.searched.hard
     projection = Projection.of(region)
     is_a_list = region.table is not None or (region.grid.on_sphere is not None and not projection.movable.any())
@@ -112,6 +112,7 @@ def _setup(problem: Problem, pool: Points, given: Points | None) -> Setup:
         projection,
         levels=np.array([np.resize(each, region.grid.counts.max()) for each in region.levels]) if has_levels else None,
         listed=pool if is_a_list and may_stray else None,
+        exempt=_imposed(problem, pool if is_a_list else pool[:0], padded_runs),
     )
     strata = hard_strata(problem, [PointSetter(np.isin(np.arange(pool.shape[1]), each.factors)) for each in hard])
     if given is not None:
@@ -124,6 +125,18 @@ def _setup(problem: Problem, pool: Points, given: Points | None) -> Setup:
     if not problem.replicates and len(pinned):
         pool = pool[np.abs(pool[:, None] - pinned).max(axis=2).min(axis=1) > SAME_SETTING]
     return Setup(indexing, pinned, pool, strata, completions=tuple(completions))
+
+
+def _imposed(problem: Problem, listed: Points, padded_runs: int) -> Bool[np.ndarray, "n factors"]:
+    """A pinned run's own settings, and its hard ones throughout its unit, unless listed points have those."""
+    pinned, imposed = problem.pinned.points, np.zeros((padded_runs, len(problem.factors)), bool)
+    for stratum in problem.pinning.searched.hard:
+        own = list(stratum.factors)
+        is_listed = (np.abs(pinned[:, None, own] - listed[:, own]) < SAME_SETTING).all(axis=2).any(axis=1)
+        runs = np.flatnonzero(np.isin(stratum.labels, stratum.labels[: len(pinned)][~is_listed]))
+        imposed[np.ix_(runs, np.array(own))] = True
+    imposed[: len(pinned)] = True
+    return imposed
 
 
 def _freedom(problem: Problem, padded_runs: int) -> Freedom:

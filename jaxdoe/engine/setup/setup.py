@@ -30,6 +30,10 @@ class Setup(NamedTuple):
     def random_designs(self, problem: Problem, count: int, rng: np.random.Generator) -> Designs:
         if self.only_allots:
             return allotments(problem, self.indexing, self.pinned, self.pool, count, rng)
+        if self.completions and not problem.replicates:
+            return self.conformed(
+                problem, np.array([self._with_distinct_runs(problem, rng) for _ in range(count)]), rng
+            )
         free = problem.runs - len(self.pinned)
         # Different points make a start of full rank more likely. The search adds the replicates that pay.
         picks = [np.resize(rng.choice(len(self.pool), min(free, len(self.pool)), False), free) for _ in range(count)]
@@ -37,6 +41,28 @@ class Setup(NamedTuple):
         for run, own in zip(problem.pinning.open_runs, self.completions, strict=True):
             designs[:, run] = own[rng.integers(len(own), size=count)]
         return self.conformed(problem, designs, rng)
+
+    def _with_distinct_runs(self, problem: Problem, rng: np.random.Generator) -> Int[np.ndarray, "n setting"]:
+        """A random start, in which no filled or free run repeats another. The runs with fewest choices go first."""
+        design, open_runs = self.pinned.copy(), problem.pinning.open_runs
+        taken = np.delete(self.pinned, open_runs, axis=0)
+
+        def drawn(choices: np.ndarray, count: int) -> np.ndarray:
+            both = np.vstack([taken, rng.permutation(choices)])
+            firsts = np.sort(first_of_each(self.points(both)))
+            if len(new := both[firsts[firsts >= len(taken)][:count]]) < count:
+                raise DesignError(
+                    "No way was found to fill the fixed runs' empty cells so that no run repeats another. "
+                    "Fill them in, allow more settings, or drop replicates=False."
+                )
+            return new
+
+        for run, own in sorted(zip(open_runs, self.completions, strict=True), key=lambda pair: len(pair[1])):
+            design[run] = drawn(own, 1)[0]
+            taken = np.vstack([taken, design[run]])
+        stand_ins = self.pinned[open_runs]  # which the pool leaves out, though other settings may have replaced them
+        free = drawn(np.vstack([self.pool, stand_ins[self.indexing.allows(stand_ins)]]), problem.runs - len(design))
+        return np.vstack([design, free])
 
     def conformed(self, problem: Problem, designs: Designs, rng: np.random.Generator) -> Designs:
         """With one setting of each hard factor in each unit."""

@@ -67,7 +67,8 @@ def _placed(
     for each in led:
         tries = each.setter.like(tries, designs[:, each.leaders[run], None])
     flat = tries.reshape(-1, *tries.shape[2:])
-    suits, points = indexing.allows(flat).reshape(tries.shape[:2]), indexing.points(flat).reshape(*tries.shape[:2], -1)
+    allowed = indexing.allows(flat, run) if isinstance(indexing, Coordinates) else indexing.allows(flat)
+    suits, points = allowed.reshape(tries.shape[:2]), indexing.points(flat).reshape(*tries.shape[:2], -1)
     for each in strata:
         if each.leaders[run] == run:
             suits &= each.setter.is_listed(tries)

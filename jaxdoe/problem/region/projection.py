@@ -1,5 +1,7 @@
 """Bringing points that have left the region back into it, in JAX."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,9 +91,11 @@ class Projection:
         room = jnp.maximum(self.radius**2 - still, 0)
         return jnp.where(self.on_sphere & self.movable & (moving > room), points * jnp.sqrt(room / moving), points)
 
-    def is_within_bounds(self, points: Float[AnyArray, "points factors"]) -> Bool[AnyArray, " points"]:
-        """As far as the movable factors can change that. It takes NumPy arrays too."""
-        holds = (((points >= self.low - SLACK) & (points <= self.high + SLACK)) | ~self.movable).all(axis=1)
+    def is_within_bounds(
+        self, points: Float[AnyArray, "points factors"], exempt: Any = False
+    ) -> Bool[AnyArray, " points"]:
+        """As far as the movable factors can change that. `exempt` settings may lie beyond their ranges."""
+        holds = (((points >= self.low - SLACK) & (points <= self.high + SLACK)) | ~self.movable | exempt).all(axis=1)
         if self.in_mixture is not None:
             holds &= (abs(points @ self.in_mixture - 1) < 10 * SLACK) | ~(self.in_mixture & self.movable).any()
         if self.on_sphere is not None and self.radius is not None:
