@@ -41,7 +41,8 @@ from .planning.run_sizes import run_sizes as run_sizes
 from .planning.sweep import Sweep as Sweep
 from .planning.sweep import sweep as sweep
 from .plots.pages.report import report as report
-from .problem.models.curves import Nonlinear as Nonlinear
+from .problem.curves.nonlinear import Nonlinear as Nonlinear
+from .problem.curves.ode import ODE as ODE
 from .problem.problem import Problem as Problem
 from .problem.region.factors import Categorical as Categorical
 from .problem.region.factors import Continuous as Continuous

@@ -78,3 +78,39 @@ def run_in_process(*arguments):
 
 def verdict_of(result):
     return " ".join(result.verdict())
+
+
+CHAIN = jd.ODE({"A": "-k1 * A", "B": "k1 * A - k2 * B"}, {"A": 1, "B": 0})
+WARFARIN = {"CL": 0.15, "V": 8, "ka": 1}
+BETWEEN_SUBJECTS = {"CL": 0.07, "V": 0.02, "ka": 0.6}
+ABSORPTION = jd.Nonlinear("dose * ka / (V * ka - CL) * (exp(-CL / V * t) - exp(-ka * t))")
+KINETICS = jd.ODE(
+    {"gut": "-ka * gut", "body": "ka * gut - CL / V * body"}, {"gut": "dose", "body": 0}, {"conc": "body / V"}
+)
+
+
+def chain_at(t, k1, k2):
+    """A and B, in closed form."""
+    return np.stack([np.exp(-k1 * t), k1 / (k1 - k2) * (np.exp(-k2 * t) - np.exp(-k1 * t))], axis=-1)
+
+
+def concentration(dose, t, CL, V, ka):
+    return dose * ka / (V * ka - CL) * (np.exp(-CL / V * t) - np.exp(-ka * t))
+
+
+def population(model, subjects, samples, prior=WARFARIN, **changes):
+    strata = {"subject": jd.Stratum(subjects, factors=["dose"], random=BETWEEN_SUBJECTS)}
+    factors = {"dose": [35, 70], "t": jd.Continuous(0.5, 120)}
+    return jd.Problem(
+        factors, subjects * samples, model, prior=prior, strata=strata, variance="0.01 * mean**2", **changes
+    )
+
+
+def sampled(subjects, times):
+    return pd.DataFrame({"subject": np.arange(subjects).repeat(len(times)), "dose": 70, "t": np.tile(times, subjects)})
+
+
+def slopes_of(function, parameters):
+    """By complex steps, with a row for each of the function's values."""
+    steps = parameters + 1e-30j * np.eye(len(parameters))
+    return np.column_stack([np.ravel(function(*each)).imag * 1e30 for each in steps])

@@ -14,8 +14,8 @@ import pandas as pd
 from jaxdoe.analysis.fitting.box_cox import BoxCox, box_cox_of
 from jaxdoe.analysis.fitting.draws import posterior_draws
 from jaxdoe.analysis.fitting.fitted import Fitted
-from jaxdoe.analysis.fitting.observed import read_responses
 from jaxdoe.analysis.fitting.response import fitted_response
+from jaxdoe.analysis.fitting.sheets import read_sheet
 from jaxdoe.analysis.selection.missing_terms import missing_terms
 from jaxdoe.analysis.surface.ascent import ascent_of
 from jaxdoe.analysis.surface.canonical import StationaryPoint, stationary_point_of
@@ -92,7 +92,8 @@ class Analysis(Fitted, Sections):
         for caution in filter(None, [missed_target(self, goal, point), *self.cautions_at(point)]):
             warnings.warn(caution, stacklevel=2)
         mean, run = self.intervals(point), self.intervals(point, for_a_run=True)
-        numbers = pd.DataFrame(mean | {"run lower": run["lower"], "run upper": run["upper"]}).drop(columns="df")
+        of_a_run = {} if self.problem.family == "choice" else {"run lower": run["lower"], "run upper": run["upper"]}
+        numbers = pd.DataFrame(mean | of_a_run).drop(columns="df")
         return self.beside(self.problem.decode(point), numbers)
 
     def optimum_spread(
@@ -138,6 +139,10 @@ class Analysis(Fitted, Sections):
         drawn = posterior_draws(self, whole_number("count", count, 1, 100_000), rng, with_potential=False)
         return pd.DataFrame(drawn, columns=self.fit.names)
 
+    def for_output(self, name: str) -> "Analysis":
+        """The same fit of several outputs, with its predictions, best settings and plots for this one alone."""
+        return analysis_of(self.of_output(name), self.goal)
+
     def box_cox(self) -> BoxCox:
         """The power of the response that the primary model suits best, with its 95% likelihood interval."""
         return box_cox_of(
@@ -165,12 +170,14 @@ class Analysis(Fitted, Sections):
     def verdict(self) -> list[str]:
         """Whether the model fits, which terms matter, where to set the factors, and what to worry about."""
         (point, spread), best = self._advice, ['For the best settings, give a goal: "max", "min" or a target.']
-        if not advice.supports_advice(self):
+        if len(self.outputs) > 1:
+            best = []
+        elif not advice.supports_advice(self):
             best = [advice.without_grounds(self)]
         elif self.goal is not None and point is not None:
             best = [advice.of_the_best(self, self.goal, point), *([spread.verdict()] if spread else [])]
         findings = [verdict.of_the_fit(self), *verdict.of_curvature(self), verdict.of_the_terms(self)]
-        findings += verdict.of_untested_terms(self)
+        findings += [*verdict.of_untested_terms(self), *verdict.of_the_units(self)]
         return [*findings, *self._missing_terms, *verdict.of_covariates(self), *best, *verdict.worries(self)]
 
     def all_sections(self) -> list[Section]:
@@ -242,6 +249,7 @@ def analyze(
         problem: the experiment.
         table (DataFrame, Design, mapping or path): the runs in natural units, with their responses.
         response: the column of responses. Without a column "y", it is the only extra column of numbers.
+            Several outputs are fitted together, and this names the one to predict and to optimise.
         alpha: the level of each test, and one less that of each interval.
         error: the source of the error variance: "pure error", "residual", or "auto" for the first of those that can
             estimate every variance. Where the model uses up every run, "auto" takes Lenth's method.
@@ -261,7 +269,9 @@ def analyze(
     [[181.25, 80.75]]
     """
     goal = None if goal is None else checked_goal(goal)
-    fitted = fitted_response(problem, read_responses(problem, table, response, trials), error, alpha, transform)
+    fitted = fitted_response(problem, read_sheet(problem, table, response, trials), error, alpha, transform)
+    if goal is not None:
+        fitted.check_one_output()
     thin = cautions.thin_error(fitted) if error == "auto" else []
     signs = [*cautions.of_variances(fitted), *cautions.of_drift(fitted), *cautions.of_slips(fitted)]
     for caution in (*cautions.zero_error(fitted), *thin, *signs, *fitted.notes, *problem.assumed_scale):
@@ -270,4 +280,4 @@ def analyze(
 
 
 def analysis_of(fitted: Fitted, goal: str | float | None) -> Analysis:
-    return Analysis(**{each.name: getattr(fitted, each.name) for each in fields(fitted)}, goal=goal)
+    return Analysis(**{each.name: getattr(fitted, each.name) for each in fields(Fitted)}, goal=goal)

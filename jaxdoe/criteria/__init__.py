@@ -14,6 +14,7 @@ from jaxdoe.criteria.prediction import IP, G, I
 from jaxdoe.criteria.robust import GD, GL, Bayes_D, Bayes_DP, Bias_D, Bias_L, LoF_D, LoF_L
 from jaxdoe.criteria.screening import QB
 from jaxdoe.criteria.summary import Summary, summarize
+from jaxdoe.criteria.targeted import C, T
 
 __all__ = [
     "DP",
@@ -29,6 +30,7 @@ __all__ = [
     "Bayes_DP",
     "Bias_D",
     "Bias_L",
+    "C",
     "Criterion",
     "D",
     "DesignMatrices",
@@ -41,6 +43,7 @@ __all__ = [
     "LoF_LP",
     "MSE_D_point",
     "Summary",
+    "T",
     "from_summary",
     "summarize",
 ]

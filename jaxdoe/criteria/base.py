@@ -33,6 +33,7 @@ class Criterion:
     needs_pure_error: ClassVar[bool] = False
     is_custom: ClassVar[bool] = False
     shuns_singular: ClassVar[bool] = True  # it grows without limit as the primary model nears singularity
+    allows_singular: ClassVar[bool] = False  # it may be finite for a design that cannot fit the whole model
 
     def __init_subclass__(cls) -> None:
         """A user's class may keep its options in any attributes, and not only in a dataclass's fields."""
@@ -46,6 +47,16 @@ class Criterion:
         renamed = copy.copy(self)
         object.__setattr__(renamed, "name", name)
         return renamed
+
+    @property
+    def kind(self) -> "type[Criterion] | None":
+        """The class whose proofs and bounds hold for it."""
+        return type(self)
+
+    @property
+    def holds_a_function(self) -> bool:
+        """A user's, which no file can keep."""
+        return self.is_custom
 
     @property
     def reads_only_matrices(self) -> bool:
@@ -76,7 +87,7 @@ class Criterion:
     @property
     def label(self) -> str:
         """The bare name for the default options, and otherwise the like of "DP(alpha=0.1)"."""
-        shown = [f"{key}={value if isinstance(value, str | float) else '...'}" for key, value in self.options.items()]
+        shown = [f"{key}={_in_a_label(value)}" for key, value in self.options.items()]
         return self.name or type(self).__name__ + (f"({', '.join(shown)})" if shown else "")
 
     def __repr__(self) -> str:
@@ -92,6 +103,12 @@ def log_values_of(
     else:
         summaries = summarize_each(design, weights, xp)
     return xp.stack([criterion.log_value(summary) for criterion, summary in zip(criteria, summaries, strict=True)])
+
+
+def _in_a_label(option: Any) -> str:
+    if isinstance(option, tuple) and all(isinstance(each, str) for each in option):
+        return f"[{listing(option, 4)}]"
+    return str(option) if isinstance(option, str | float) else "..."
 
 
 def _has_same_attributes(first: Criterion, second: object) -> bool:

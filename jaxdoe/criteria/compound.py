@@ -11,12 +11,14 @@ from jaxdoe.criteria.paper import PAPER_CRITERIA
 from jaxdoe.criteria.prediction import IP, G, I
 from jaxdoe.criteria.robust import GD, GL, Bayes_D, Bayes_DP, Bias_D, Bias_L, LoF_D, LoF_L
 from jaxdoe.criteria.screening import QB
+from jaxdoe.criteria.targeted import C, T
 from jaxdoe.errors import DesignError, by_name, finite_number, shortened, unknown
 
 BUILT_IN: dict[str, type[Criterion]] = {
     kind.__name__: kind
     for kind in (*PAPER_CRITERIA, I, IP, G, Bayes_D, Bayes_DP, GD, GL, LoF_D, LoF_L, Bias_D, Bias_L, QB)
 }
+KINDS: dict[str, type[Criterion]] = BUILT_IN | {"C": C, "T": T}  # with those that always have options
 COUNTS = ("pure_error_df", "lack_of_fit_df")
 
 
@@ -43,6 +45,10 @@ class Compound:
     @property
     def active(self) -> list[Criterion]:
         return [criterion for criterion, weight in zip(self.criteria, self.weights, strict=True) if weight > 0]
+
+    @property
+    def allows_singular(self) -> bool:
+        return all(each.allows_singular for each in self.active)
 
     def weight_of(self, criterion: Criterion) -> float:
         return self.weights[self.criteria.index(criterion)] if criterion in self.criteria else 0.0
@@ -96,12 +102,12 @@ def as_criterion(given: Any) -> Criterion:
 
 
 def with_options(name: Any, options: Mapping[str, Any]) -> Criterion:
-    if name not in BUILT_IN:
-        raise unknown("criterion", name, BUILT_IN)
-    known = [field.name for field in fields(BUILT_IN[name])]
+    if name not in KINDS:
+        raise unknown("criterion", name, KINDS)
+    known = [field.name for field in fields(KINDS[name])]
     for option in set(options) - set(known):
         raise unknown(f"option of {name}", option, ["weight", *known])
-    return BUILT_IN[name](**options)
+    return KINDS[name](**options)
 
 
 def distinctly_labelled(criteria: Iterable[Criterion]) -> tuple[Criterion, ...]:

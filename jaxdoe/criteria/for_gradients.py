@@ -44,5 +44,5 @@ class OfLinearModel:
 
     def log_values(self, points: Float[Array, "n factors"], pure_error: tuple[Any, ...]) -> Float[Array, " criteria"]:
         primary, potential = jnp.split(self.columns(points), [self.model.n_primary], axis=1)
-        design = design_matrices_of(self.effects, primary, potential, pure_error, self.tau2)
+        design = design_matrices_of(self.effects, primary, potential, pure_error, self.tau2, points)
         return log_values_of(self.criteria, self.term_weights, design, jnp)

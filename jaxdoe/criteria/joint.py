@@ -1,11 +1,16 @@
 """Pure error in several strata. Each term takes its own stratum's F quantile. With one, these are the paper's."""
 
-from jaxdoe.criteria.summary import Scalar, Summary
+from jaxdoe.criteria.summary import Scalar, Subset, Summary
 
 
-def log_joint_f(summary: Summary, alpha: float, *models: str, numerator_df: int | None = None) -> Scalar:
-    """log ∏ F(mₛ, dₛ; 1 - α)^(mₛ/m), where stratum s carries mₛ of the m columns of these models."""
+def log_joint_f(
+    summary: Summary, alpha: float, *models: str, numerator_df: int | None = None, subset: Subset | None = None
+) -> Scalar:
+    """log ∏ F(mₛ, dₛ; 1 - α)^(mₛ/m), where stratum s carries mₛ of the m columns of these models, or of the subset."""
     counts = summary.terms.counts(*models) if summary.terms else [sum(getattr(summary, f"n_{each}") for each in models)]
+    if subset is not None:
+        strata = [summary.terms.primary[each] if summary.terms else 0 for each in subset.positions]
+        counts = [strata.count(stratum) for stratum in range(len(counts))]
     first, *rest = (
         count / sum(counts) * summary.log_f_quantile(numerator_df or count, alpha, stratum)
         for stratum, count in enumerate(counts)

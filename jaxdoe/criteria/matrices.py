@@ -1,5 +1,6 @@
 """A design as matrices, which is what a user's criterion sees."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -29,6 +30,16 @@ class DesignMatrices(NamedTuple):
     def pure_error(self) -> tuple[Int[Array, ""], ...]:
         """The df of the runs, and of each stratum that carries terms."""
         return (self.pure_error_df,)
+
+    @property
+    def points(self) -> Float[Array, "n factors"] | None:
+        """The coded runs."""
+        return None
+
+    @property
+    def parameters(self) -> Mapping[str, Float[Array, ""]]:
+        """The current draw of the prior. A linear model has none."""
+        return {}
 
     def centered(self, columns: Float[Array, "n c"]) -> Float[Array, "n c"]:
         """Q times the columns. With blocks alone, that is each less its block means."""
@@ -62,37 +73,61 @@ def f_table(numerator_df: int, alpha: float, n_runs: int) -> Float[np.ndarray, "
 
 
 def design_matrices_of(
-    effects: UnitEffects, primary: Any, potential: Any, pure_error: tuple[Any, ...], tau2: Any
+    effects: UnitEffects,
+    primary: Any,
+    potential: Any,
+    pure_error: tuple[Any, ...],
+    tau2: Any,
+    points: Any = None,
+    parameters: Mapping[str, Any] | None = None,
 ) -> DesignMatrices:
     fields = (primary, potential, effects.blocks, pure_error[0], tau2)
-    return DesignMatrices(*fields) if effects.is_plain else _Stratified(*fields, effects, pure_error[1:])
+    return _Extended(*fields, _Rest(None if effects.is_plain else effects, pure_error[1:], points, parameters))
+
+
+class _Rest(NamedTuple):
+    effects: UnitEffects | None  # unless the blocks say all
+    pure_error: tuple[Any, ...]  # of the strata
+    points: Any
+    parameters: Mapping[str, Any] | None
 
 
 @jax.tree_util.register_pytree_node_class
-class _Stratified(DesignMatrices):
+class _Extended(DesignMatrices):
     """It holds more than the view's five fields, and still unpacks as those."""
 
-    _rest: tuple[UnitEffects, tuple[Any, ...]]
+    _rest: _Rest
 
-    def __new__(cls, *parts: Any) -> "_Stratified":
+    def __new__(cls, *parts: Any) -> "_Extended":
         view = super().__new__(cls, *parts[:5])
-        view._rest = parts[5:]  # type: ignore[assignment]
+        view._rest = parts[5] if len(parts) > 5 else _Rest(None, (), None, None)
         return view
 
     @property
     def effects(self) -> UnitEffects:
-        return self._rest[0]
+        return self._rest.effects or UnitEffects.of_blocks(self.blocks)
 
     @property
     def pure_error(self) -> tuple[Int[Array, ""], ...]:
-        return self.pure_error_df, *self._rest[1]
+        return self.pure_error_df, *self._rest.pure_error
 
-    def _replace(self, **changes: Any) -> "_Stratified":  # type: ignore[override]
-        return _Stratified(*DesignMatrices(*self)._replace(**changes), *self._rest)
+    @property
+    def points(self) -> Float[Array, "n factors"] | None:
+        return self._rest.points
+
+    @property
+    def parameters(self) -> Mapping[str, Float[Array, ""]]:
+        return self._rest.parameters or {}
+
+    def _replace(self, **changes: Any) -> "_Extended":  # type: ignore[override]
+        return _Extended(*DesignMatrices(*self)._replace(**changes), self._rest)
+
+    def __repr__(self) -> str:
+        return repr(DesignMatrices(*self))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (*self, *self._rest), None
+        return (*self, self._rest), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, parts: tuple[Any, ...]) -> "_Stratified":
+    def tree_unflatten(cls, _: None, parts: tuple[Any, ...]) -> "_Extended":
         return cls(*parts)

@@ -5,22 +5,66 @@ g quantile of F(m, d). `criteria/summary.py` defines the matrices M, A, B and S,
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from jaxdoe.criteria.base import Criterion, per_interval_alpha, weight_array
 from jaxdoe.criteria.joint import log_interval_squares, log_joint_f
-from jaxdoe.criteria.summary import Scalar, Summary, TermWeights
+from jaxdoe.criteria.summary import Scalar, Subset, Summary, TermWeights
+from jaxdoe.errors import DesignError, shortened
+from jaxdoe.problem.models.terms import columns_named
 from jaxdoe.problem.problem import Problem
 
 
+@dataclass(frozen=True, repr=False)
 class D(Criterion):
-    """det(M)^(-1/p): the size of the estimates' joint confidence region, if the error variance were known."""
+    """det(M)^(-1/p): the size of the estimates' joint confidence region, if the error variance were known.
+
+    With `terms`, a list of s terms or parameters, it is Ds: the determinant of their block of M⁻¹, to the power 1/s.
+    """
+
+    terms: Any = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.terms is None or self.is_custom:
+            return
+        if type(self) not in (D, DP):
+            raise DesignError(f"terms= is for D and DP, and not for {type(self).__name__}. Leave it out.")
+        terms = (
+            tuple(self.terms) if isinstance(self.terms, Iterable) and not isinstance(self.terms, str) else (self.terms,)
+        )
+        if not terms or not all(isinstance(each, str) for each in terms):
+            raise DesignError(
+                f"terms= takes a list of names, such as ['x1', 'x1^2']; you gave {shortened(self.terms)}."
+            )
+        object.__setattr__(self, "terms", terms)
+
+    @property
+    def _is_of_some(self) -> bool:
+        return self.terms is not None and not self.is_custom
+
+    @property
+    def kind(self) -> type[Criterion] | None:
+        return None if self._is_of_some else type(self)
+
+    @property
+    def shuns_singular(self) -> bool:  # type: ignore[override]
+        return not self._is_of_some
 
     def log_value(self, summary: Summary) -> Scalar:
+        if self._is_of_some:
+            return summary.logdet_of_subset / len(summary.subset.positions)
         return -summary.logdet_information / summary.n_primary
+
+    def term_weights(self, problem: Problem) -> TermWeights:
+        if not self._is_of_some:
+            return TermWeights()
+        named = (columns_named(each, problem.judged_columns, problem.factors, "primary") for each in self.terms)
+        return TermWeights(subset=Subset(tuple(sorted({position for each in named for position in each}))))
 
 
 class A(Criterion):
@@ -56,13 +100,17 @@ class L(Criterion):
 
 @dataclass(frozen=True, repr=False)
 class DP(D):
-    """D · F(p; 1 - α): the size of the joint confidence region, with the error estimated from replicates."""
+    """D · F(p; 1 - α): the size of the joint confidence region, with the error estimated from replicates.
+
+    With `terms`, it is Ds · F(s; 1 - α).
+    """
 
     alpha: float = 0.05
     needs_pure_error = True
 
     def log_value(self, summary: Summary) -> Scalar:
-        return super().log_value(summary) + log_joint_f(summary, self.alpha, "primary")
+        subset = summary.subset if self._is_of_some else None
+        return super().log_value(summary) + log_joint_f(summary, self.alpha, "primary", subset=subset)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -145,3 +193,4 @@ class MSE_L(Criterion):
 
 
 PAPER_CRITERIA = (D, A, L, DP, LP, LoF_DP, LoF_LP, MSE_D, MSE_D_point, MSE_L)
+GUARD = L(name="L, capped")  # what `cap.py` limits

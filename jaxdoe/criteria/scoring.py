@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,11 +17,11 @@ from jaxdoe.criteria.summary import Scalar, Summary, TermWeights, summarize_each
 from jaxdoe.criteria.tracing import trace_afresh
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.models.estimability import first_dependent_column
-from jaxdoe.problem.models.likelihood import unit_contrasts
+from jaxdoe.problem.models.likelihood import by_output, unit_contrasts
 from jaxdoe.problem.models.prior import Draws
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.units.runs import Runs
-from jaxdoe.problem.units.units import RUN
+from jaxdoe.problem.units.units import RUN, leaders_of, rank_with
 from jaxdoe.support.runtime.compiling import run_on_cpu
 
 ROUNDED_ZERO = 1e-10  # a user's sum of squares that should be 0 may come out this far below it
@@ -31,7 +32,7 @@ def matrices_of(problem: Problem, runs: Runs) -> DesignMatrices:
     effects = problem.effects_of(runs.units)
     pure_error = tuple(np.int32(runs.pure_error_of(name)) for name in (effects.terms.names if effects.terms else [RUN]))
     primary, potential = (columns_of(problem, runs, model) for model in ("primary", "potential"))
-    return design_matrices_of(effects, primary, potential, pure_error, problem.prior_variances)
+    return design_matrices_of(effects, primary, potential, pure_error, problem.prior_variances, runs.points)
 
 
 def columns_of(problem: Problem, runs: Runs, model: str) -> Float[np.ndarray, "n c"]:
@@ -44,18 +45,40 @@ def columns_of(problem: Problem, runs: Runs, model: str) -> Float[np.ndarray, "n
 
 
 def parameter_count(problem: Problem, runs: Runs) -> int:
-    """With the fixed effects."""
-    return runs.units.fixed.shape[1] + len(problem.judged_columns) - (0 if problem.likelihood is None else 1)
+    """Of the mean, with the fixed effects."""
+    likelihood, b = problem.likelihood, runs.units.fixed.shape[1]
+    if likelihood is None:
+        return b + len(problem.primary_columns)
+    return len(likelihood.parameters) + (b if likelihood.is_choice else problem.n_outputs * (b - 1))
 
 
-def rank_of(problem: Problem, runs: Runs, draws: Draws | None = None) -> int:
+def rank_of(problem: Problem, runs: Runs) -> int:
     """How many of those parameters the runs can estimate. For a curve, at the best of some draws."""
-    if problem.likelihood is None or problem.likelihood.mean.curve is None:
+    likelihood = problem.likelihood
+    if likelihood is None or (likelihood.mean.curve is None and not likelihood.is_choice):
         return _rank(np.hstack([runs.units.fixed, columns_of(problem, runs, "primary")]))
-    draws, contrasts = problem.likelihood.draws(2) if draws is None else draws, unit_contrasts(runs.units)
-    slopes = np.nan_to_num(problem.likelihood.mean.in_numpy(runs.points, draws)[1], posinf=0, neginf=0)
+    of_sets = runs.units.fixed.shape[1] if likelihood.is_choice else 0
+    return of_sets + max(map(_rank, estimable_columns(problem, runs, likelihood.draws(2))))
+
+
+def estimable_columns(problem: Problem, runs: Runs, draws: Draws) -> list[Float[np.ndarray, "rows c"]]:
+    """At each draw: the units' contrasts, and the slopes by the parameters. For choices, the slopes within each set."""
+    likelihood = problem.likelihood
+    assert likelihood is not None
+    slopes = np.nan_to_num(likelihood.mean.in_numpy(runs.points, draws)[1], posinf=0, neginf=0)
     slopes = slopes / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)
-    return max(_rank(np.hstack([contrasts, each])) for each in slopes)
+    if not likelihood.is_choice:
+        return [np.hstack([by_output(unit_contrasts(runs.units), problem.n_outputs), each]) for each in slopes]
+    others = np.eye(slopes.shape[2])[-1] if likelihood.mean.has_opt_out else slopes[:, leaders_of(runs.blocks)]
+    return list(slopes - others)
+
+
+def degrees_of_freedom(problem: Problem, runs: Runs) -> tuple[int, int]:
+    """Of pure error and of lack of fit. A choice has no pure error."""
+    if problem.family == "choice":
+        return 0, len(runs.points) + (runs.units.blocks.count if problem.opt_out else 0) - rank_of(problem, runs)
+    m = problem.n_outputs
+    return m * runs.pure_error_df, m * rank_with(runs.treatments, runs.units.fixed) - rank_of(problem, runs)
 
 
 def _rank(columns: Float[np.ndarray, "n c"]) -> int:
@@ -65,14 +88,27 @@ def _rank(columns: Float[np.ndarray, "n c"]) -> int:
 
 
 def paper_criteria(problem: Problem) -> list[Criterion]:
+    """Those that apply. A worst case takes many searches for each, so there it is only what was asked for."""
+    if problem.over_prior == "worst":
+        return []
     kinds = [kind for kind in PAPER_CRITERIA if problem.primary_columns or not kind.needs_primary]
-    kinds = [kind for kind in kinds if _has_pure_error_tests(problem) or not kind.needs_pure_error]
+    kinds = [kind for kind in kinds if not _bars_pure_error(problem) or not kind.needs_pure_error]
     return [kind() for kind in kinds if problem.potential_columns or not kind.needs_potential]
 
 
-def _has_pure_error_tests(problem: Problem) -> bool:
-    """With hard factors, each term is tested in its own stratum, which only a linear model's terms have."""
-    return problem.likelihood is None or not problem.unit_columns.units.hard
+def _bars_pure_error(problem: Problem) -> str | None:
+    """With hard factors, each term is tested in its own stratum, which only a plain linear model's terms have."""
+    if problem.likelihood is None:
+        return None
+    if problem.likelihood.is_choice:
+        return "a choice experiment does not have"
+    if problem.likelihood.population is not None:
+        return "has no meaning where the parameters vary, as with random="
+    return (
+        "a curve, a family or variance= has only without hard-to-change factors"
+        if problem.unit_columns.units.hard
+        else None
+    )
 
 
 def plainest_criterion(problem: Problem) -> str:
@@ -104,10 +140,9 @@ class Scorer:
                     f"{criterion.label} needs primary terms, and the model has only the intercept. "
                     "Use a criterion such as Bayes_D, or primary='linear'."
                 )
-            if criterion.needs_pure_error and not _has_pure_error_tests(problem):
+            if criterion.needs_pure_error and (why := _bars_pure_error(problem)):
                 raise DesignError(
-                    f"{criterion.label} rests on pure error, which a curve or a family has only without "
-                    "hard-to-change factors. Use a criterion such as D, L or I."
+                    f"{criterion.label} rests on pure error, which {why}. Use a criterion such as D or L."
                 )
             if criterion.needs_potential and not problem.potential_columns:
                 why = "has none" if problem.potential is None else "has none beyond the primary terms at these levels"
@@ -126,18 +161,25 @@ class Scorer:
         return cls(problem, dict.fromkeys([*paper_criteria(problem), *criteria]))
 
     def values(self, runs: Runs, problem: Problem | None = None) -> dict[str, float]:
-        """Each criterion by its label. All are infinite for a design that cannot fit the model, as is a NaN.
+        """Each criterion by its label. A NaN is infinite, as are most values of a design that cannot fit the model.
 
         Another `problem` may differ in its numbers, such as τ².
         """
         problem = problem or self.problem
-        if rank_of(problem, runs) < parameter_count(problem, runs):
-            return {criterion.label: math.inf for criterion in self.criteria}
+        if rank_of(problem, runs) == parameter_count(problem, runs):
+            return self._values(runs, problem)
+        values = {criterion.label: math.inf for criterion in self.criteria}
+        return values | self._for_singular._values(runs, problem) if self._for_singular.criteria else values
+
+    @cached_property
+    def _for_singular(self) -> "Scorer":
+        return Scorer(self.problem, [each for each in self.criteria if each.allows_singular])
+
+    def _values(self, runs: Runs, problem: Problem) -> dict[str, float]:
         if problem.likelihood is None:
             return self._checked(self._of_matrices(matrices_of(problem, runs)))
-        if (
-            key := (problem, np.hstack([runs.units.fixed, runs.units.random_columns]).tobytes())
-        ) not in self._over_prior:
+        key = problem, np.hstack([runs.units.fixed, runs.units.random_columns]).tobytes()
+        if key not in self._over_prior:
             draws = problem.likelihood.report_draws
             self._over_prior[key] = OverPrior.of(problem, runs.units, self.criteria, self.term_weights, draws)
         return self._checked(self._over_prior[key].values(runs.points, runs.pure_error_df))

@@ -5,7 +5,7 @@
 `summarize` is the reference. The exchange reaches the same numbers by low-rank updates.
 """
 
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -23,6 +23,16 @@ from jaxdoe.support.pytree import pytree, static
 Scalar: TypeAlias = Float[Array, ""]
 
 
+RIDGE = 1e-11  # of each column's own information, so that a singular design still has a score
+NOTHING = 1e-45  # of the largest column's information. A slope at a setting of 0 may be less, and yet not 0
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Subset:
+    positions: tuple[int, ...]  # among the columns of M
+
+
 class TermWeights(NamedTuple):
     """The arrays with which one criterion weighs a summary's variances. None is the identity."""
 
@@ -32,6 +42,10 @@ class TermWeights(NamedTuple):
     primary_root: Float[AnyArray, "r 1+p"] | None = None  # R, where W = R'R is too near singular to keep its digits
     pairs: PairWeights | None = None  # for `aliasing`
     sharpness: Float[AnyArray, ""] | None = None  # the power of a norm that stands for the largest variance
+    subset: Subset | None = None
+    gradient: Float[AnyArray, " 1+p"] | None = None  # c, where W = cc' and M may be singular
+    rival: Any = None  # a `Rival`, whose fit at each draw gives the next
+    missed: Float[AnyArray, " n"] | None = None  # for `misfit`
 
 
 @pytree
@@ -57,6 +71,9 @@ class Summary:
     variance_parts: dict[tuple[int, int], Scalar] | None = None  # by the pair of strata that W joins
     posterior_variance_parts: dict[tuple[int, int], Scalar] | None = None
     aliasing: Scalar | None = None  # there only for a criterion that weighs the pairs of columns
+    subset: Any = field(default=None, metadata={"static": True})  # the `Subset` of a criterion that has one
+    logdet_of_subset: Any = None  # of its block of M⁻¹
+    misfit: Any = None  # the weighted sum of squares by which a rival misses the true means
 
     @classmethod
     def of(cls, **known: Any) -> "Summary":
@@ -98,6 +115,8 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...], xp:
     """One summary for each set of weights, sharing the factorisations."""
     (n, p), q = design.primary.shape, design.potential.shape[1]
     design = jax.tree.map(xp.asarray, design)
+    if all(each.gradient is not None or each.missed is not None for each in weights):
+        return [_of_any_rank(design, each, xp) for each in weights]
     tau, effects, terms = xp.sqrt(design.tau2), design.effects, design.effects.terms
     basis, inverse_root, logdet_information = orthonormalize(effects.whitened(design.primary))
     potential = effects.whitened(design.potential) * tau
@@ -150,7 +169,12 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...], xp:
             return xp.max(variances)
         return xp.exp(jax.nn.logsumexp(each.sharpness * xp.log(variances)) / each.sharpness)
 
+    def logdet_of(subset: Subset) -> Scalar:
+        return orthonormalize(inverse_root[np.array(subset.positions)].T)[2]
+
     def summary(each: TermWeights) -> Summary:
+        if each.gradient is not None or each.missed is not None:
+            return _of_any_rank(design, each, xp)
         return Summary(
             n_runs=n,
             n_primary=p,
@@ -166,11 +190,27 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...], xp:
             largest_variance=xp.array(xp.nan) if each.region is None else largest_variance(each),
             matrices=design,
             aliasing=None if each.pairs is None else aliasing(each.pairs),
+            subset=each.subset,
+            logdet_of_subset=each.subset and logdet_of(each.subset),
             **by_stratum(each),
         )
 
     unweighted = summary(TermWeights())
     return [unweighted if all(part is None for part in each) else summary(each) for each in weights]
+
+
+def _of_any_rank(design: DesignMatrices, weights: TermWeights, xp: Any) -> Summary:
+    """For C and T. The ridge adds next to nothing to c'M⁻c if M's range holds c."""
+    zero, effects, gradient = xp.zeros((), design.primary.dtype), design.effects, weights.gradient
+    if gradient is None:
+        return Summary.of(logdet_information=zero, misfit=weights.missed @ weights.missed)  # type: ignore[operator]
+    sizes = (design.primary**2).sum(axis=0)
+    ridge = xp.sqrt(RIDGE * sizes + NOTHING * sizes.max() + 1e-100)
+    inverse_root = orthonormalize(xp.vstack([effects.whitened(design.primary), xp.diag(ridge)]))[1]
+    solved = (gradient[1:] - gradient[0] * (effects.average @ design.primary)) @ inverse_root
+    variance = gradient[0] ** 2 * effects.average_variance + solved @ solved
+    is_out_of_range = xp.sum((ridge * (inverse_root @ solved)) ** 2) > variance / 2  # the ridge's own part
+    return Summary.of(logdet_information=zero, variance=xp.where(is_out_of_range, xp.inf, variance))
 
 
 def weigh(weight: Any, vectors: Float[Array, "*batch c"]) -> Float[Array, "*batch c"]:

@@ -1,6 +1,7 @@
 """Tracing a criterion without computing it, to learn what it reads and how much work it is."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import fields
 from functools import lru_cache
@@ -12,13 +13,15 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.clusters import clusters_of
 from jaxdoe.criteria.custom import Custom
 from jaxdoe.criteria.matrices import DesignMatrices, design_matrices_of
-from jaxdoe.criteria.summary import Summary
+from jaxdoe.criteria.summary import Subset, Summary
 from jaxdoe.errors import DesignError, first_line
 from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.units.effects import UnitEffects
 from jaxdoe.support.runtime.settings import own_settings
-from jaxdoe.support.runtime.users_code import last_seen, remember
+from jaxdoe.support.runtime.users_code import equations_of, last_seen, remember
 
 # Counted in operations on one number. A product's multiplications are quicker, and each step has its overhead.
 STEP_WORK, PRODUCT_WORK = 30, 0.3
@@ -47,28 +50,34 @@ class _Recorder:
 
 def trace_afresh(criterion: Criterion, problem: Problem) -> None:
     """Check a user's criterion, and note what it computes now."""
-    remember(_code_of(criterion), _traced(criterion, *_shapes(problem))[0])
+    remember(code_of(criterion), _traced(criterion, *_shapes(problem))[0])
 
 
 def needs_of(criterion: Criterion, problem: Problem) -> Needs:
-    return _needs(criterion, *_shapes(problem), last_seen(_code_of(criterion)))
+    return _needs(criterion, *_shapes(problem), last_seen(code_of(criterion)))
 
 
-def _code_of(criterion: Criterion) -> Any:
+def code_of(criterion: Criterion) -> Any:
     """What a compiled program holds of it that is the user's."""
     return criterion.function if type(criterion) is Custom else criterion
 
 
 def _shapes(problem: Problem) -> tuple[Any, Shapes]:
     """Of its design matrices, with their structure."""
-    n, model, effects = problem.runs, problem.model, problem.effects_of(problem.pinning.searched)
-    counts = (np.int32(0),) * (len(effects.terms.names) if effects.terms else 1)
+    units, likelihood, m = problem.pinning.searched, problem.likelihood, problem.n_outputs
+    rows, effects, parameters = problem.runs, problem.effects_of(units), None
+    if likelihood is not None:
+        clusters, parameters = clusters_of(likelihood, units), OrderedDict.fromkeys(likelihood.names, np.float64(0))
+        rows = (m * rows if clusters is None else clusters.n_rows(m)) + len(likelihood.variance_names)
+        effects = effects if rows == problem.runs else UnitEffects.of_blocks(np.ones((rows, 1)))
     design = design_matrices_of(
         effects,
-        np.empty((n, len(problem.judged_columns))),
-        np.empty((n, model.n_potential)),
-        counts,
-        problem.prior_variances,
+        np.empty((rows, len(problem.judged_columns))),
+        np.empty((rows, m * problem.model.n_potential)),
+        (np.int32(0),) * (len(effects.terms.names) if effects.terms else 1),
+        np.repeat(problem.prior_variances, m),
+        np.empty((problem.runs, len(problem.factors))),
+        parameters,
     )
     leaves, structure = jax.tree.flatten(design)
     return structure, tuple(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in leaves)
@@ -82,7 +91,7 @@ def _traced(criterion: Criterion, structure: Any, shapes: Shapes) -> tuple[Close
         (n, p), terms, parts = design.primary.shape, design.effects.terms, {(0, 0): scalar}
         known: dict[str, Any] = {"n_runs": n, "n_primary": p, "n_potential": len(design.tau2), "matrices": design}
         known |= {"terms": terms, "pure_error_df": design.pure_error_df, "pure_error": design.pure_error}
-        known |= {"variance_parts": parts, "posterior_variance_parts": parts}
+        known |= {"variance_parts": parts, "posterior_variance_parts": parts, "subset": Subset((0,))}
         recorder: Any = _Recorder(Summary(**{field.name: known.get(field.name, scalar) for field in fields(Summary)}))
         value = criterion.raw_value(recorder) if isinstance(criterion, Custom) else criterion.log_value(recorder)
         reads.update(recorder._reads)
@@ -105,7 +114,7 @@ def _traced(criterion: Criterion, structure: Any, shapes: Shapes) -> tuple[Close
             f"{f'an array of shape {value.shape}' if getattr(value, 'shape', ()) else 'something else'}. "
             "Reduce it with a mean, a maximum or a determinant."
         )
-    for field, owner in (("largest_variance", "G"), ("aliasing", "QB")):
+    for field, owner in {"largest_variance": "G", "aliasing": "QB", "logdet_of_subset": "D", "misfit": "T"}.items():
         if field in reads and isinstance(criterion, Custom):
             raise DesignError(
                 f"{criterion.label} reads {field}, which only {owner} can. Put {owner} in a compound with it."
@@ -122,6 +131,10 @@ def _needs(criterion: Criterion, structure: Any, shapes: Shapes, state: str | No
     is_used = jax.tree.unflatten(structure, [id(each) in used for each in jaxpr.invars[1:]])
     if is_used.potential:
         reads.add("matrices.potential")
+    if is_used.points:
+        reads.add("matrices.points")
+    if any(is_used.parameters.values()):
+        reads.add("matrices.parameters")
     if any(is_used.pure_error):
         reads.add("pure_error_df")
     return Needs(frozenset(reads), sum(_work(jaxpr)), not KINKED.isdisjoint(_operations(jaxpr)))
@@ -129,11 +142,9 @@ def _needs(criterion: Criterion, structure: Any, shapes: Shapes, state: str | No
 
 def _operations(jaxpr: Any) -> Iterator[str]:
     """Those on real numbers. Solving equations sorts too, but only its pivots."""
-    for equation in jaxpr.eqns:
+    for equation in equations_of(jaxpr):
         if any(jnp.issubdtype(each.aval.dtype, jnp.floating) for each in equation.invars):
             yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from _operations(inner)
 
 
 def _work(jaxpr: Any) -> Iterator[float]:

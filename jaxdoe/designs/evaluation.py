@@ -9,11 +9,10 @@ import numpy as np
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.criteria.matrices import DesignMatrices
 from jaxdoe.criteria.paper import MSE_D, D
-from jaxdoe.criteria.scoring import Scorer, matrices_of, paper_criteria, rank_of
+from jaxdoe.criteria.scoring import Scorer, degrees_of_freedom, matrices_of, paper_criteria
 from jaxdoe.errors import listing, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem, refuse_prior
 from jaxdoe.problem.units.runs import Runs
-from jaxdoe.problem.units.units import rank_with
 
 
 def evaluate(problem: Problem, table: Any, criterion: Any = None) -> dict[str, float]:
@@ -48,13 +47,19 @@ def checked_values(problem: Problem, runs: Runs, criterion: Any) -> dict[str, fl
 
 def values_of(problem: Problem, runs: Runs, criterion: Any) -> dict[str, float]:
     added = () if criterion is None else as_compound(criterion).criteria
-    values = Scorer.for_report(problem, added).values(runs)
-    ordered = {each.label: values[each.label] for each in (*paper_criteria(problem), *added)}
+    added = added or (() if paper_criteria(problem) or problem.likelihood is None else (D(),))
+    values, (pure_error, lack_of_fit) = (
+        Scorer.for_report(problem, added).values(runs),
+        degrees_of_freedom(problem, runs),
+    )
     return {
-        **ordered,
-        "pure_error_df": runs.pure_error_df,
-        **{f"pure_error_df[{each.name}]": runs.pure_error_of(each.name) for each in runs.units.strata},
-        "lack_of_fit_df": rank_with(runs.treatments, runs.units.fixed) - rank_of(problem, runs),
+        **{each.label: values[each.label] for each in (*paper_criteria(problem), *added)},
+        "pure_error_df": pure_error,
+        **{
+            f"pure_error_df[{each.name}]": problem.n_outputs * runs.pure_error_of(each.name)
+            for each in runs.units.strata
+        },
+        "lack_of_fit_df": lack_of_fit,
     }
 
 

@@ -25,7 +25,7 @@ from jaxdoe.designs.display import (
 )
 from jaxdoe.designs.scored import ScoredRuns, SearchReport
 from jaxdoe.errors import DesignError, listing
-from jaxdoe.problem.models.curves import Nonlinear
+from jaxdoe.problem.curves.stated import StatedCurve
 from jaxdoe.problem.models.products import product_terms
 from jaxdoe.problem.region.factors import Continuous
 
@@ -33,7 +33,8 @@ SINGULAR = "These runs cannot estimate every primary term."
 
 
 def headline(design: ScoredRuns) -> str:
-    blocks = f" in {design.table['block'].nunique()} blocks" if design.problem.is_blocked else ""
+    kind = "sets" if design.problem.family == "choice" else "blocks"
+    blocks = f" in {design.table['block'].nunique()} {kind}" if design.problem.is_blocked else ""
     return f"{len(design.table)} runs{blocks}: {design.criterion} = {number(design.value)} (smaller is better)"
 
 
@@ -51,16 +52,32 @@ def _parts_asked_for(design: ScoredRuns) -> list[pd.DataFrame]:
 
 
 def _block_remarks(design: ScoredRuns) -> list[str]:
-    n, blocks = len(design.table), design.table["block"].nunique() if design.problem.is_blocked else 1
+    problem, m = design.problem, design.problem.n_outputs
+    n, blocks = m * len(design.table), design.table["block"].nunique() if problem.is_blocked else 1
     pure_error, lack_of_fit = design.criteria["pure_error_df"], design.criteria["lack_of_fit_df"]
-    model = n - blocks - pure_error - lack_of_fit
-    parts = {"blocks" if blocks > 1 else "intercept": blocks, "model": model}
-    if isinstance(design.problem.primary, Nonlinear):  # it has no intercept
-        model += 1
-        parts = {"between blocks": blocks - 1, "curve": model} if blocks > 1 else {"curve": model}
+    parts = {"blocks" if blocks > 1 else "intercept": blocks}
+    if isinstance(problem.primary, StatedCurve):  # it has no intercept
+        parts = {"between blocks": m * (blocks - 1)} if blocks > 1 else {}
+    model = n - sum(parts.values()) - pure_error - lack_of_fit
+    parts |= {"curve" if isinstance(problem.primary, StatedCurve) else "model": model}
     parts |= {"lack of fit": lack_of_fit, "pure error": pure_error}
-    split = f"Degrees of freedom: {' + '.join(f'{count} {name}' for name, count in parts.items())} = {n}."
-    return [split, SINGULAR] if model < len(design.problem.primary_columns) else [split]
+    split = f"Degrees of freedom: {' + '.join(f'{count} {name}' for name, count in parts.items())} = {n}"
+    split += f", for {m} outputs of each run." if m > 1 else "."
+    return [split, SINGULAR] if model < len(problem.primary_columns) else [split]
+
+
+def _remarks_on_the_runs(design: ScoredRuns) -> list[str]:
+    problem, singular = design.problem, [SINGULAR] if math.isinf(design.criteria.get("D", 0)) else []
+    if problem.family == "choice":
+        opt_out = f" The run sheet adds {problem.opt_out!r} to each." if problem.opt_out else ""
+        return [f"Each block is a set, from which one alternative is chosen.{opt_out}", *singular]
+    if problem.likelihood is not None and problem.likelihood.population is not None:
+        variances = listing(problem.likelihood.variance_names)
+        return [
+            f"The values are by the first-order approximation, and count as parameters too: {variances}.",
+            *singular,
+        ]
+    return _block_remarks(design) if problem.unit_columns.units.is_plain else _unit_remarks(design)
 
 
 def _unit_remarks(design: ScoredRuns) -> list[str]:
@@ -127,7 +144,11 @@ def has_values_in_proportions(design: ScoredRuns) -> bool:
 def remarks(design: ScoredRuns) -> list[str]:
     """The split of the degrees of freedom, how the search went, and anything that calls for care."""
     criteria, search = design.criteria, design.search
-    lines = _block_remarks(design) if design.problem.unit_columns.units.is_plain else _unit_remarks(design)
+    lines = _remarks_on_the_runs(design)
+    if design.problem.over_prior == "worst":
+        lines.append(
+            "Each value is the largest ratio, over the prior, to that of the best design for the same parameters."
+        )
     if criteria["lack_of_fit_df"] == 0 and design.problem.potential_columns:
         lines.append("These runs cannot test for lack of fit.")
         if search is not None and any(isinstance(each, LoF_DP | LoF_LP) for each in design.criterion.active):

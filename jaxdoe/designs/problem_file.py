@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from jaxdoe.criteria.compound import Compound, as_compound
 from jaxdoe.designs.saved_format import TABLES
 from jaxdoe.errors import DesignError, shortened, unknown, whole_number
-from jaxdoe.problem.models.curves import Nonlinear
+from jaxdoe.problem.curves.stated import curve_from
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.factors import Categorical, Continuous, mixture
 from jaxdoe.problem.region.region import Sphere
@@ -79,8 +79,7 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
     if "strata" in arguments:
         arguments["strata"] = {name: _stratum(name, each) for name, each in _table(content, "strata").items()}
     if isinstance(arguments.get("primary"), dict):
-        _check_keys(arguments["primary"], ["nonlinear"], "key in primary")
-        arguments["primary"] = Nonlinear(arguments["primary"].get("nonlinear"))
+        arguments["primary"] = curve_from(arguments["primary"])
     if "region" in arguments:
         arguments["region"] = _region(arguments["region"])
     sweep = _table(content, "sweep")
@@ -115,7 +114,7 @@ def _check_keys(table: Mapping[str, Any], known: list[str], kind: str) -> None:
 
 def _check_misplaced(content: Mapping[str, Any], problem_keys: list[str]) -> None:
     """In TOML, a key that is written below a [table] line belongs to that table."""
-    for name in ("factors", "criterion"):
+    for name in ("factors", "criterion", "primary"):
         for key, value in content[name].items() if isinstance(content.get(name), dict) else ():
             could_be_factor = (
                 name == "factors" and isinstance(value, list | dict) and key not in ("constraints", "blocks")

@@ -44,8 +44,17 @@ def run_sheet(design: ScoredRuns, seed: int) -> pd.DataFrame:
             ", ".join(names[j] for each, new in zip(units.hard, row, strict=True) if new for j in each.factors)
             for row in zip(*is_new, strict=True)
         ]
+    if problem.opt_out is not None:
+        sheet = _with_opt_outs(problem, sheet)
     sheet.insert(0, "run", np.arange(1, len(sheet) + 1))
     return sheet
+
+
+def _with_opt_outs(problem: Problem, sheet: pd.DataFrame) -> pd.DataFrame:
+    """Each ends its set. It has no settings, and a 1 in a column of its own."""
+    lasts = sheet.drop_duplicates("block", keep="last")[list(problem.unit_columns.table)]
+    both = pd.concat([sheet.assign(**{str(problem.opt_out): 0}), lasts.assign(**{str(problem.opt_out): 1})])
+    return both.sort_index(kind="stable").reset_index(drop=True)
 
 
 def _run_order(units: Units, rng: np.random.Generator) -> Int[np.ndarray, " n"]:

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdoe.criteria.compound import BUILT_IN, Compound, with_options
+from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.compound import KINDS, Compound, with_options
 from jaxdoe.criteria.custom import Unavailable
 from jaxdoe.errors import DesignError
-from jaxdoe.problem.models.curves import Nonlinear
+from jaxdoe.problem.curves.stated import StatedCurve, curve_from, curve_record
 from jaxdoe.problem.models.models import MissingFunction
 from jaxdoe.problem.models.prior import prior_from, prior_record
 from jaxdoe.problem.problem import Problem
@@ -26,7 +27,7 @@ from jaxdoe.problem.units.network import Network
 from jaxdoe.problem.units.strata import Stratum
 from jaxdoe.support.tables.sheets import read_text
 
-FORMAT, VERSION = "jaxdoe design", 5
+FORMAT, VERSION = "jaxdoe design", 6
 TABLES = ("fixed", "candidates", "covariates")
 # Written only where a problem has another value than these, since a checkpoint holds its digest.
 OPTIONAL = {
@@ -38,6 +39,9 @@ OPTIONAL = {
     "prior": None,
     "prior_draws": None,
     "network": None,
+    "variance": None,
+    "opt_out": None,
+    "over_prior": "log",
 }
 FACTOR_KINDS = {"continuous": Continuous, "discrete": Discrete, "categorical": Categorical, "component": Component}
 
@@ -101,13 +105,27 @@ def problem_record(problem: Problem) -> dict[str, Any]:
         record[name] = None if record[name] is None else table_record(record[name])
     record["network"] = problem.network and problem.network.to_record()
     record["prior"] = None if problem.prior is None else prior_record(problem.prior)
-    if isinstance(problem.primary, Nonlinear):
-        mean = problem.primary.mean
-        record["primary"] = {"nonlinear": mean if isinstance(mean, str) else _function_record(mean)}
+    if isinstance(problem.primary, StatedCurve):
+        record["primary"] = curve_record(problem.primary)
+        if (function := problem.primary.function) is not None:
+            record["primary"] = _curve_with_function(problem, function)
     for name in ("primary", "potential"):
         if callable(record[name]):
             record[name] = _function_record(record[name]) | {"columns": len(getattr(problem, f"{name}_columns"))}
     return {name: value for name, value in record.items() if name not in OPTIONAL or value != OPTIONAL[name]}
+
+
+def _curve_with_function(problem: Problem, function: Any) -> dict[str, Any]:
+    assert problem.likelihood is not None and isinstance(problem.primary, StatedCurve)
+    record = curve_record(problem.primary, _function_record(function))
+    return record | {"outputs_of_function": list(problem.likelihood.outputs)} if problem.likelihood.outputs else record
+
+
+def _curve_from(record: dict[str, Any]) -> StatedCurve:
+    outputs = tuple(record.pop("outputs_of_function", ()))
+    given = record["ode"]["rates"] if "ode" in record else record["nonlinear"]
+    is_function = isinstance(given, dict) and list(given) == ["function"]
+    return curve_from(record, MissingFunction(given["function"], outputs=outputs) if is_function else None)
 
 
 def with_infinities_named(record: Any) -> Any:
@@ -121,6 +139,8 @@ def _stratum_record(stratum: Stratum) -> dict[str, Any]:
         record["variance_ratio"] = "inf"
     if stratum.within is None:
         del record["within"]
+    if stratum.random is None:
+        del record["random"]
     if not stratum.complete:
         del record["complete"]
     return record
@@ -144,11 +164,14 @@ def problem_from(design: dict[str, Any]) -> Problem:
     values["region"] = record["region"] and Sphere(**record["region"])
     values["blocks"] = tuple(record["blocks"])
     values["tau2"] = tuple(record["tau2"]) if isinstance(record["tau2"], list) else record["tau2"]
-    values |= {name: record.get(name, OPTIONAL[name]) for name in ("origin", "family", "link", "prior_draws")}
+    values |= {
+        name: record.get(name, OPTIONAL[name])
+        for name in ("origin", "family", "link", "prior_draws", "variance", "opt_out", "over_prior")
+    }
     values["network"] = record.get("network") and Network.from_record(record["network"])
     values["prior"] = record.get("prior") and prior_from(record["prior"])
-    if isinstance(record["primary"], dict) and (mean := record["primary"].get("nonlinear")):
-        values["primary"] = Nonlinear(mean if isinstance(mean, str) else MissingFunction(mean["function"]))
+    if isinstance(record["primary"], dict) and "function" not in record["primary"]:
+        values["primary"] = _curve_from(record["primary"])
     runs = None
     if not all(isinstance(each, str) for each in record["constraints"]):
         runs = code_table(pd.DataFrame(design["table"]), values["factors"])
@@ -170,11 +193,17 @@ def problem_from(design: dict[str, Any]) -> Problem:
 
 def criterion_record(compound: Compound) -> list[dict[str, Any]]:
     return [
-        {"criterion": type(criterion).__name__, "options": criterion.options, "weight": weight}
-        if type(criterion) in BUILT_IN.values()
+        {"criterion": type(criterion).__name__, "options": _options_record(criterion), "weight": weight}
+        if type(criterion) in KINDS.values() and not criterion.holds_a_function
         else {"function": criterion.label, "weight": weight}
         for criterion, weight in zip(compound.criteria, compound.weights, strict=True)
     ]
+
+
+def _options_record(criterion: Criterion) -> dict[str, Any]:
+    return {
+        name: curve_record(each) if isinstance(each, StatedCurve) else each for name, each in criterion.options.items()
+    }
 
 
 def criterion_from(record: list[dict[str, Any]]) -> Compound:

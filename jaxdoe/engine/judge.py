@@ -9,8 +9,9 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdoe.criteria.cap import GUARD, variance_cap
+from jaxdoe.criteria.cap import variance_cap
 from jaxdoe.criteria.compound import shared_criteria
+from jaxdoe.criteria.paper import GUARD
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
@@ -45,8 +46,9 @@ class Judge:
         self.scorer = Scorer.for_report(problem, criteria)
         self._scored: dict[tuple[Problem, bytes], list[float]] = {}
         needing = [each for compound in compounds for each in compound.active if each.needs_pure_error]
-        everywhere = (each for each in needing if each.needs_primary and getattr(each, "W", None) is None)
-        check_enough_units(problem.models, next((each.label for each in everywhere), None))
+        everywhere = (each for each in needing if each.needs_primary and each.kind and getattr(each, "W", None) is None)
+        if problem.family != "choice":
+            check_enough_units(problem.models, next((each.label for each in everywhere), None))
         problem.check_enough_runs(needing[0].label if needing else None)
 
     def variance_cap(self, goal: Goal) -> float:
@@ -86,7 +88,8 @@ class Judge:
         caps = np.where(np.array(self.labels) == "L", np.minimum(caps, self.variance_cap(goal)), caps)
         with np.errstate(invalid="ignore", divide="ignore"):
             scores = weighted_and_capped(finite_log(values), weights, np.log(caps)).sum(axis=1)
-        return np.where(np.isfinite(self.variances(values)), scores, math.inf)
+        is_usable = np.isfinite(self.variances(values)) | goal.compound.allows_singular
+        return np.where(is_usable & ~np.isnan(scores), scores, math.inf)
 
     def variances(self, values: Values) -> Float[np.ndarray, " designs"]:
         """L, which is infinite for a singular design, and 0 where there are no primary terms."""

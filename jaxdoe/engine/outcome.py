@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdoe.criteria.clusters import holds_twins
 from jaxdoe.designs.bounds.proofs import ideal_of
 from jaxdoe.designs.design import Design
 from jaxdoe.designs.scored import SearchReport
@@ -64,6 +65,10 @@ class Outcome(NamedTuple):
                 design = given
         if not math.isfinite(design.value):
             raise self.failure(goal)
+        if problem.family == "choice" and holds_twins(problem, problem.code_quietly(design.table)):
+            raise DesignError(
+                "No design was found whose sets hold different alternatives. Use smaller sets, or more levels."
+            )
         return design
 
     def _goes_on(self) -> bool:
@@ -114,7 +119,9 @@ class Outcome(NamedTuple):
             history=self.history,
             start=next(kinds, RANDOM),
             runner_up=_runner_up(scores),
-            kept_to_levels=not task.hops and not task.setup.only_allots and task.problem.candidates is None,
+            kept_to_levels=task.problem.likelihood is None
+            and not task.setup.only_allots
+            and task.problem.candidates is None,
             proven_optimal=is_zero or (ideal is not None and ideal.is_met(task.judge.runs(settings))),
         )
 

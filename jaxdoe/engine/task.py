@@ -22,7 +22,7 @@ from jaxdoe.engine.jobs import RANDOM, Job, JobId, Stage, at_rest
 from jaxdoe.engine.judge import Judge
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.setup.for_hops import parts_for_hops
-from jaxdoe.engine.setup.for_updates import parts_for_updates
+from jaxdoe.engine.setup.for_updates import has_updates, parts_for_updates
 from jaxdoe.engine.starts.brief import Brief, brief_of
 from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.problem import Problem
@@ -37,8 +37,8 @@ FIRST_TEMPERATURE = 0.02  # over the number of terms. Only a first guess: each c
 class Task:
     """The candidates, objective, moves and effort of one search.
 
-    A linear model with normal errors gets the fast scorer. A curve or a family, which has a `likelihood`, gets the
-    general one, since its information depends on its parameters.
+    A linear model with normal errors gets the fast scorer. A model that has a `likelihood` gets the general one, since
+    its information is no plain X'X. So does a criterion that no update can follow.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Task:
         self.goals, scorer = self.judge.goals, self.judge.searched
 
         caps = [self.judge.variance_cap(goal) for goal in self.goals]
-        if self.problem.likelihood is None:
+        if has_updates(scorer):
             self.parts = parts_for_updates(self.goals, scorer, caps, options, effort, saved, given)
         else:
             self.parts = parts_for_hops(self.goals, scorer, caps, options, effort, given)

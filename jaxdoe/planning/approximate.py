@@ -13,12 +13,14 @@ from jaxdoe.criteria.compound import Compound, as_compound
 from jaxdoe.criteria.paper import A, D, L
 from jaxdoe.criteria.prediction import I
 from jaxdoe.criteria.scoring import Scorer
+from jaxdoe.criteria.targeted import C
+from jaxdoe.designs.bounds.aims import Reading
 from jaxdoe.designs.bounds.limits import least_log_value
-from jaxdoe.designs.bounds.weights import Reading, Shares, Weighing, default_iterations
+from jaxdoe.designs.bounds.weights import Shares, Weighing, default_iterations
 from jaxdoe.designs.design import Design
 from jaxdoe.designs.display import Section, Sections, number, rough, setting_digits
 from jaxdoe.engine.descent.freedom import Freedom
-from jaxdoe.engine.general.objective import GeneralObjective, general_objective
+from jaxdoe.engine.general.objective import GeneralObjective, general_objective, with_tables
 from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.search import search
@@ -34,6 +36,7 @@ from jaxdoe.support.runtime.devices import numpy_for_searching
 
 WORK = 2e10  # multiplications, for the weights on a list of candidates
 CHECKED, FIRST = 8192, 512  # points of a region with a prior: where the theorem is checked, and where weights begin
+COSTLY_THINNING = 4  # of those, with a solver
 ROUNDS, STEPS, PLACES = 16, 30, 32
 NEGLIGIBLE = 1e-3  # of the largest weight
 ALIKE = 0.998  # the squared cosine between the rows of two points that tell the same
@@ -63,7 +66,8 @@ class Approximate(Sections):
 
     def guaranteed_efficiency(self) -> float:
         """By the equivalence theorem, the weights are at least this efficient in the whole region, in percent."""
-        if self.problem.likelihood is not None or not self.problem.design_region.fills_ranges:
+        is_own = any(each.is_custom or each.allows_singular for each in self.criterion.active)
+        if is_own or self.problem.likelihood is not None or not self.problem.design_region.fills_ranges:
             return self._where_checked
         return min(100 * self._least_between_levels / self.value, self._where_checked)
 
@@ -100,7 +104,9 @@ class Approximate(Sections):
             f"{self.criterion} = {number(self.value)} for {self.problem.runs} runs. By the equivalence theorem, "
             f"these weights are {claim}."
         )
-        if self.guaranteed_efficiency() < 0.999 * self._where_checked:
+        if any(each.is_custom for each in self.criterion.active):
+            text = f"{text[:-1]}, if 1 over your criterion is concave in M and proportional to it."
+        elif self.guaranteed_efficiency() < 0.999 * self._where_checked:
             text = f"{text[:-1]} among those on the factors' levels. Settings between them would do better: add levels."
         if pinned := len(self.problem.pinned.points):
             text += f" They share out the {self.weighing.free} runs that are left beside {pinned} fixed or center runs."
@@ -113,7 +119,8 @@ def approximate(problem: Problem, criterion: Any = "D") -> Approximate:
 
     Args:
         problem: without blocks, strata or covariates.
-        criterion (str, Criterion, function or mapping): D, A, L, I or a compound of them.
+        criterion (str, Criterion, function or mapping): D, A, L, I, C, a function that depends on M alone, or a
+            compound of them.
 
     Returns:
         The settings and their weights.
@@ -132,10 +139,15 @@ def approximate(problem: Problem, criterion: Any = "D") -> Approximate:
 def _optimal_weights(problem: Problem, compound: Compound) -> Approximate:
     region = problem.design_region
     aims, likelihood = {each: compound.weight_of(each) for each in compound.active}, problem.likelihood
-    draws = None if likelihood is None else likelihood.search_draws(len(likelihood.parameters))
+    draws = (
+        None
+        if likelihood is None
+        else likelihood.search_draws(len(likelihood.parameters), any(each.is_custom for each in aims))
+    )
     is_off_grid = likelihood is not None and Projection.of(region).movable.any()
     if is_off_grid:
-        checked, support = spread_points(region, CHECKED), spread_points(region, FIRST)
+        fewer = COSTLY_THINNING if likelihood is not None and likelihood.is_costly else 1
+        checked, support = spread_points(region, CHECKED // fewer), spread_points(region, FIRST // fewer)
     else:
         check_estimable(problem.models)
         checked = support = region.candidates
@@ -148,6 +160,7 @@ def _optimal_weights(problem: Problem, compound: Compound) -> Approximate:
     if is_off_grid:
         goal, scorer = Goal(problem, compound), Scorer(problem, compound.active)
         objective = general_objective(goal, scorer, math.inf, Options(), problem.pinning.searched)
+        (objective,) = with_tables([objective], problem, problem.pinned.points)
         support, shares, checked = _off_the_grid(weighing, objective, support, shares, checked)
     support, shares = _pruned(weighing, support, shares)
 
@@ -157,17 +170,20 @@ def _optimal_weights(problem: Problem, compound: Compound) -> Approximate:
     support, reading = code_table(table, problem.factors), weighing.read(weighing.rows(support), shares)
     value = reading.log_value
     if likelihood is not None and draws is not None and len(draws) > 1:
-        wider = Weighing(problem, aims, support, likelihood.report_draws)
+        wider = Weighing(problem, aims, np.vstack([support, checked[:64]]), likelihood.report_draws)
         value = wider.read(wider.rows(support), shares[order]).log_value
     return Approximate(problem, compound, table, math.exp(value), support, weighing, reading, checked)
 
 
 def _checked(problem: Problem, compound: Compound) -> Compound:
     for each in compound.active:
-        if type(each) not in (D, A, L, I):
+        if type(each) not in (D, A, L, I, C) and not each.is_custom:
             raise DesignError(
-                f"There are optimal weights for D, A, L, I and their compounds, and not for {each.label}. Use search."
+                f"There are optimal weights for D, A, L, I, C, your own functions of M and their compounds, and not "
+                f"for {each.label}. Use search."
             )
+    if problem.over_prior != "log":
+        raise DesignError(f'There are no optimal weights for over_prior="{problem.over_prior}". Use search.')
     if problem.unit_columns.cells.any() or not problem.replicates:
         raise DesignError("Weights know nothing of blocks, strata, covariates or replicates=False. Leave those out.")
     if len(problem.pinning.open_runs):
@@ -183,7 +199,7 @@ def _pruned(weighing: Weighing, support: Points, shares: Shares) -> tuple[Points
     for _ in range(2):
         kept = shares > NEGLIGIBLE * shares.max()
         rows = weighing.rows(support[kept])
-        if np.median(np.linalg.cond(weighing.pinned + rows.mT @ rows)) > 1e13:
+        if not weighing.ridge.any() and np.median(np.linalg.cond(weighing.pinned + rows.mT @ rows)) > 1e13:
             break
         support, shares = support[kept], shares[kept] / shares[kept].sum()
         shares = weighing.improved(rows, shares, default_iterations(rows, WORK / 100) // 4)[0]
@@ -226,8 +242,11 @@ def _merged(weighing: Weighing, support: Points, shares: Shares) -> tuple[Points
     """A point takes the weight of lighter ones that tell the same."""
     order = np.argsort(-shares)[: np.sum(shares > NEGLIGIBLE * shares.max())]
     support, shares, rows = support[order], shares[order], weighing.rows(support[order])[:32]
-    solved = rows @ np.linalg.pinv(weighing.pinned[:32] + weighing.free * (rows.mT * shares) @ rows, hermitian=True)
-    overlaps = np.mean((solved @ rows.mT) ** 2, axis=0)
+    m = weighing.n_outputs
+    solved = rows @ np.linalg.pinv(
+        weighing.pinned[:32] + weighing.free * (rows.mT * shares.repeat(m)) @ rows, hermitian=True
+    )
+    overlaps = np.mean((solved @ rows.mT) ** 2, axis=0).reshape(len(shares), m, -1, m).sum(axis=(1, 3))
     leaders = (overlaps >= ALIKE * np.sqrt(np.outer(np.diagonal(overlaps), np.diagonal(overlaps)))).argmax(axis=1)
     merged = np.bincount(leaders, shares, len(shares))
     return support[merged > 0], merged[merged > 0] / merged.sum()

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdoe.analysis.fitting.generalised import check_fittable
 from jaxdoe.analysis.fitting.least_squares import ERROR_SOURCES, LinearFit
 from jaxdoe.criteria.compound import as_compound, counts_in
 from jaxdoe.designs.design import Design
@@ -29,6 +28,7 @@ from jaxdoe.errors import (
 )
 from jaxdoe.planning.design_table import DesignTable, efficiency
 from jaxdoe.planning.diagnosis.diagnose import check_no_family_options
+from jaxdoe.planning.diagnosis.information import Planned
 from jaxdoe.planning.diagnosis.power import term_power
 from jaxdoe.planning.diagnosis.simulation import Simulator
 from jaxdoe.problem.arguments import MAX_RUNS
@@ -63,7 +63,7 @@ class RunSizes(DesignTable):
 
     @property
     def effect_text(self) -> str:
-        has_prior = self.designs[0].problem.likelihood is not None
+        has_prior = (likelihood := self.designs[0].problem.likelihood) is not None and not likelihood.is_linear
         return "the prior's effects" if has_prior else f"a term of {self.effect:g} times the noise"
 
     def verdict(self, power: float = 0.8) -> str:
@@ -142,8 +142,6 @@ def run_sizes(
     began, checked = time.perf_counter(), Options.of(options)
     effect, alpha, sizes = positive_number("effect", effect), probability("alpha", alpha), _checked_sizes(runs)
     _check_resizable(checked_problem(problem))
-    if problem.likelihood is not None:
-        check_fittable(problem.unit_columns.units)
     if error not in ERROR_SOURCES:
         raise unknown("error", error, ERROR_SOURCES)
     _check_family_options(problem, trials, dispersion)
@@ -186,6 +184,8 @@ def _check_resizable(problem: Problem) -> None:
     listed = [repr(name) for name, each in (problem.strata or {}).items() if each.count is None]
     if not problem.primary_columns:
         raise DesignError("Power is that of the primary terms, and the model has none. Try primary='linear'.")
+    if problem.family == "choice":
+        raise DesignError("More runs would make each choice set larger. Diagnose a design for several trials= instead.")
     if problem.network is not None:
         raise DesignError("The network settles the number of runs. Search a network of each size.")
     if problem.covariates is not None:
@@ -208,7 +208,11 @@ def _check_family_options(problem: Problem, trials: int | None, dispersion: floa
         whole_number("trials", trials, 1)
     if dispersion is not None:
         positive_number("dispersion", dispersion)
-    if not problem.likelihood.draws(8)[:, 0 if problem.likelihood.mean.curve else 1 :].any():
+    mean = problem.likelihood.mean
+    if (
+        not problem.likelihood.is_linear
+        and not problem.likelihood.draws(8)[:, int(mean.has_intercept and not mean.curve) :].any()
+    ):
         raise DesignError("The prior holds every term at 0, so none can be detected. Give it the effects that matter.")
     return None
 
@@ -220,10 +224,17 @@ def _row(design: Design, effect: float, alpha: float, error: str, trials: Any, d
         source = next(iter(spaces), "residual") if error == "auto" else error
         power = term_power(fit, spaces, effect, alpha)[source].round(12)
     else:
-        simulator, source = Simulator(design.problem, design, trials, dispersion), error
-        power = simulator.run(alpha, error).power["power"][simulator.real_terms]
-        if error == "auto":
-            source = "pure error" if simulator.estimator.pure_error_df else "residual"
-            source = source if simulator.estimator.family.has_dispersion else f"{design.problem.family} variance"
+        planned, source = Planned(design.problem, design, trials, dispersion), error
+        powers = (
+            Simulator(planned).run(alpha, error).power
+            if planned.can_be_simulated
+            else planned.power(effect, alpha, error)
+        )
+        power = powers["power"][planned.real_terms]
+        if planned.is_mixed:
+            source = "the units"
+        elif error == "auto":
+            source = "pure error" if planned.pure_error_df else "residual"
+            source = source if planned.likelihood.family.has_dispersion else f"{design.problem.family} variance"
     described = {"power": power.min(), "weakest term": power.idxmin(), "error": source}
     return {"runs": len(design.table), "value": design.value, **counts_in(design.criteria), **described}

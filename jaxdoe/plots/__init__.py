@@ -1,5 +1,6 @@
 """Plots in matplotlib. Each takes axes, or makes them, and returns them."""
 
+from jaxdoe.plots.courses import time_courses
 from jaxdoe.plots.diagnostics import alias, correlations, design_space
 from jaxdoe.plots.estimates import box_cox, effects, half_normal, residuals, selection
 from jaxdoe.plots.graph import network
@@ -29,4 +30,5 @@ __all__ = [
     "run_sizes",
     "selection",
     "sensitivity",
+    "time_courses",
 ]

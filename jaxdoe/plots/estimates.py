@@ -114,10 +114,12 @@ def residuals(analysis: Fitted, axes: Any = None) -> Any:
     axes[2].plot(quantiles, np.sort(errors), "o", markersize=4)
     axes[2].plot(quantiles[[0, -1]], quantiles[[0, -1]] * errors.std(), color="0.4", linewidth=0.8)
     fitted = analysis.scale_name if analysis.problem.likelihood is None else analysis.response
+    fitted = "outputs" if analysis.outputs else fitted
     for ax, name in zip(axes, (f"fitted {fitted}", "run order", "normal quantile"), strict=True):
         ax.axhline(0, color="black", linewidth=0.8)
         ax.set_xlabel(literal(name))
-    axes[0].set_ylabel("residual" if analysis.problem.family == "normal" else "deviance residual")
+    of_normal = "residual" if analysis.problem.variance is None else "weighted residual"
+    axes[0].set_ylabel(of_normal if analysis.problem.family == "normal" else "deviance residual")
     return axes
 
 

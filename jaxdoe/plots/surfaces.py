@@ -53,7 +53,7 @@ def contour(analysis: Fitted, factors: Sequence[str] | None = None, at: Any = No
     ax.contourf(x, y, np.zeros(x.shape), [-1, 1], colors=GREY)
     heights = np.ma.masked_array(heights, ~feasible)
     ax.figure.colorbar(
-        ax.contourf(x, y, heights, 12, cmap="viridis"), ax=ax, label=literal(analysis.response), shrink=0.9
+        ax.contourf(x, y, heights, 12, cmap="viridis"), ax=ax, label=literal(analysis.mean_name), shrink=0.9
     )
     runs = analysis.fit.runs.points
     runs = runs[runs[:, shown].sum(axis=1) > 0] if len(shown) == 3 else runs
@@ -138,7 +138,7 @@ def profiles(analysis: Fitted, at: Any = None, axes: Any = None) -> Any:
         axes (array of Axes): to draw on. By default a new figure gets them.
 
     Returns:
-        The axes, one for each factor.
+        The axes, one for each factor. With several outputs, each has its own, one output after another.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(2), 11)
@@ -148,6 +148,13 @@ def profiles(analysis: Fitted, at: Any = None, axes: Any = None) -> Any:
     ['x1', 'x2']
     """
     problem, point = analysis.problem, _held(analysis.problem, at)
+    if len(analysis.outputs) > 1:
+        axes = grid_of_axes(axes, len(point) * len(analysis.outputs), 2.3, share_y=False)
+        for index, name in enumerate(analysis.outputs):
+            for ax in profiles(analysis.of_output(name), at, axes[index * len(point) : (index + 1) * len(point)]):
+                ax.set_ylabel(literal(name))
+        return axes
+
     axes, bounds, blend = (
         grid_of_axes(axes, len(point), 2.3, share_y=True),
         Projection.of(problem.design_region),
@@ -179,11 +186,18 @@ def profiles(analysis: Fitted, at: Any = None, axes: Any = None) -> Any:
             ax.fill_between(
                 x, 0, 1, where=~_is_feasible(problem, points), color=GREY, transform=ax.get_xaxis_transform(), zorder=0
             )
-        if len(point) == 1:  # with more factors, the runs would lie off this slice
-            ax.plot(factor.decode(analysis.fit.runs.points[:, 0]), analysis.responses, "o", color="black", markersize=3)
+        if len(point) == 1 and problem.family != "choice":  # with more factors, the runs would lie off this slice
+            ax.plot(*_measured(analysis, factor), "o", color="black", markersize=3)
         ax.axvline(factor.decode(point[j]), color="red", linewidth=0.8, linestyle="--")
-        ax.set(xlabel=literal(name), ylabel=literal(analysis.response) if j % 3 == 0 else "")
+        ax.set(xlabel=literal(name), ylabel=literal(analysis.mean_name) if j % 3 == 0 else "")
     return axes
+
+
+def _measured(analysis: Fitted, factor: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The settings of a lone factor, and the responses of the output that is shown."""
+    observed, curve = analysis.observed, analysis.mean.curve
+    is_own = slice(None) if observed.outputs is None or curve is None else observed.outputs == curve.output
+    return factor.decode(analysis.fit.runs.points[is_own, 0]), observed.responses[is_own]
 
 
 def _held(problem: Problem, at: Any) -> Float[np.ndarray, " factors"]:

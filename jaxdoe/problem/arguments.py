@@ -7,12 +7,13 @@ from typing import Any
 import pandas as pd
 
 from jaxdoe.errors import DesignError, shortened, true_or_false, unknown, whole_number
-from jaxdoe.problem.models.curves import Nonlinear
+from jaxdoe.problem.curves.stated import StatedCurve
 from jaxdoe.problem.models.families import Family
 from jaxdoe.problem.models.origins import ORIGINS
 from jaxdoe.problem.models.prior import MOST_DRAWS
 from jaxdoe.problem.models.tau2 import checked_tau2
 from jaxdoe.problem.models.terms import as_preset
+from jaxdoe.problem.models.variance import checked_variance
 from jaxdoe.problem.region.candidates import read_candidates
 from jaxdoe.problem.region.factors import checked_factors
 from jaxdoe.problem.region.region import Sphere
@@ -22,6 +23,7 @@ from jaxdoe.problem.units.network import Network
 from jaxdoe.problem.units.strata import checked_strata
 
 MAX_RUNS = 5_000
+OVER_PRIOR = ("log", "mean", "worst")
 
 
 def checked_arguments(given: Any) -> dict[str, Any]:
@@ -61,21 +63,30 @@ def checked_arguments(given: Any) -> dict[str, Any]:
 
 
 def _checked_likelihood(given: Any) -> dict[str, Any]:
-    family, is_curve = Family.of(given.family, given.link), isinstance(given.primary, Nonlinear)
-    if isinstance(given.potential, Nonlinear):
-        raise DesignError("potential takes terms that add to the curve, such as 'quadratic', and no Nonlinear.")
+    family, is_curve = Family.of(given.family, given.link), isinstance(given.primary, StatedCurve)
+    if isinstance(given.potential, StatedCurve):
+        raise DesignError("potential takes terms that add to the curve, such as 'quadratic', and no Nonlinear or ODE.")
     if is_curve and given.prior is None:
         raise DesignError("A curve's parameters have no prior. Give a guess of each, as in prior={'V': 1, 'K': 2}.")
-    is_linear = not is_curve and (family.name, family.link.name) == ("normal", "identity")
-    if is_linear and (given.prior is not None or given.prior_draws is not None):
+    if not isinstance(given.over_prior, str) or given.over_prior not in OVER_PRIOR:
+        raise unknown("over_prior", given.over_prior, OVER_PRIOR)
+    has_prior = given.prior is not None or given.prior_draws is not None or given.over_prior != OVER_PRIOR[0]
+    if not is_curve and family.is_plain and has_prior:
         raise DesignError(
             "A linear model with normal errors takes no prior, since its best design is the same at any parameters. "
             "Set family= or use jd.Nonlinear. The prior of the potential terms is tau2."
         )
+    if given.variance is not None and family.name != "normal":
+        raise DesignError(f"The {family.name} family sets its own variance. Leave out variance=.")
+    if given.opt_out is not None and family.name != "choice":
+        raise DesignError('opt_out is for family="choice". Set that, or leave it out.')
+    if given.opt_out is not None and not (isinstance(given.opt_out, str) and given.opt_out.strip()):
+        raise DesignError(f'opt_out names an alternative, as in opt_out="none"; you gave {shortened(given.opt_out)}.')
     count = given.prior_draws
     return {
         "family": family.name,
         "prior_draws": None if count is None else whole_number("prior_draws", count, 1, MOST_DRAWS),
+        "variance": checked_variance(given.variance),
     }
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxdoe.problem.curves.stated import StatedCurve
 from jaxdoe.problem.models.builder import FunctionColumns
-from jaxdoe.problem.models.curves import Curve, Nonlinear
 from jaxdoe.problem.models.models import MissingFunction
 from jaxdoe.problem.region.constraints import Constraints
 from jaxdoe.problem.region.factors import Continuous
@@ -25,8 +25,8 @@ def functions_state(problem: Any, region: Region) -> tuple[Any, ...]:
         for each in (problem.primary, problem.potential)
         if _is_live(each)
     ]
-    if isinstance(problem.primary, Nonlinear) and _is_live(problem.primary.mean):
-        looks.append(partial(Curve.of, problem.primary, problem.factors, list(problem.prior)))
+    if isinstance(problem.primary, StatedCurve) and _is_live(problem.primary.function):
+        looks.append(partial(problem.primary.curve, problem.factors, list(problem.prior)))
     if any(map(_is_live, problem.constraints)):
         looks.append(partial(_answers, region, problem.region))
     return tuple(map(_unless_it_fails, looks))

@@ -10,18 +10,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxdoe.errors import DesignError, GridError, check_matrix_fits, shortened, unknown, whole_number
-from jaxdoe.problem import cautions, checks, likelihood_checks
+from jaxdoe.problem import cautions, checks, choice_checks, likelihood_checks
 from jaxdoe.problem.arguments import checked_arguments
+from jaxdoe.problem.curves.nonlinear import Nonlinear
+from jaxdoe.problem.curves.ode import ODE
+from jaxdoe.problem.curves.stated import StatedCurve
 from jaxdoe.problem.functions import functions_state
 from jaxdoe.problem.models.builder import Model
-from jaxdoe.problem.models.curves import Curve, Nonlinear
 from jaxdoe.problem.models.families import Family
-from jaxdoe.problem.models.likelihood import Likelihood, MeanFunction
+from jaxdoe.problem.models.likelihood import Likelihood
 from jaxdoe.problem.models.models import MAX_PRIMARY_COLUMNS, Models
-from jaxdoe.problem.models.prior import Prior, checked_prior
 from jaxdoe.problem.models.products import split_off_products
 from jaxdoe.problem.models.spillover import spillover_of
 from jaxdoe.problem.models.tau2 import checked_tau2, prior_variances
@@ -31,6 +32,7 @@ from jaxdoe.problem.region.constraints import Constraints
 from jaxdoe.problem.region.factors import Continuous
 from jaxdoe.problem.region.points import Points, code_table, natural_table, natural_values
 from jaxdoe.problem.region.region import MAX_CANDIDATES, Region, Sphere
+from jaxdoe.problem.stated_likelihood import likelihood_of, prior_of
 from jaxdoe.problem.units.columns import UnitColumns
 from jaxdoe.problem.units.completeness import check_completable, completing_runs
 from jaxdoe.problem.units.discrepancies import discrepancies
@@ -49,7 +51,8 @@ class Problem:
     Args:
         factors (mapping): each name's levels or labels, or a `Continuous` or `Categorical`.
         runs: how many, with the center points and the fixed runs.
-        primary: the model that will be fitted: a preset, a formula, a JAX function of a coded point, or a `Nonlinear`.
+        primary: the model that will be fitted: a preset, a formula, a JAX function of a coded point, a `Nonlinear`
+            or an `ODE`.
         potential: what you fear that it leaves out, in the same forms. The primary terms are left out of it.
         tau2 (float, str, list or mapping): the prior variance of the potential terms over the error variance: a number,
             "1/q", one number for each term, or a mapping from formulas to numbers.
@@ -68,7 +71,8 @@ class Problem:
         region: `Sphere()` for a spherical region.
         origin: where a number is 0 in a primary formula that leaves out a lower term: "coded" for the middle of its
             range, or "natural" for its own 0.
-        family: of the response: "normal", "binomial", "poisson" or "gamma".
+        family: of the response: "normal", "binomial", "poisson" or "gamma". With "choice", each block is a set
+            from which one run is chosen, and the model is the utility.
         link: by default "identity", "logit", "log" and "log" for those. A curve is on the link's scale, so one that
             gives the chance or the mean itself takes "identity".
         prior (mapping, DataFrame or path): for a curve, or a family or link other than the first: each parameter's
@@ -76,11 +80,16 @@ class Problem:
             one that is left out is 0.
         prior_draws: how many draws from it a search uses.
         network: a `Network` of the units, for terms such as neighbours(offer).
+        variance (float, str or mapping): of a normal response, over the dispersion: a number, text in the factors and
+            `mean`, or a mapping from the outputs to those.
+        opt_out: for choices, the name of a further alternative in each set, whose utility is a parameter of that name.
+        over_prior: how a criterion's values at the prior's draws become one: "log" for their geometric mean, "mean"
+            for their mean, or "worst" for the largest ratio to the value of the best design for the same draw.
     """
 
     factors: Mapping[str, Any]
     runs: int
-    primary: str | Callable[..., Any] | Nonlinear = "quadratic"
+    primary: str | Callable[..., Any] | Nonlinear | ODE = "quadratic"
     potential: str | Callable[..., Any] | None = None
     _: KW_ONLY
     tau2: Any = 1.0
@@ -100,12 +109,15 @@ class Problem:
     prior: Any = None
     prior_draws: int | None = None
     network: Network | None = None
+    variance: Any = None
+    opt_out: str | None = None
+    over_prior: str = "log"
 
     def __post_init__(self) -> None:
         for name, value in checked_arguments(self).items():
             object.__setattr__(self, name, value)  # as a frozen dataclass must
         if self.prior is not None:
-            object.__setattr__(self, "prior", self._checked_prior())
+            object.__setattr__(self, "prior", prior_of(self))
         if not self.primary_columns and not self.potential_columns:
             raise DesignError(
                 f"The primary model {shortened(self.primary)} has no terms. Try primary='linear', or set potential=."
@@ -127,27 +139,24 @@ class Problem:
         cautions.warn_of_crowded_levels(self.factors)
         cautions.warn_of_origins(self.models)
         if self.likelihood is not None:
-            likelihood_checks.check_names(self.likelihood, list(self.likelihood.prior))
-            likelihood_checks.check_no_products(self.models)
-            for sentence in self.assumed_scale:
-                warnings.warn(sentence, stacklevel=1)
-        if self.likelihood is not None and self.prior is not None:
-            likelihood_checks.check_in_region(self.likelihood, self.models)
+            self._check_likelihood(self.likelihood)
         if self.unit_columns.units.complete is not None:
             self._check_complete_units()
-        checks.check_enough_units(self.models)
+        if self.family != "choice":
+            checks.check_enough_units(self.models)
         self.check_enough_runs()
         if not self.replicates and not self.spaces_its_runs:
             checks.check_enough_candidates(self.models, len(self.twins))
 
-    def _checked_prior(self) -> Prior:
-        if not isinstance(self.primary, Nonlinear):
-            return checked_prior(
-                self.prior, [self.intercept_name, *(each.name for each in self.models.primary_columns)], True
-            )
-        if isinstance(self.primary.mean, str):
-            return checked_prior(self.prior, Curve.of(self.primary, self.factors, ()).parameters)
-        return checked_prior(self.prior)
+    def _check_likelihood(self, likelihood: Likelihood) -> None:
+        likelihood_checks.check_names(likelihood, self.models)
+        likelihood_checks.check_combinations(likelihood, self.models)
+        for sentence in self.assumed_scale:
+            warnings.warn(sentence, stacklevel=1)
+        if likelihood.is_choice:
+            choice_checks.check_sets(likelihood, self.models)
+        if self.prior is not None or self.variance is not None:
+            likelihood_checks.check_in_region(likelihood, self.models)
 
     def _check_network(self) -> None:
         if self.models.spillover is None:
@@ -167,7 +176,9 @@ class Problem:
 
     def check_enough_runs(self, needs_pure_error: str | None = None) -> None:
         """`needs_pure_error` names a criterion that takes a replicate."""
-        if self.likelihood is not None and self.likelihood.mean.curve is not None:
+        if self.likelihood is not None and self.likelihood.is_choice:
+            choice_checks.check_enough_sets(self.likelihood, self.models)
+        elif self.likelihood is not None and self.likelihood.mean.curve is not None:
             likelihood_checks.check_runs_for_curve(self.likelihood, self.models, needs_pure_error)
         else:
             checks.check_enough_runs(self.models, self.replicates, needs_pure_error)
@@ -243,7 +254,7 @@ class Problem:
             self.factors, self.blocks, self.strata or {}, self.covariates, self.network, bool(fitted)
         )
         pinning = Pinning(unit_columns, self.fixed, self.center_points, region)
-        polynomial = "1" if isinstance(self.primary, Nonlinear) else self.primary
+        polynomial = "1" if isinstance(self.primary, StatedCurve) else self.primary
         primary, products = split_off_products(polynomial, self.factors, n_levels, unit_columns.fitted_covariates)
         options = self.tau2, self.orthonormalize, self.origin, n_levels, products
         spillover = spillover_of(unit_columns, fitted, feared)
@@ -263,16 +274,8 @@ class Problem:
 
     @cached_property
     def likelihood(self) -> Likelihood | None:
-        """None for a linear model with normal errors, whose information is the same at any parameters."""
-        family, prior, curve = Family.of(self.family, self.link), {} if self.prior is None else self.prior, None
-        if isinstance(self.primary, Nonlinear):
-            curve = Curve.of(self.primary, self.factors, list(prior))
-            parameters = [Column(name, name) for name in curve.parameters]
-        elif family.name == "normal" and family.link.name == "identity":
-            return None
-        else:
-            parameters = [Column(self.intercept_name, self.intercept_name), *self.models.primary_columns]
-        return Likelihood(MeanFunction(self.model, curve, family.link), family, parameters, prior, self.prior_draws)
+        """None for a linear model with normal errors, unless it has variance= or random=."""
+        return likelihood_of(self)
 
     @property
     def spaces_its_runs(self) -> bool:
@@ -284,7 +287,7 @@ class Problem:
     @property
     def assumed_scale(self) -> list[str]:
         """A sentence for a curve that has no link stated, since it is then easily taken for the mean itself."""
-        if not isinstance(self.primary, Nonlinear) or self.link is not None or self.family == "normal":
+        if not isinstance(self.primary, StatedCurve) or self.link is not None or self.family in ("normal", "choice"):
             return []
         link, mean = Family.of(self.family, None).link.name, "chance" if self.family == "binomial" else "mean"
         return [
@@ -316,14 +319,25 @@ class Problem:
     @property
     def primary_columns(self) -> list[Column]:
         """For a curve, its parameters."""
-        if isinstance(self.primary, Nonlinear) and self.likelihood is not None:
+        if isinstance(self.primary, StatedCurve) and self.likelihood is not None:
             return self.likelihood.parameters
         return self.models.primary_columns
 
     @property
     def judged_columns(self) -> list[Column]:
-        """Those of M. With a prior, they include any intercept."""
-        return self.primary_columns if self.likelihood is None else self.likelihood.parameters
+        """Those of M. With a prior they include any intercept, and with random= the variances."""
+        if self.likelihood is None or self.has_nuisance_intercept:
+            return self.primary_columns
+        return [*self.likelihood.parameters, *(Column(name, name) for name in self.likelihood.variance_names)]
+
+    @property
+    def has_nuisance_intercept(self) -> bool:
+        """Whether M leaves it out, as it does for a linear model with normal errors and no random=."""
+        return self.likelihood is None or (self.likelihood.is_linear and self.likelihood.population is None)
+
+    @property
+    def n_outputs(self) -> int:
+        return 1 if self.likelihood is None else self.likelihood.mean.n_outputs
 
     @property
     def potential_columns(self) -> list[Column]:
@@ -376,7 +390,12 @@ class Problem:
 
     def read(self, table: Any, also: Iterable[str] = ()) -> Table:
         """A table of runs from a DataFrame, a file or a design, with the columns of this problem."""
-        return self.unit_columns.read(table, also)
+        read = self.unit_columns.read(table, also)
+        return read._replace(cells=read.cells[~self.opt_out_rows(read)]) if self.opt_out else read
+
+    def opt_out_rows(self, table: Table) -> Bool[np.ndarray, " rows"]:
+        """A sheet has them beside its runs, with no settings."""
+        return table.cells[list(self.factors)].isna().all(axis=1).to_numpy() & (self.opt_out is not None)
 
     def runs_at(self, points: Points, places: Int[np.ndarray, " n"], units: Units | None = None) -> Runs:
         """Runs in these places of the problem's own table. A search has them in the order `pinning.order`."""
@@ -435,7 +454,9 @@ def checked_problem(problem: Any) -> Problem:
 
 def refuse_prior(problem: Problem, what: str, advice: str) -> None:
     if problem.likelihood is not None:
-        raise DesignError(f"A curve, or a family or link other than normal and identity, has no {what}. {advice}")
+        kind = "A curve, or a family or link other than normal and identity,"
+        kind = "A model with variance= or random=" if problem.likelihood.is_linear else kind
+        raise DesignError(f"{kind} has no {what}. {advice}")
 
 
 def refuse_network(problem: Problem, what: str, advice: str) -> None:

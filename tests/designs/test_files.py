@@ -113,7 +113,7 @@ def test_the_samples_of_each_format_open_whole(tmp_path, sample):
     design.save(tmp_path / "again.json")
     original = json.loads((SAMPLES / sample).read_text())
     migrated = {
-        "format_version": 5,
+        "format_version": 6,
         "corners": None,
         "search": {"start": "random", "proven_optimal": False, "reason": "", "runner_up": None, "kept_to_levels": False}
         | original["search"],
@@ -128,16 +128,16 @@ def test_the_sample_of_format_3_keeps_what_a_function_decided(tmp_path):
     design.save(tmp_path / "again.json")
     original = json.loads((SAMPLES / "design_v3.json").read_text())
     migrated = {
-        "format_version": 5,
+        "format_version": 6,
         "search": original["search"] and original["search"] | {"runner_up": None, "kept_to_levels": False},
     }
     assert json.loads((tmp_path / "again.json").read_text()) == original | migrated
 
 
-@pytest.mark.parametrize("version", [4, 5])
-def test_the_samples_of_formats_4_and_5_are_saved_again_as_they_are(tmp_path, version):
+@pytest.mark.parametrize("version", [4, 5, 6])
+def test_the_samples_of_later_formats_are_saved_again_as_they_are(tmp_path, version):
     jd.load(sample := SAMPLES / f"design_v{version}.json").save(tmp_path / "again.json")
-    assert (tmp_path / "again.json").read_text() == sample.read_text().replace('_version": 4', '_version": 5')
+    assert (tmp_path / "again.json").read_text() == sample.read_text().replace(f'_version": {version}', '_version": 6')
 
 
 def test_infinite_values_survive_strict_json(tmp_path):

@@ -13,6 +13,7 @@ from jaxdoe.problem.models.likelihood import Likelihood
 NEAR, FAR = 96, 160  # starts
 FIRST_STEPS, LATER_STEPS, GO_ON = 40, 160, 64  # only so many of the starts make the later steps
 FINISHED, MOST_TRIES = 4, 3000  # ends that are followed further, and the evaluations of the curve for each
+COSTLY_THINNING = 6  # with a solver, one start in so many is made
 SAME_FIT = 1e-7  # relative, of two deviances
 SETTLED = 1e-3  # of a standard error, by which a further step may still move the estimates
 
@@ -30,11 +31,14 @@ def curve_starts(likelihood: Likelihood) -> Float[np.ndarray, "starts p"]:
 def best_curve(estimator: Estimator, responses: Float[np.ndarray, "1 n"]) -> Coefficients:
     """A curve may have several local fits. Of those that tie, the one nearest the prior is taken."""
     starts = np.pad(curve_starts(estimator.likelihood), ((0, 0), (0, estimator.size - estimator.p)))
-    each = np.broadcast_to(responses, (len(starts), responses.size))
-    if (is_linear := _are_linear(estimator, starts)).any():  # those are then right for each start's other parameters
+    each, thinning = np.broadcast_to(responses, (len(starts), responses.size)), 1
+    if estimator.likelihood.is_costly:
+        thinning = COSTLY_THINNING
+        each, starts = each[::thinning], starts[::thinning]
+    elif (is_linear := _are_linear(estimator, starts)).any():  # those are then right for each start's other parameters
         starts[NEAR:] = estimator.fit(each[NEAR:], starts[NEAR:], np.flatnonzero(~is_linear), steps=6)[0]
     ends, deviances = estimator.fit(each, starts, steps=FIRST_STEPS)
-    going = np.unique([0, *np.argsort(deviances)[:GO_ON]])
+    going = np.unique([0, *np.argsort(deviances)[: GO_ON // thinning]])
     ends, deviances = estimator.fit(each[going], ends[going], steps=LATER_STEPS)
     if not np.isfinite(deviances.min()):
         raise DesignError(
@@ -47,7 +51,7 @@ def best_curve(estimator: Estimator, responses: Float[np.ndarray, "1 n"]) -> Coe
     followed = followed[np.isfinite(deviances[followed])]
     ends[followed] = [_finished(estimator, responses, ends[start]) for start in followed]
     deviances[followed] = estimator.at(responses, ends[followed]).deviances
-    ties = ends[deviances <= deviances.min() * (1 + SAME_FIT) + _rounding(responses)]
+    ties = ends[deviances <= deviances.min() * (1 + SAME_FIT) + _rounding(estimator, responses)]
     return _finished(estimator, responses, ties[_distances(ties, starts[0]).argmin()])[None]
 
 
@@ -57,8 +61,9 @@ def _distances(ends: Coefficients, guess: Float[np.ndarray, " p+b-1"]) -> Float[
     return np.sum(np.log(np.abs(ratios) + 1e-300) ** 2 + 1e7 * (ratios < 0), axis=1)
 
 
-def _rounding(responses: Float[np.ndarray, "1 n"]) -> float:
-    return 1e-24 * float(np.sum(responses**2))
+def _rounding(estimator: Estimator, responses: Float[np.ndarray, "1 n"]) -> float:
+    """Of a deviance. A solver has fewer digits than arithmetic has."""
+    return (1e-14 if estimator.likelihood.is_costly else 1e-24) * float(responses[0] ** 2 @ estimator.trials)
 
 
 def _are_linear(estimator: Estimator, starts: Coefficients) -> Bool[np.ndarray, " p+b-1"]:
@@ -99,7 +104,7 @@ def _finished(
             ftol=1e-15,
             xtol=1e-15,
             gtol=1e-15,
-            max_nfev=MOST_TRIES,
+            max_nfev=MOST_TRIES // (10 if estimator.likelihood.is_costly else 1),
         ).x
     before, after = estimator.at(responses, np.array([start, end])).deviances
     return end if after <= before else start
@@ -111,4 +116,4 @@ def has_converged(estimator: Estimator, responses: Float[np.ndarray, "1 n"], fou
     directions, lengths, _ = np.linalg.svd(rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-300), full_matrices=False)
     offset = np.sum((residuals @ directions[:, lengths > 1e-7]) ** 2)
     variance = residuals @ residuals / max(estimator.residual_df, 1) if estimator.family.has_dispersion else 1
-    return bool(offset <= SETTLED**2 * variance + _rounding(responses))
+    return bool(offset <= SETTLED**2 * variance + _rounding(estimator, responses))

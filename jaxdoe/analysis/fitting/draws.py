@@ -7,8 +7,9 @@ from scipy import stats
 from jaxdoe.analysis.fitting.fitted import Fitted
 from jaxdoe.analysis.fitting.least_squares import LinearFit
 from jaxdoe.analysis.fitting.likelihood_fit import LikelihoodFit
+from jaxdoe.analysis.fitting.mixed import MixedFit
 from jaxdoe.errors import DesignError
-from jaxdoe.problem.models.poles import poles_of
+from jaxdoe.problem.curves.poles import poles_of
 
 IMPLAUSIBLE = 1e-4  # the p-value of a curve's draw, below which its normal approximation has misled
 MOST_TRIES = 50
@@ -43,10 +44,10 @@ def _around_the_maximum(
     fitted: Fitted, fit: LikelihoodFit, count: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "draws p"]:
     """From the estimates' t distribution, but for impossible draws, and curves that have a pole or miss the runs."""
-    estimator, responses, (_, variance, df, _) = fit.estimator, fitted.responses[None], fitted.error
+    estimator, responses, (_, variance, df, _) = fit.estimator, fitted.observed.responses[None], fitted.error
     df, kept = min(df, 1e9), np.zeros((0, estimator.size))
     most = np.inf
-    if fitted.mean.curve is not None:
+    if fitted.mean.curve is not None and not isinstance(fit, MixedFit):  # whose deviance is not that of its mean
         rise = estimator.size * variance * stats.f.isf(IMPLAUSIBLE, estimator.size, df)
         most = estimator.at(responses, fit.estimates[None]).deviances[0] + rise
     for _ in range(MOST_TRIES):
@@ -59,8 +60,8 @@ def _around_the_maximum(
             ]
         )
         drawn = drawn[np.isfinite(deviances) & (deviances <= most)]
-        if fitted.mean.curve is not None and len(drawn) and fit.pole is None:
-            drawn = drawn[~poles_of(fitted.mean.curve, fitted.problem.design_region, drawn[:, : estimator.p])[0]]
+        if (curve := estimator.likelihood.mean.curve) is not None and len(drawn) and fit.pole is None:
+            drawn = drawn[~poles_of(curve, fitted.problem.design_region, drawn[:, : estimator.p])[0]]
         kept = np.vstack([kept, drawn])
         if len(kept) >= count:
             return kept[:count, : estimator.p]

@@ -1,14 +1,16 @@
 """A fitted response: its numbers. `Analysis` adds the best settings and the verdict."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
+from scipy import stats
 
+from jaxdoe.analysis.fitting.choices import chance_intervals
 from jaxdoe.analysis.fitting.covariates import CovariateFit
 from jaxdoe.analysis.fitting.extrapolation import FAR, impossible, is_extrapolated, variance_ratios
 from jaxdoe.analysis.fitting.fit import Fit
@@ -21,11 +23,12 @@ from jaxdoe.analysis.fitting.observed import Observed
 from jaxdoe.analysis.fitting.posterior import Posterior
 from jaxdoe.analysis.fitting.reml import ErrorEstimate
 from jaxdoe.analysis.fitting.wald import Wald
-from jaxdoe.errors import listing
+from jaxdoe.errors import DesignError, listing, unknown
 from jaxdoe.problem.models.likelihood import MeanFunction
 from jaxdoe.problem.models.transforms import Transform
 from jaxdoe.problem.problem import Problem, refuse_prior
 from jaxdoe.problem.region.points import Points, code_table, natural_table
+from jaxdoe.support.tables.cells import typed_column, unit_keys
 from jaxdoe.support.tables.reading import read_table
 
 RUN_DRAWS = 20_000
@@ -54,6 +57,7 @@ class Fitted:
     weighted_residuals: Float[np.ndarray, " n"]  # whitened, or Pearson's
     notes: tuple[str, ...] = ()  # what the reader must know of how it was fitted
     has_converged: bool = True
+    outputs: tuple[str, ...] = ()  # of a fit of several, those that it predicts
 
     @property
     def problem(self) -> Problem:
@@ -66,7 +70,41 @@ class Fitted:
     @property
     def scale_name(self) -> str:
         """What the model is linear in."""
-        return self.mean.link.of(self.response)
+        return self.mean.link.of(self.mean_name)
+
+    @property
+    def mean_name(self) -> str:
+        """What the model gives for one run by itself."""
+        return "utility" if self.problem.family == "choice" else self.response
+
+    @property
+    def primary_estimates(self) -> Float[np.ndarray, " p"]:
+        """Of a linear predictor's columns, without its intercept or an opt-out."""
+        return self.estimates[self._primary_positions]
+
+    @property
+    def _primary_positions(self) -> Int[np.ndarray, " p"]:
+        return self.mean.has_intercept + np.arange(len(self.problem.primary_columns))
+
+    def of_output(self, name: str) -> "Fitted":
+        names = () if self.problem.likelihood is None else self.problem.likelihood.outputs
+        if len(names) < 2:
+            raise DesignError("This model has only one output, so there is none to choose.")
+        if name not in names:
+            raise unknown("output", name, names)
+        fit, own = (
+            cast(LikelihoodFit, self.fit).of_output(names.index(name)),
+            self.observed.outputs == names.index(name),
+        )
+        responses = self.observed.responses[own] if np.sum(own) > 1 else self.observed.responses  # which set a scale
+        return replace(self, response=name, fit=fit, mean=fit.mean, responses=responses, outputs=(name,))
+
+    def check_one_output(self) -> None:
+        if len(self.outputs) > 1:
+            raise DesignError(
+                f"The model has the outputs {listing(self.outputs)}. Choose one, with response= or with "
+                f"analysis.for_output({self.outputs[0]!r})."
+            )
 
     def linear_fit(self, what: str, advice: str) -> LinearFit:
         """For something that only least squares has."""
@@ -84,6 +122,7 @@ class Fitted:
 
     def means(self, points: Points) -> Float[np.ndarray, " points"]:
         """At coded points, on the response's scale."""
+        self.check_one_output()
         return self.mean(points, self.estimates)
 
     def intervals(
@@ -91,31 +130,39 @@ class Fitted:
     ) -> dict[str, Any]:
         """At coded points, on the response's scale: of the mean, or of one new run in new units."""
         likelihood, error, link = self.problem.likelihood, self.error, self.mean.link
-        is_normal = likelihood is None or (likelihood.family.name, link.name) == ("normal", "identity")
+        self.check_one_output()
         rows, inference, estimates = self.fit.rows(points), self.inference, self.estimates
         offsets = 0 if self.mean.curve is None else self.mean.predictor(points, estimates) - rows @ estimates
         if self.covariate_fit is not None and covariates is not None:
             rows = np.hstack([rows, self.covariate_fit.columns(points, covariates)])
             inference, estimates = self.covariate_fit.inference, self.covariate_fit.estimates
-        found = inference.intervals(rows, estimates, error.variance, error.alpha, for_a_run and is_normal)
+        found = inference.intervals(rows, estimates, error.variance, error.alpha, for_a_run and likelihood is None)
         predictors, errors = found["estimate"] + offsets, found["standard error"]
         found["lower"], found["upper"] = link.interval(found["lower"] + offsets, found["upper"] + offsets)
-        if for_a_run and not is_normal:
-            found["lower"], found["upper"] = self._simulated_run(predictors, errors)
+        if for_a_run and likelihood is not None and not likelihood.is_choice:
+            found["lower"], found["upper"] = self._of_a_new_run(points, predictors, errors)
         means, errors = link.mean(predictors), errors * np.abs(link.slope(predictors))
         if isinstance(link, Transform):  # beyond the end of its scale, there is no standard error
             reported = link.reported(predictors)
             means, errors = reported, np.where(reported == means, errors, np.nan)
         return found | {"estimate": means, "standard error": errors}
 
-    def _simulated_run(self, predictors: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """A binomial run has as many trials as the experiment's typical one."""
-        estimator, rng, alpha = cast(LikelihoodFit, self.fit).estimator, np.random.default_rng(0), self.error.alpha
+    def _of_a_new_run(self, points: Points, predictors: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Its interval, by simulation unless it is normal. A binomial run has the experiment's typical trials."""
+        fit, rng, alpha = cast(LikelihoodFit, self.fit), np.random.default_rng(0), self.error.alpha
+        estimator, errors = fit.estimator, np.sqrt(errors**2 + fit.between_units(points))
+        stated = fit.stated_variances(points, self.mean.link.mean(predictors))
+        if estimator.family.is_plain:
+            half = stats.t.isf(alpha / 2, self.error.df) * np.sqrt(errors**2 + self.error.variance * stated)
+            return np.array([predictors - half, predictors + half])
+
         df = min(self.error.df, 1e9)
         inflation = df / rng.chisquare(df, (RUN_DRAWS, 1))  # of the variance, which is only an estimate
         drawn = predictors + errors * np.sqrt(inflation) * rng.normal(size=(RUN_DRAWS, 1))
         trials = int(np.median(estimator.trials))
-        dispersion = self.error.variance * inflation if estimator.family.has_dispersion else self.error.variance
+        dispersion = (
+            self.error.variance * inflation * stated if estimator.family.has_dispersion else self.error.variance
+        )
         if estimator.family.name == "binomial":
             dispersion = min(dispersion, trials - 1e-6)
         runs = estimator.family.simulate(drawn, trials, dispersion, rng)
@@ -134,8 +181,18 @@ class Fitted:
     def predict(self, table: Any) -> pd.DataFrame:
         """The mean response at settings in natural units, with its confidence interval.
 
-        It is for the average unit, but for any covariates that the table gives.
+        It is for the average unit, but for any covariates that the table gives. Several outputs each have their rows,
+        which a column `output` names. For choices, it is each row's chance within its `block`, or else in the table.
         """
+        if len(self.outputs) > 1:
+            parts = {name: self.of_output(name).predict(table) for name in self.outputs}
+            return (
+                pd.concat(parts, names=["output_" if "output" in self.problem.factors else "output"])
+                .reset_index(0)
+                .reset_index(drop=True)
+            )
+        if self.problem.family == "choice":
+            return self._chances(table)
         factors, covariates = self.problem.factors, self.covariate_fit
         read = read_table(table, list(factors), self.problem.unit_columns.fitted_covariates, "the settings")
         settings = natural_table(read, factors)
@@ -156,6 +213,22 @@ class Fitted:
             warnings.warn(caution, stacklevel=2)
         return self.beside(settings, pd.DataFrame(intervals).drop(columns="df"))
 
+    def _chances(self, table: Any) -> pd.DataFrame:
+        """An opt-out is in every set, whether or not the table has a row for it."""
+        problem, factors = self.problem, self.problem.factors
+        read = read_table(table, list(factors), ["block"], "the settings")
+        is_given = ~problem.opt_out_rows(read)
+        settings = natural_table(read, factors, may_be_empty=True)
+        points = code_table(natural_table(read._replace(cells=read.cells[is_given]), factors), factors)
+        for caution in self.cautions_at(points):
+            warnings.warn(caution, stacklevel=3)
+        sets = np.zeros(len(settings), int)
+        if "block" in read.cells:
+            settings.insert(0, "block", typed_column(read, "block"))
+            sets = pd.factorize(pd.Series(unit_keys(read, "block"), dtype=object))[0]
+        numbers = chance_intervals(cast(LikelihoodFit, self.fit), self.error, points, sets, is_given)
+        return self.beside(settings, pd.DataFrame(numbers))
+
     def cautions_at(self, points: Points) -> list[str]:
         """Why the predictions at these coded points may not hold."""
         cautions, far = [], np.flatnonzero(is_extrapolated(self.fit, points))
@@ -167,6 +240,8 @@ class Fitted:
             cautions.append(f"{which} outside the region of the runs, so the prediction is an extrapolation.")
             if ratio > FAR:
                 cautions[-1] += f" Its variance reaches {ratio:.1f} times the largest at any run."
+        if self.problem.family == "choice":  # a utility may be anything
+            return cautions
         return [*cautions, *filter(None, [impossible(self.responses, self.means(points))])]
 
     @property
@@ -176,7 +251,7 @@ class Fitted:
     @property
     def is_not_zero(self) -> Bool[np.ndarray, " p"]:
         """For each primary column, whether its estimate is more than rounding."""
-        return np.abs(self.estimates[1:]) > 1e-10 * np.abs(self.estimates).max()
+        return np.abs(self.primary_estimates) > 1e-10 * np.abs(self.estimates).max()
 
     @property
     def evidence_by_column(self) -> Float[np.ndarray, " p"]:
@@ -205,8 +280,8 @@ class Fitted:
 
     def _joint_evidence(self, factor: int) -> float:
         """Of all a factor's terms. Where the runs cover only a part of its range, they can hide each other."""
-        has_it = [False, *(factor in each for each in self.problem.models.factors_of_columns[0])]
-        contrasts = np.eye(len(self.estimates))[np.flatnonzero(has_it)]
+        has_it = [factor in each for each in self.problem.models.factors_of_columns[0]]
+        contrasts = np.eye(len(self.estimates))[self._primary_positions[has_it]]
         p = self.inference.test(contrasts, self.estimates, self.error.variance)["p"]
         return float(self._evidence_of(p))
 

@@ -8,12 +8,12 @@ from jaxtyping import Float
 from scipy import stats
 
 from jaxdoe.analysis.fitting.covariates import CovariateFit
-from jaxdoe.analysis.fitting.curve_fit import NEAR, best_curve, curve_starts, has_converged
+from jaxdoe.analysis.fitting.curve_fit import NEAR, curve_starts, has_converged
+from jaxdoe.analysis.fitting.estimates import best_fit, estimator_for
 from jaxdoe.analysis.fitting.fitted import Fitted
-from jaxdoe.analysis.fitting.least_squares import by_term, check_beyond_scatter
-from jaxdoe.analysis.fitting.likelihood_fit import LikelihoodFit
+from jaxdoe.analysis.fitting.least_squares import by_term
+from jaxdoe.analysis.fitting.likelihood_fit import Findings, LikelihoodFit
 from jaxdoe.analysis.fitting.maximum_likelihood import (
-    MOST_STEPS,
     Coefficients,
     Estimator,
     Linearised,
@@ -21,65 +21,89 @@ from jaxdoe.analysis.fitting.maximum_likelihood import (
     PerSet,
     p_values,
 )
+from jaxdoe.analysis.fitting.mixed import by_laplace
 from jaxdoe.analysis.fitting.observed import Observed
 from jaxdoe.analysis.fitting.reml import ErrorEstimate
 from jaxdoe.analysis.fitting.wald import Wald
-from jaxdoe.criteria.scoring import parameter_count, rank_of
 from jaxdoe.designs.display import p_value
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.problem.likelihood_checks import described
 from jaxdoe.problem.problem import Problem
-from jaxdoe.problem.units.runs import Runs
-from jaxdoe.problem.units.units import RUN, Units
+from jaxdoe.problem.units.units import RUN
 
 PERHAPS_OVERDISPERSED, NOTABLE_DISPERSION = 0.1, 1.5  # the p-value and the dispersion that are worth a word
 NEARLY_SINGULAR = 1e10  # the variance inflation of a parameter that the responses do not determine
 
 
-def check_fittable(units: Units) -> None:
-    for stratum in units.random:
-        raise DesignError(
-            f"jaxdoe can plan a curve or a family with the random stratum {stratum.name!r}, but not yet fit or "
-            "diagnose one. Fit a mixed model in another tool, or a linear model with transform=."
-        )
-
-
-def checked_estimator(
-    problem: Problem, runs: Runs, trials: Float[np.ndarray, " n"], is_to_be_fitted: bool = False
-) -> Estimator:
-    """A fit may leave the prior, so a poor guess is then no fault of the runs."""
-    assert problem.likelihood is not None
-    check_fittable(runs.units)
-    rank, count = rank_of(problem, runs), parameter_count(problem, runs)
-    if rank < count and problem.likelihood.mean.curve is not None:
-        rank = rank_of(problem, runs, curve_starts(problem.likelihood))
-        if rank == count and not is_to_be_fitted:
-            raise DesignError(
-                "At this prior the runs cannot tell all the parameters apart, though at other values they could. "
-                "Check the guess, or search for runs that suit it."
-            )
-    if rank < count:
-        raise DesignError(
-            f"These {len(runs.points)} runs can estimate only {rank} of the {count} parameters, with any blocks. "
-            "Add runs, which a search with fixed= can choose, or use a smaller model."
-        )
-    if not problem.design_region.is_within_bounds(runs.points, 1e-6).all():  # a search's exact runs may lie close
-        check_beyond_scatter(problem, runs)
-    return Estimator(problem.likelihood, runs, trials)
-
-
 def fitted_by_likelihood(problem: Problem, observed: Observed, source: str, alpha: float) -> Fitted:
-    runs, responses = observed.runs, observed.responses[None]
-    estimator = checked_estimator(problem := problem.for_runs(runs), runs, observed.trials, True)
-    observed.check_varies()
+    estimator = estimator_for(problem := problem.for_runs(observed.runs), observed)
+    if not estimator.likelihood.is_choice:  # where equal counts are a finding
+        observed.check_varies()
+    _check_controls(problem, estimator, observed)
+    is_mixed = observed.runs.units.varying_strata and not estimator.likelihood.is_choice
+    found = (by_laplace if is_mixed else _of_independent_runs)(
+        problem, estimator, observed.responses[None], source, alpha
+    )
+
+    fit, error, notes, n = found.fit, found.error, found.notes, len(observed.responses)
+    if fit.pole is not None:
+        notes.append(
+            f"The fitted curve runs off to infinity at {described(problem.models, fit.pole)}, so it cannot hold "
+            "throughout the region. Add runs near there, or change the model."
+        )
+    inference, outputs = Wald(fit.root, error.df), estimator.likelihood.outputs
+    intervals = inference.intervals(np.eye(estimator.p), fit.estimates[: estimator.p], error.variance, alpha)
+    coefficients = by_term(fit.names, intervals)
+    coefficients["t"] = coefficients["estimate"] / coefficients["standard error"]
+    coefficients["p"] = 2 * stats.t.sf(coefficients["t"].abs(), error.df)
+    coefficients["df"] = coefficients.pop("df")
+
+    residuals, has_covariates = _residuals(fit, observed.responses, error), observed.covariates.shape[1] > 0
+    if observed.outputs is not None:
+        residuals.insert(0, "output", np.array(outputs)[observed.outputs])
+        if has_covariates:
+            notes.append("Each output is adjusted for the covariates, whose own effects are not shown.")
+    fitted = Fitted(
+        response=observed.name,
+        error=error,
+        coefficients=coefficients,
+        anova=found.anova,
+        posterior=None,
+        left_out=observed.left_out,
+        fit=fit,
+        terms=pd.DataFrame.from_dict(found.terms, orient="index", columns=["df", "error df", "F", "p"]).rename_axis(
+            "term"
+        ),
+        variance_components=found.variances,
+        residuals=residuals.set_axis(observed.covariates.index).sort_index(kind="stable"),
+        r_squared=1 - found.unexplained,
+        adjusted_r_squared=1 - found.unexplained * (n - 1) / fit.residual_df if fit.residual_df else np.nan,
+        predicted_r_squared=np.nan,
+        responses=observed.responses,
+        mean=fit.mean,
+        inference=inference,
+        observed=observed,
+        covariate_fit=_covariates(fit, observed.covariates, error)
+        if has_covariates and observed.outputs is None
+        else None,
+        notes=tuple(notes),
+        weighted_residuals=fit.found.residuals[0],
+        has_converged=found.has_converged,
+        outputs=outputs if len(outputs) > 1 else (),
+    )
+    return fitted.of_output(observed.name) if observed.name in fitted.outputs else fitted
+
+
+def _of_independent_runs(
+    problem: Problem, estimator: Estimator, responses: Float[np.ndarray, "1 n"], source: str, alpha: float
+) -> Findings:
     family, notes = estimator.family, []
     if source == "pure error" and not estimator.pure_error_df:
         raise DesignError('These runs have no pure error. Add replicates, or use error="residual".')
     if not estimator.residual_df and (family.has_dispersion or source != "auto"):
         raise DesignError(f"The {responses.size} runs leave nothing to estimate the noise from. Add runs.")
 
-    _check_controls(problem, estimator, observed)
-    estimates = _best_fit(estimator, responses)
+    estimator, estimates, has_settled = best_fit(problem, estimator, responses)
     found = at_maximum = estimator.at(responses, estimates)
     noise = estimator.noise(found, source)
     statistics = estimator.term_statistics(responses, estimates, found)
@@ -96,7 +120,7 @@ def fitted_by_likelihood(problem: Problem, observed: Observed, source: str, alph
             "The responses split so cleanly that the usual estimates are infinite (separation). "
             "These are Firth's, which are finite, and their intervals are rough. Add runs where the outcome changes."
         )
-    is_converged = is_separated or has_converged(estimator, responses, found)
+    is_converged = is_separated or (has_settled and has_converged(estimator, responses, found))
     if not is_converged:
         advice = "Give a better guess in prior=, or use" if estimator.likelihood.mean.curve else "Use another link, or"
         notes.append(f"The fit did not converge, so do not trust its estimates or tests. {advice} a simpler model.")
@@ -107,50 +131,21 @@ def fitted_by_likelihood(problem: Problem, observed: Observed, source: str, alph
             "An estimate is as far as it can go, where the mean of some run reaches its limit. "
             "Its interval is then far too narrow, and the others are rough."
         )
-    fit = LikelihoodFit(problem, runs, estimator, estimates[0], found)
+    fit = LikelihoodFit(problem, estimator.runs, estimator, estimates[0], found)
     if not is_at_limit or estimator.likelihood.mean.curve is not None:  # a vast weight would pass for a singular fit
         notes += _undetermined(fit)
-    if fit.pole is not None:
-        notes.append(
-            f"The fitted curve runs off to infinity at {described(problem.models, fit.pole)}, so it cannot hold "
-            "throughout the region. Add runs near there, or change the model."
-        )
 
-    own_source = noise.source if np.isfinite(noise.df[0]) else f"the {family.name} variance"
+    own_source = noise.source if np.isfinite(noise.df[0]) else f"the {_kind_of_counts(estimator)} variance"
     error = ErrorEstimate(own_source, float(noise.dispersion[0]), float(noise.df[0]), alpha)
-    inference = Wald(fit.root, error.df)
-    coefficients = by_term(
-        fit.names, inference.intervals(np.eye(estimator.p), estimates[0, : estimator.p], error.variance, alpha)
-    )
-    coefficients["t"] = coefficients["estimate"] / coefficients["standard error"]
-    coefficients["p"] = 2 * stats.t.sf(coefficients["t"].abs(), error.df)
-    coefficients["df"] = coefficients.pop("df")
     terms = {term: _test(each[0], len(estimator.terms[term]), noise) for term, each in statistics.items()}
     anova = _analysis_of_deviance(estimator, responses, at_maximum, noise)
-    share = float(at_maximum.deviances[0] / anova.iloc[-1, 1])
-    return Fitted(
-        response=observed.name,
-        error=error,
-        coefficients=coefficients,
-        anova=anova,
-        posterior=None,
-        left_out=observed.left_out,
-        fit=fit,
-        terms=pd.DataFrame.from_dict(terms, orient="index", columns=["df", "error df", "F", "p"]).rename_axis("term"),
-        variance_components={RUN: error.variance},
-        residuals=_residuals(fit, responses[0], noise).set_axis(observed.covariates.index).sort_index(),
-        r_squared=1 - share,
-        adjusted_r_squared=1 - share * (responses.size - 1) / fit.residual_df if fit.residual_df else np.nan,
-        predicted_r_squared=np.nan,
-        responses=responses[0],
-        mean=estimator.likelihood.mean,
-        inference=inference,
-        observed=observed,
-        covariate_fit=_covariates(fit, observed.covariates, error) if observed.covariates.shape[1] else None,
-        notes=tuple(notes),
-        weighted_residuals=found.residuals[0],
-        has_converged=is_converged,
-    )
+    with np.errstate(invalid="ignore"):
+        share = float(np.nan_to_num(at_maximum.deviances[0] / anova.iloc[-1, 1], nan=1.0))
+    return Findings(fit, error, terms, anova, share, {RUN: error.variance}, notes, is_converged)
+
+
+def _kind_of_counts(estimator: Estimator) -> str:
+    return "multinomial" if estimator.likelihood.is_choice else estimator.family.name
 
 
 def _check_controls(problem: Problem, estimator: Estimator, observed: Observed) -> None:
@@ -168,19 +163,10 @@ def _check_controls(problem: Problem, estimator: Estimator, observed: Observed) 
     )
 
 
-def _best_fit(estimator: Estimator, responses: Float[np.ndarray, "1 n"]) -> Coefficients:
-    if estimator.likelihood.mean.curve is not None:
-        return best_curve(estimator, responses)
-    estimates, deviances = estimator.fit(responses, estimator.flat_start(responses), steps=10 * MOST_STEPS)
-    if not np.isfinite(deviances[0]):
-        raise DesignError("The model's mean is not finite or not possible at some of these runs. Check them.")
-    return estimates
-
-
 def _of_dispersion(estimator: Estimator, noise: Noise, statistics: dict[str, PerSet], alpha: float) -> list[str]:
     """Of counts, under error="auto"."""
     cause = "" if noise.source == "pure error" else ", or terms are missing: only replicates could tell"
-    seen = f"They vary {noise.seen[0]:.2g} times as much as {estimator.family.name} ones"
+    seen = f"They vary {noise.seen[0]:.2g} times as much as {_kind_of_counts(estimator)} ones"
     if np.isfinite(noise.df[0]):
         return [f"The responses are overdispersed{cause}. {seen}, and the tests and intervals allow for that."]
     if not (noise.excess_p[0] < PERHAPS_OVERDISPERSED and noise.seen[0] > NOTABLE_DISPERSION):
@@ -227,20 +213,21 @@ def _analysis_of_deviance(estimator: Estimator, responses: np.ndarray, found: Li
     """The model is set against a constant for each block."""
     family, trials, residual = estimator.family, estimator.trials, found.deviances[0]
     with np.errstate(all="ignore"):
-        flat = family.link.predictor(np.full(len(trials), responses[0] @ trials / trials.sum()))
-        total = float(family.deviances(responses[0], flat) @ trials)
+        total = float(family.deviances(responses[0], estimator.flat_predictors(responses[0])) @ trials)
     within = total
     if estimator.contrasts.shape[1]:
         within = estimator.constant().fit(responses, estimator.constant().flat_start(responses))[1][0]
     pure = estimator.pure_error_deviance(responses, found) if estimator.pure_error_df else 0.0
+    n_constants = 0 if estimator.likelihood.is_choice else len(np.unique(estimator.outputs))
+    model_df = max(estimator.p - n_constants, 0)
     units = "blocks" if estimator.runs.units.is_plain else "units"
     parts: dict[str, tuple[int, Any]] = {
         units: (estimator.contrasts.shape[1], total - within),
-        "model": (estimator.p - 1, within - residual),
+        "model": (model_df, within - residual),
         "residual": (estimator.residual_df, residual),
         "lack of fit": (estimator.lack_of_fit_df, residual - pure if estimator.lack_of_fit_df else 0.0),
         "pure error": (estimator.pure_error_df, pure),
-        "total": (len(trials) - 1, total),
+        "total": (estimator.size - n_constants + estimator.residual_df, total),
     }
     column = "sum of squares" if family.name == "normal" else "deviance"
     table = pd.DataFrame.from_dict(parts, orient="index", columns=["df", column]).rename_axis("source")
@@ -248,18 +235,18 @@ def _analysis_of_deviance(estimator: Estimator, responses: np.ndarray, found: Li
         pearson = {"lack of fit": noise.lack_of_fit[0], "pure error": noise.pure_error[0]}
         table["Pearson"] = pd.Series(pearson | {"residual": sum(pearson.values())}).mask(table["df"] == 0, 0.0)
     table["p"] = pd.Series(
-        {"model": _test(within - residual, max(estimator.p - 1, 1), noise)["p"], "lack of fit": noise.lack_of_fit_p[0]}
+        {"model": _test(within - residual, max(model_df, 1), noise)["p"], "lack of fit": noise.lack_of_fit_p[0]}
     )
     return table if estimator.contrasts.shape[1] else table.drop(units)
 
 
-def _residuals(fit: LikelihoodFit, responses: Float[np.ndarray, " n"], noise: Noise) -> pd.DataFrame:
+def _residuals(fit: LikelihoodFit, responses: Float[np.ndarray, " n"], error: ErrorEstimate) -> pd.DataFrame:
     """As R's residuals, rstandard and cooks.distance give them. Overdispersed counts are its quasi families'."""
     estimator, pearson = fit.estimator, fit.found.residuals[0]
     signed, leverages = estimator.deviance_residuals(responses, fit.found.predictors[0]), np.sum(fit.basis**2, axis=1)
     free = np.where(leverages < 1 - 1e-9, 1 - leverages, np.nan)
     with np.errstate(all="ignore"):
-        dispersion = pearson @ pearson / estimator.residual_df if np.isfinite(noise.df[0]) else 1.0
+        dispersion = pearson @ pearson / fit.residual_df if np.isfinite(error.df) else 1.0
         columns = {
             "observed": responses,
             "fitted": estimator.family.link.mean(fit.found.predictors[0]),

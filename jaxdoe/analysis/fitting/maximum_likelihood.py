@@ -3,12 +3,14 @@
 `analyze` has one set and a simulation thousands, so the power that is stated is that of the tests that are made.
 """
 
+import copy
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import sparse, stats
+from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 from jaxdoe.analysis.fitting.reml import basis_of
@@ -18,7 +20,7 @@ from jaxdoe.problem.models.likelihood import Likelihood, unit_contrasts
 from jaxdoe.problem.models.terms import Column
 from jaxdoe.problem.region.points import treatment_labels
 from jaxdoe.problem.units.runs import Runs
-from jaxdoe.problem.units.units import less_group_means, rank_with
+from jaxdoe.problem.units.units import Columns, combined, less_group_means, rank_with
 
 Responses: TypeAlias = Float[np.ndarray, "sets n"]  # proportions, for a binomial response
 Coefficients: TypeAlias = Float[np.ndarray, "sets p+b-1"]  # the parameters, and then the units' contrasts
@@ -52,30 +54,84 @@ class Noise(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, likelihood: Likelihood, runs: Runs, trials: Float[np.ndarray, " n"]) -> None:
+    """For independent responses. `trials` are their weights, and with several outputs, `outputs` says whose each is."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        runs: Runs,
+        trials: Float[np.ndarray, " n"],
+        outputs: Int[np.ndarray, " n"] | None = None,
+    ) -> None:
         self.likelihood, self.family, self.points, self.trials = likelihood, likelihood.family, runs.points, trials
-        self.runs = runs
-        self.contrasts, self.p = unit_contrasts(runs.units), len(likelihood.parameters)
-        self.size, labels = self.p + self.contrasts.shape[1], treatment_labels(runs.points)
-        self.treatments = labels
+        self.runs, self.outputs = runs, np.zeros(len(trials), int) if outputs is None else outputs
+        self.contrasts, fixed = self._of_the_units()
+        self.p, labels = len(likelihood.parameters), combined([self.outputs, treatment_labels(runs.points)])
+        self.size, self.treatments = self.p + self.contrasts.shape[1], labels
         self._members = sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
-        self._within = basis_of(less_group_means(runs.units.fixed, labels))  # what the units add to the treatments
-        self.residual_df, self.pure_error_df = len(labels) - self.size, runs.pure_error_df
-        self.lack_of_fit_df = rank_with(labels, runs.units.fixed) - self.size
+        self._within = basis_of(less_group_means(fixed, labels))  # what the units add to the treatments
+        self.residual_df, self.lack_of_fit_df = len(labels) - self.size, rank_with(labels, fixed) - self.size
+        self.pure_error_df = self.residual_df - self.lack_of_fit_df
         terms = np.array([each.term for each in likelihood.parameters])
-        tested = terms if likelihood.mean.curve else terms[1:]
+        tested = terms if likelihood.mean.curve or likelihood.is_choice else terms[1:]
         self.terms = {term: np.flatnonzero(terms == term) for term in dict.fromkeys(tested.tolist())}
 
+    def _of_the_units(self) -> tuple[Columns, Columns]:
+        """Their contrasts, and all their fixed effects. Each output has its own."""
+        if not self.outputs.any():
+            return unit_contrasts(self.runs.units), self.runs.units.fixed
+        parts = [self.runs.units.take(np.flatnonzero(self.outputs == each)) for each in np.unique(self.outputs)]
+        return block_diag(*map(unit_contrasts, parts)), block_diag(*(each.fixed for each in parts))
+
+    def weighted(self, trials: Float[np.ndarray, " n"]) -> "Estimator":
+        """With other weights."""
+        other = copy.copy(self)
+        other.trials = trials
+        return other
+
     def constant(self) -> "Estimator":
-        """Of the model that has only an intercept and the units."""
+        """Of the model that has only the units, and an intercept for each output."""
         model = self.likelihood.mean.model
         model = replace(model, primary_columns=Coding({}).polynomial([]), mixing=None, n_primary=0)
-        mean = replace(self.likelihood.mean, model=model, curve=None)
-        return Estimator(replace(self.likelihood, mean=mean, parameters=[Column("", "")]), self.runs, self.trials)
+        other, mean = copy.copy(self), replace(self.likelihood.mean, model=model, curve=None)
+        other.likelihood, other.p = replace(self.likelihood, mean=mean, parameters=[Column("", "")]), 1
+        other.contrasts = np.hstack([self.outputs[:, None] == np.unique(self.outputs)[1:], self.contrasts])
+        other.size = 1 + other.contrasts.shape[1]
+        return other
+
+    def flat_predictors(self, responses: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """Of the model that explains nothing."""
+        totals, weights = (
+            np.bincount(self.outputs, each)[self.outputs] for each in (responses * self.trials, self.trials)
+        )
+        return self.family.link.predictor(totals / weights)
+
+    def with_slopes(self, coefficients: Coefficients) -> tuple[Responses, Float[np.ndarray, "#sets n p"]]:
+        """The predictors with the units' effects, and their slopes by the parameters."""
+        mean = self.likelihood.mean
+        if mean.n_outputs == 1:
+            predictors, slopes = mean.in_numpy(self.points, coefficients[:, : self.p])
+        else:
+            distinct, places = np.unique(self.points, axis=0, return_inverse=True)
+            rows = mean.n_outputs * places.ravel() + self.outputs
+            predictors, slopes = (each[:, rows] for each in mean.in_numpy(distinct, coefficients[:, : self.p]))
+        return predictors + coefficients[:, self.p :] @ self.contrasts.T, slopes
+
+    def variances(self, means: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """As variance= states them, over the dispersion."""
+        if (variance := self.likelihood.errors.variance) is None:
+            return np.ones(len(means))
+        m = len(variance.expressions)
+        with np.errstate(all="ignore"):
+            return variance(self.points, means.repeat(m)[:, None])[m * np.arange(len(means)) + self.outputs, 0]
+
+    @property
+    def shows_dispersion(self) -> bool:
+        """Single trials cannot."""
+        return self.trials.max() > 1 or self.family.name == "poisson"
 
     def at(self, responses: Responses, coefficients: Coefficients) -> Linearised:
-        predictors, slopes = self.likelihood.mean.in_numpy(self.points, coefficients[:, : self.p])
-        predictors, link = predictors + coefficients[:, self.p :] @ self.contrasts.T, self.family.link
+        (predictors, slopes), link = self.with_slopes(coefficients), self.family.link
         with np.errstate(all="ignore"):
             roots = np.sqrt(self.trials * self.family.weight(predictors))
             rows = np.concatenate([roots[:, :, None] * slopes, roots[:, :, None] * self.contrasts], axis=2)
@@ -219,7 +275,7 @@ class Estimator:
         )
         with np.errstate(all="ignore"):
             variances = self.family.variance(found.predictors) * self.trials
-            can_tell = (self.trials.max() > 1 or self.family.name == "poisson") and df > 0
+            can_tell = self.shows_dispersion and df > 0
             excess_p = np.where(can_tell, stats.chi2.sf(squares, df), np.nan)
             is_estimated = is_forced | (excess_p < OVERDISPERSED)
             by_f = stats.f.sf(

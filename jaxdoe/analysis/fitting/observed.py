@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxdoe.errors import DesignError, listing, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem
@@ -41,6 +41,8 @@ class Observed(NamedTuple):
     left_out: list[str]
     notes: tuple[str, ...] = ()  # on how the table was read. Each has been a warning
     whole_sheet: Table | None = None  # on a network, a run without a response still reaches its neighbours
+    outputs: Int[np.ndarray, " n"] | None = None  # with several, there is a row for each, and this says whose it is
+    is_opt_out: Bool[np.ndarray, " n"] | None = None  # such a row has the settings of another of its set
 
     def under(self, problem: Problem) -> "Observed":
         """For other models of the same experiment. On a network, those decide what a run receives."""
@@ -74,6 +76,7 @@ def _refuse(sheet: Table, column: str, is_wrong: Bool[np.ndarray, " n"], reason:
 
 
 def read_responses(problem: Problem, table: Any, response: str, trials: Any = None) -> Observed:
+    """Of one column."""
     taken = ("block", "run", *checked_problem(problem).factors, *problem.unit_columns.table)
     also = [trials] if isinstance(trials, str) else []
     if isinstance(response, str) and response == "y" and response in taken:  # the default, beside a factor so named
@@ -82,10 +85,10 @@ def read_responses(problem: Problem, table: Any, response: str, trials: Any = No
         raise DesignError(
             f"{response!r} cannot be the response. Name a column that is no factor or unit, as in response='yield'."
         )
-    response, sheet = _with_response(problem, table, response, also)
+    response, sheet = with_response(problem, table, response, also)
     written = sheet.cells[response]
     if problem.family in ("binomial", "poisson"):
-        sheet = _with_outcomes_counted(sheet, response, problem.family)
+        sheet = with_outcomes_counted(sheet, response, problem.family)
     responses = cells.numbers(sheet, response, numeric_names(problem.factors), may_be_missing=True)
     known = ~np.isnan(responses)
     if not known.any():
@@ -96,7 +99,7 @@ def read_responses(problem: Problem, table: Any, response: str, trials: Any = No
 
     whole, sheet, responses = sheet, sheet._replace(cells=sheet.cells[known]), responses[known]
     counts, runs = trials_in(problem, sheet, trials), problem.code(sheet, whole)
-    _check_possible(problem.family, sheet, response, responses, counts)
+    check_possible(problem.family, sheet, response, responses, counts)
     is_outcome = np.array([loose(cell) in OUTCOMES for cell in written[known]])
     reason = "a yes or a no is the outcome of one trial, and this run has more. Count the successes, or drop trials="
     _refuse(sheet, response, is_outcome & (counts > 1), reason)
@@ -106,7 +109,7 @@ def read_responses(problem: Problem, table: Any, response: str, trials: Any = No
     notes = (*discrepancies(problem.unit_columns, sheet, runs.units), *of_places)
     observed = Observed(response, sheet, runs, responses / counts, counts, covariates, left_out, notes, whole)
     observed = _with_a_row_for_each_run(observed, problem.family, problem.runs)
-    return observed._replace(covariates=observed.covariates.set_axis(_run_names(observed.sheet)))
+    return observed._replace(covariates=observed.covariates.set_axis(run_names(observed.sheet)))
 
 
 def _of_places(problem: Problem, whole: Table, responses: Float[np.ndarray, " n"]) -> list[str]:
@@ -173,10 +176,10 @@ def _with_a_row_for_each_run(observed: Observed, family: str, planned: int) -> O
     )
 
 
-def _with_outcomes_counted(sheet: Table, response: str, family: str) -> Table:
+def with_outcomes_counted(sheet: Table, response: str, family: str) -> Table:
     is_share = [isinstance(cell, Percent) or str(cell).endswith("%") for cell in sheet.cells[response]]
     _refuse(sheet, response, np.array(is_share), "a percentage is no count. Give how many there were")
-    counted = [OUTCOMES.get(loose(cell), cell) if family == "binomial" else cell for cell in sheet.cells[response]]
+    counted = [OUTCOMES.get(loose(cell), cell) if family != "poisson" else cell for cell in sheet.cells[response]]
     return sheet._replace(cells=sheet.cells.assign(**{response: pd.Series(counted, sheet.cells.index, object)}))
 
 
@@ -203,10 +206,10 @@ def trials_in(problem: Problem, sheet: Table, trials: Any) -> Float[np.ndarray, 
     return counts
 
 
-def _check_possible(family: str, sheet: Table, name: str, responses: np.ndarray, trials: np.ndarray) -> None:
+def check_possible(family: str, sheet: Table, name: str, responses: np.ndarray, trials: np.ndarray) -> None:
     if family == "gamma":
         _refuse(sheet, name, responses <= 0, "a gamma response must be above 0. Correct it, or use another family")
-    if family in ("binomial", "poisson"):
+    if family in ("binomial", "poisson", "choice"):
         _refuse(sheet, name, responses < 0, "a count cannot be below 0. Correct it")
         _refuse(
             sheet, name, responses % 1 != 0, "a count must be a whole number. Give counts, and not proportions or rates"
@@ -216,7 +219,7 @@ def _check_possible(family: str, sheet: Table, name: str, responses: np.ndarray,
         _refuse(sheet, name, responses > trials, reason)
 
 
-def _with_response(problem: Problem, table: Any, response: str, also: list[str]) -> tuple[str, Table]:
+def with_response(problem: Problem, table: Any, response: str, also: list[str]) -> tuple[str, Table]:
     try:
         return response, problem.read(table, [response, *also])
     except DesignError:
@@ -240,7 +243,19 @@ def _lone_response(problem: Problem, table: Any, also: list[str]) -> str | None:
 
 def _extra_columns(problem: Problem, sheet: Table, also: list[str]) -> dict[str, pd.Series]:
     of_candidates = [] if problem.candidates is None else problem.candidates.columns
-    known = set(map(loose, (*problem.factors, *problem.unit_columns.table, *of_candidates, *BOOKKEEPING, *also)))
+    known = set(
+        map(
+            loose,
+            (
+                *problem.factors,
+                *problem.unit_columns.table,
+                *of_candidates,
+                *BOOKKEEPING,
+                *also,
+                problem.opt_out or "run",
+            ),
+        )
+    )
     return {name: column.dropna() for name, column in sheet.cells.items() if loose(name) not in known}
 
 
@@ -253,7 +268,7 @@ def _holds_amounts(column: pd.Series) -> bool:
     return holds_numbers(re.sub(r"(?<=\d)\s*[^\d\s]+$", "", cell) if isinstance(cell, str) else cell for cell in column)
 
 
-def _run_names(sheet: Table) -> pd.Index:
+def run_names(sheet: Table) -> pd.Index:
     """The sheet's "run" column if that numbers the runs, and else its rows."""
     numbers = _numbering(sheet, "run")
     return sheet.cells.index.rename("row") if numbers is None else numbers

@@ -16,7 +16,7 @@ class Wald(NamedTuple):
     def intervals(
         self, contrasts: Contrasts, coefficients: Any, variance: float, alpha: float, for_a_run: bool = False
     ) -> dict[str, Any]:
-        """`for_a_run` adds the variance of one normal response."""
+        """`for_a_run` adds the dispersion."""
         squares = np.sum((contrasts @ self.root) ** 2, axis=1) + (1 if for_a_run else 0)
         return t_intervals(
             contrasts @ coefficients, np.sqrt(variance * squares), np.full(len(contrasts), self.df), alpha

@@ -87,7 +87,14 @@ def _aim_of(result: Selection | Analysis, new: NewRuns, goal: Any, move: bool) -
         return Settling(result, new)
 
     goal = result.goal if goal is None else checked_goal(goal)
-    if result.problem.likelihood is not None:
+    if (likelihood := result.problem.likelihood) is not None:
+        if likelihood.is_linear:
+            raise DesignError("A linear model with variance= or random= has no follow-up. State a problem with fixed=.")
+        if likelihood.is_choice or likelihood.population or likelihood.mean.n_outputs > 1:
+            raise DesignError(
+                "Choices, random= and several outputs have no follow-up. "
+                "Search for the next runs with problem.replace(prior=analysis.draws())."
+            )
         if move:
             refuse_prior(result.problem, "follow-up with move=True", "Widen the factor's range, and analyze again.")
         return Estimating(result, goal, new)

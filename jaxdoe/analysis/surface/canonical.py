@@ -68,7 +68,7 @@ def stationary_point_of(fitted: Fitted, labels: Mapping[str, Any] | None) -> Sta
     axes = np.diag(widths)[:, used] @ (null_space(blend[None]) if blend.any() else np.eye(len(used)))
 
     def height(steps: Float[np.ndarray, "points directions"]) -> Float[np.ndarray, " points"]:
-        return fitted.fit.rows(center + steps @ axes.T)[:, 1:] @ fitted.estimates[1:]
+        return problem.model.primary(center + steps @ axes.T) @ fitted.primary_estimates
 
     # For a quadratic, these differences are exact.
     unit = np.eye(axes.shape[1])
@@ -76,7 +76,7 @@ def stationary_point_of(fitted: Fitted, labels: Mapping[str, Any] | None) -> Sta
     slope, ahead = (height(unit) - height(-unit)) / 2, height(unit)
     curvature = (height(pairs).reshape(unit.shape) - ahead[:, None] - ahead + height(0 * unit[:1])) / 2
     eigenvalues, directions = (each[..., ::-1] for each in np.linalg.eigh(curvature))
-    rounding = 1e-9 * np.abs(fitted.estimates[1:]).max()
+    rounding = 1e-9 * np.abs(fitted.primary_estimates).max()
     is_curved = np.abs(eigenvalues) > rounding
     if not is_curved.any():
         raise DesignError("The fitted surface is a plane, so it has no stationary point. Use optimum.")

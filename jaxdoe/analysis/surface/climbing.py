@@ -17,8 +17,9 @@ from jaxdoe.support.arrays import AnyArray
 from jaxdoe.support.pytree import pytree, static
 from jaxdoe.support.runtime.compiling import run
 
-AT_ONCE = 128  # starts
-ROUNDS, STEPS = 3, 30  # each round tries jumps to other levels, and then takes steps of L-BFGS
+AT_ONCE = 64  # starts
+ROUNDS, STEPS = 4, 20  # each round tries jumps to other levels, and then takes steps of L-BFGS
+PULLS = 3
 LEAST_DESIRABILITY = 1e-3  # below it the log goes on in a straight line, so that a start at 0 still has a slope
 
 
@@ -82,7 +83,7 @@ def climbed(
             [each[batch] for each in coefficients],
             starts[batch],
         )
-        found.append(run(_climb_each, (), arguments, quick=True))
+        found.append(run(_climb_each, (), arguments))
     ends, merits = map(np.concatenate, zip(*found, strict=True))
     return ends[: len(starts)], merits[: len(starts)]
 
@@ -100,7 +101,7 @@ def _climb(merit: Merit, projection: Projection, jumps: Jumps, start: Point) -> 
 
     @jax.jit  # so that it is traced once
     def moved(point: Point, change: Point) -> Point:
-        return projection(point + change)
+        return projection(_pulled_back(projection, point + change))
 
     def loss(point: Point) -> Scalar:
         value, is_feasible = -merit(point)[0], (projection.constraints(point) & projection.is_within_bounds(point))[0]
@@ -118,3 +119,22 @@ def _climb(merit: Merit, projection: Projection, jumps: Jumps, start: Point) -> 
         return better(now, descend(loss, moved, now[0], projection.movable[None], STEPS))
 
     return jax.lax.fori_loop(0, ROUNDS, one_round, (start, loss(start)))
+
+
+def _pulled_back(projection: Projection, point: Point) -> Point:
+    """Against a constraint's slope, so far that it holds once the point is clipped to the bounds.
+
+    Clipping first would pull a setting off the bound at which it belongs, and a climb along the edge would stall.
+    """
+    if not projection.constraints.expressions or projection.in_mixture is not None or projection.on_sphere is not None:
+        return point
+    slope = jax.grad(lambda each: projection.constraints.excess(each)[0])(projection.within_bounds(point))
+    slope = jnp.where(projection.movable & jnp.isfinite(slope), slope, 0)
+
+    def newton(_: Array, length: Scalar) -> Scalar:
+        pulled = point - length * slope
+        clipped = projection.within_bounds(pulled)
+        step = projection.constraints.excess(clipped)[0] / jnp.sum((slope * (clipped == pulled)) ** 2)
+        return jnp.maximum(length + jnp.where(jnp.isfinite(step), step, 0), 0)
+
+    return point - jax.lax.fori_loop(0, PULLS, newton, jnp.zeros(())) * slope

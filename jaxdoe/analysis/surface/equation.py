@@ -21,19 +21,20 @@ Monomial: TypeAlias = tuple[str, ...]  # sorted names, one for each power
 
 def plain_coefficients(fitted: Fitted) -> Float[np.ndarray, " 1+p"]:
     """Of the intercept and the coded columns, before any mixing, and with a mixture in plain proportions."""
-    problem, estimates, mix = fitted.problem, fitted.estimates, fitted.problem.model.mixing
+    problem, mix = fitted.problem, fitted.problem.model.mixing
+    estimates = np.append(fitted.estimates[0] if fitted.mean.has_intercept else 0, fitted.primary_estimates)
     if not problem.models.coding.is_in_proportions:  # both codings span the same surfaces
         coding = Coding(problem.factors)
         points = points_from_zero(coding, 4 * len(estimates) + 200)
         plain = with_intercept(coding.polynomial(problem.primary_columns)(points))
-        return np.linalg.lstsq(plain, fitted.fit.rows(points) @ estimates, rcond=None)[0]
+        return np.linalg.lstsq(plain, fitted.fit.rows(points) @ fitted.estimates, rcond=None)[0]
     if mix is None:
         return estimates
     return np.eye(1, len(estimates))[0] * estimates[0] + mix[: len(estimates), : len(estimates) - 1] @ estimates[1:]
 
 
 def equation_of(fitted: Fitted) -> pd.Series:
-    problem, intercept = fitted.problem, fitted.fit.names[0]
+    problem, intercept = fitted.problem, fitted.problem.intercept_name
     if fitted.mean.curve is not None:
         return fitted.coefficients["estimate"].rename("coefficient")
     if callable(problem.primary):

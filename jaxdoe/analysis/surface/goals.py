@@ -32,6 +32,7 @@ def checked_goal(goal: Any) -> str | float:
 
 def merit_of(fitted: Fitted, goal: str | float) -> Merit:
     """In standard deviations of the responses."""
+    fitted.check_one_output()
     slopes = (
         np.array([[1.0, -1.0] if isinstance(goal, float) else [1.0 if goal == "max" else -1.0]])
         / fitted.responses.std()
@@ -114,6 +115,7 @@ class Desire:
 
     def pieces(self, fitted: Fitted) -> tuple[list[float], list[float]]:
         """The slopes and the offsets of three lines, of which the desirability is the least."""
+        fitted.check_one_output()
         scale = float(fitted.responses.std())
         low, high = (
             float(fitted.means(best_point(fitted, end))[0]) if limit is None else limit

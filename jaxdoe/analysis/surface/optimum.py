@@ -7,10 +7,11 @@ from jaxdoe.analysis.surface.climbing import Merit, climbed
 from jaxdoe.analysis.surface.scope import MOST_JUMPS, Scope
 from jaxdoe.analysis.surface.slsqp import least_by_slsqp
 from jaxdoe.problem.region.comparisons import comparisons_at
-from jaxdoe.problem.region.points import Points, first_of_each
+from jaxdoe.problem.region.points import Points
 
 STARTS = 64
 POLISHED = 3
+SAME_END = 0.02  # in coded units
 
 
 def local_optima(scope: Scope, merit: Merit) -> Points:
@@ -23,7 +24,8 @@ def local_optima(scope: Scope, merit: Merit) -> Points:
     starts = np.resize(np.vstack([ranked[: STARTS // 2], spread]), (STARTS, sample.shape[1]))
     ends, merits = climbed(merit, scope.projection, scope.jumps, starts)
     ends = ends[np.argsort(-merits, stable=True)]
-    for index in first_of_each(ends.round(2))[:POLISHED]:
+    leaders = (np.abs(ends[:, None] - ends).max(axis=2) < SAME_END).argmax(axis=1)
+    for index in np.unique(leaders)[:POLISHED]:
         ends[index] = polished(scope, merit, _on_better_levels(scope, merit, ends[index]))
     return ends[np.argsort(-merit(ends), stable=True)]
 

@@ -36,6 +36,6 @@ def least_by_slsqp(
         equations, count = 1 + np.flatnonzero(is_equation), len(with_slopes(tuple(start))[0])
         rows = {"eq": equations, "ineq": np.setdiff1d(np.arange(1, count), equations)}
         constraints = [{"type": kind, **part(own)} for kind, own in rows.items() if len(own)]
-        options = {"ftol": 1e-15, "maxiter": 100}
+        options = {"ftol": 1e-13, "maxiter": 100}
         found = minimize(**part(0), x0=start, method="SLSQP", bounds=bounds, constraints=constraints, options=options)
     return found.x if np.isfinite(found.x).all() else start

@@ -96,8 +96,8 @@ def _aim(fitted: Fitted, goal: str | float) -> str:
         )
         return f"{chance} of {fitted.response}"
     if isinstance(goal, float):
-        return f"{fitted.response} = {significant(goal, 12)}"
-    return f"the {EXTREMES[goal]} {fitted.response}"
+        return f"{fitted.mean_name} = {significant(goal, 12)}"
+    return f"the {EXTREMES[goal]} {fitted.mean_name}"
 
 
 def _is_active(fitted: Fitted) -> Bool[np.ndarray, " factors"]:
@@ -175,6 +175,8 @@ def _expectation(fitted: Fitted, point: Points) -> str:
     level = f"{100 * (1 - fitted.error.alpha):g}%"
     if fitted.problem.family == "binomial":
         return f"Expect a chance of {with_error(mean['estimate'][0], error)} ({level} interval {ends[0]})."
+    if fitted.problem.family == "choice":
+        return f"{text} ({level} interval {ends[0]}), against the other alternatives' utilities."
     is_median = fitted.problem.likelihood is None and fitted.mean.link.name != "identity"
     center = "as the median" if is_median else "on average"
     return f"{text} {center} ({level} interval {ends[0]}), and {ends[1]} in one confirmation run."

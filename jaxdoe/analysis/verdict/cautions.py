@@ -28,6 +28,8 @@ def zero_error(fitted: Fitted) -> list[str]:
     if np.isinf(error.df):
         return []
     observed = fitted.residuals["observed"].to_numpy() if fitted.problem.family == "normal" else np.ones(1)
+    if fitted.problem.variance is not None:  # to which the dispersion is relative
+        return [f"The {error.source} is 0, so the tests and intervals mean nothing."] if error.variance < 1e-20 else []
     is_zero = error.variance * max(error.df, 1) <= 1e-24 * observed @ observed
     is_zero |= error.variance < 10 * LEAST_RUN_SHARE * np.nansum(list(fitted.variance_components.values()))
     source = "error by Lenth's method" if error.source == lenth.SOURCE else error.source
@@ -52,6 +54,7 @@ def thin_error(fitted: Fitted) -> list[str]:
 
 def of_variances(fitted: Fitted) -> list[str]:
     varying = [each.name for each in fitted.fit.runs.units.varying_strata]
+    varying += [] if fitted.problem.likelihood is None else fitted.problem.likelihood.variance_names
     variances = {name: each for name, each in fitted.variance_components.items() if name in varying}
     at_zero = "The variance of {!r} is estimated at zero. Its units may still differ, by less than these data can show."
     hidden = (
@@ -64,7 +67,7 @@ def of_variances(fitted: Fitted) -> list[str]:
 def of_runs(fitted: Fitted) -> list[str]:
     cautions = []
     if len(odd := _outliers(fitted)):
-        cautions.append(f"These lie far from the fit, so check them: {listing(_named(fitted, odd))}.")
+        cautions.append(f"These lie far from the fit, so check them: {listing(_named(fitted, odd.unique()))}.")
     if fitted.left_out:
         cautions.append(f"Left out for lack of a response: {listing(fitted.left_out)}.")
     return cautions
@@ -90,7 +93,10 @@ def _outliers(fitted: Fitted) -> pd.Index:
 
 def of_slips(fitted: Fitted) -> list[str]:
     """An outlier that the other runs would put at a tenth of its value, or the like."""
-    if fitted.problem.family != "normal" or fitted.mean.link.name != "identity" or not len(odd := _outliers(fitted)):
+    is_plain = (
+        fitted.problem.family == "normal" and fitted.mean.link.name == "identity" and fitted.problem.variance is None
+    )
+    if not is_plain or fitted.outputs or not len(odd := _outliers(fitted)):
         return []
     run = fitted.residuals.loc[worst := fitted.residuals["studentized"].abs()[odd].idxmax()]
     expected = run["observed"] - run["residual"] / (1 - run["leverage"])
@@ -109,7 +115,8 @@ def of_slips(fitted: Fitted) -> list[str]:
 def of_drift(fitted: Fitted) -> list[str]:
     """A straight line in the order of the runs, as one more term."""
     fit, order = fitted.fit, fitted.observed.order
-    if fit.residual_df < 3 or not fitted.has_converged or zero_error(fitted):
+    is_one_series = not fitted.outputs and fitted.problem.family != "choice"
+    if not is_one_series or fit.residual_df < 3 or not fitted.has_converged or zero_error(fitted):
         return []
     residuals, left = fitted.weighted_residuals, fit.unexplained(stats.rankdata(order))
     sorted_by = [

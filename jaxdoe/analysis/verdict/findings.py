@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxdoe.analysis.fitting import lenth
 from jaxdoe.analysis.fitting.fitted import Fitted
+from jaxdoe.analysis.fitting.mixed import MixedFit
 from jaxdoe.analysis.verdict import cautions
 from jaxdoe.analysis.verdict.advice import supports_advice
 from jaxdoe.designs.display import model_remarks, p_value, with_error
@@ -27,7 +28,8 @@ def of_the_fit(fitted: Fitted) -> str:
     text = f"The model explains {_percent(fitted.r_squared)} of the variation in {fitted.scale_name}"
     if fitted.problem.likelihood is not None:
         what = "variation" if fitted.problem.family == "normal" else "deviance"
-        text = f"The model explains {_percent(fitted.r_squared)} of the {what} in {fitted.response}"
+        model = "With the units' own effects, the model" if isinstance(fitted.fit, MixedFit) else "The model"
+        text = f"{model} explains {_percent(fitted.r_squared)} of the {what} in {fitted.response}"
     if fitted.predicted_r_squared > 0:
         text += f", and should explain about {_percent(fitted.predicted_r_squared)} in new runs"
     elif np.isfinite(fitted.predicted_r_squared):
@@ -104,6 +106,16 @@ def _of_the_parameters(fitted: Fitted) -> str:
 
     estimates = listing((described(*each) for each in fitted.coefficients.iterrows()), 12)
     return f"The estimates, with {100 * (1 - fitted.error.alpha):g}% intervals: {estimates}."
+
+
+def of_the_units(fitted: Fitted) -> list[str]:
+    if not isinstance(fitted.fit, MixedFit):
+        return []
+    described = (
+        f"{name} = {with_error(variance, error)}" if variance else f"{name} = 0"
+        for name, (variance, error) in fitted.fit.variances.iterrows()
+    )
+    return [f"The variances: {listing(described, 12)}."]
 
 
 def of_covariates(fitted: Fitted) -> list[str]:

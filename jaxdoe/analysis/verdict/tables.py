@@ -8,12 +8,13 @@ import pandas as pd
 from jaxdoe.analysis.fitting import lenth
 from jaxdoe.analysis.fitting.fitted import Fitted
 from jaxdoe.analysis.fitting.least_squares import label_contrasts
+from jaxdoe.analysis.fitting.mixed import MixedFit
 from jaxdoe.analysis.fitting.posterior import NO_POSTERIOR_TEST
 from jaxdoe.analysis.surface.canonical import has_every_square, stationary_point_of
 from jaxdoe.analysis.surface.equation import equation_of, formula_text
 from jaxdoe.designs.display import Section, rough
 from jaxdoe.errors import DesignError, listing
-from jaxdoe.problem.models.curves import Nonlinear
+from jaxdoe.problem.curves.stated import StatedCurve
 from jaxdoe.problem.units.units import RUN
 
 
@@ -26,16 +27,16 @@ def tables_of(fitted: Fitted) -> list[Section]:
         *_lenth(fitted),
         *_variances(fitted),
         *_tests(fitted),
-        _anova(fitted),
+        *([] if isinstance(fitted.fit, MixedFit) else [_anova(fitted)]),
         *_posterior(fitted),
     ]
 
 
 def _equation(fitted: Fitted) -> list[Section]:
     primary = fitted.problem.primary
-    if isinstance(primary, Nonlinear) and isinstance(primary.mean, str):
+    if isinstance(primary, StatedCurve) and (lines := primary.equations(fitted.scale_name)):
         values = listing(f"{name} = {value:.6g}" for name, value in equation_of(fitted).items())
-        return [Section("Equation", f"{fitted.scale_name} = {primary.mean}\nwith {values}.", None, is_equation=True)]
+        return [Section("Equation", "\n".join([*lines, f"with {values}."]), None, is_equation=True)]
     if not isinstance(primary, str):
         return []
     text = f"{fitted.scale_name} = {formula_text(equation_of(fitted), fitted.problem.factors)}\n"
@@ -44,6 +45,8 @@ def _equation(fitted: Fitted) -> list[Section]:
         text += " A name with a label in brackets is 1 for that label, and 0 for any other."
     if any(column.of_neighbours for column in fitted.problem.primary_columns):
         text += " It holds for a unit of average degree, whose neighbours all have its own settings."
+    if opt_out := fitted.problem.opt_out:
+        text += f" The utility of {opt_out!r} is {fitted.estimates[-1]:.6g}."
     if fitted.covariate_fit is not None:
         text += " It holds for the average unit. For another, add the effects of the covariates."
     with suppress(DesignError):
@@ -63,9 +66,12 @@ def _coefficients(fitted: Fitted) -> Section:
     sentences.append(f"Lower and upper are the ends of {100 * (1 - error.alpha):g}% intervals.")
     if fitted.fit.ratios and error.source != lenth.SOURCE:
         sentences.append(f"The variances come from {error.source} by REML, with Kenward and Roger's df.")
+    elif isinstance(fitted.fit, MixedFit):
+        df = f", on the {error.df:g} df between the units" if np.isfinite(error.df) else ""
+        sentences.append(f"They are for the typical unit, by maximum likelihood with {error.source}{df}.")
     elif np.isinf(error.df):
         sentences.append(f"They rest on {error.source}.")
-    elif problem.family != "normal":
+    elif problem.family != "normal" or problem.variance is not None:
         sentences.append(f"The dispersion is {error.variance:.3g}, from {error.source} on {error.df:.3g} df.")
     else:
         sentences.append(f"The noise is s = {error.variance**0.5:.3g}, from {error.source} on {error.df:.3g} df.")
@@ -94,13 +100,15 @@ def _tests(fitted: Fitted) -> list[Section]:
     text = "Each test asks whether the term adds anything to a model that has all the others. A small p says it does."
     table = fitted.terms
     if np.isinf(fitted.error.df):
-        table = pd.DataFrame({"df": table["df"], "fall in deviance": table["df"] * table["F"], "p": table["p"]})
+        statistic = "Wald's chi-squared" if isinstance(fitted.fit, MixedFit) else "fall in deviance"
+        table = pd.DataFrame({"df": table["df"], statistic: table["df"] * table["F"], "p": table["p"]})
     return [Section("Tests of the terms", text, rough(table))]
 
 
 def _anova(fitted: Fitted) -> Section:
     if fitted.problem.family != "normal":
-        text = "The model is set against a constant. Lack of fit is tested by its part of Pearson's statistic."
+        against = "equal chances" if fitted.problem.family == "choice" else "a constant"
+        text = f"The model is set against {against}. Lack of fit is tested by its part of Pearson's statistic."
         return Section("Analysis of deviance", text, rough(fitted.anova, 4))
     text = f"Each test is against {fitted.error.source}"
     if fitted.error.source != "pure error" and fitted.fit.pure_error_df:
@@ -149,6 +157,12 @@ def _lenth(fitted: Fitted) -> list[Section]:
 
 
 def _variances(fitted: Fitted) -> list[Section]:
+    if isinstance(fitted.fit, MixedFit):
+        of_logs = fitted.mean.curve is not None and any(each.random for each in fitted.problem.strata.values())
+        text = (
+            f"How much {'the logarithms of the parameters' if of_logs else 'the predictors'} differ between the units."
+        )
+        return [Section("Variance components", text, rough(fitted.fit.variances))]
     if not fitted.fit.ratios:
         return []
     variances = pd.Series(fitted.variance_components).rename_axis("stratum")

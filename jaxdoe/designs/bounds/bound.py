@@ -55,7 +55,7 @@ def _bound(problem: Problem, criterion: Any, iterations: int | None, between_lev
     refuse_prior(problem, "proven bound", "Compare with the value of jd.approximate.")
     refuse_network(problem, "proven bound", "Compare with a longer search.")
     for each in compound.active:
-        if type(each) not in BOUNDED:
+        if each.kind not in BOUNDED:
             raise DesignError(
                 f"jaxdoe has no valid bound for {each.label}. It has one for D, A, L, I, DP, LP and IP, and for their "
                 "compounds. Compare with a longer search instead."

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from jaxdoe.designs.bounds.weights import Reading, Weighing, capped, default_iterations, mean_of_largest
+from jaxdoe.designs.bounds.aims import Reading
+from jaxdoe.designs.bounds.weights import Weighing, capped, default_iterations, mean_of_largest
 from jaxdoe.problem.region.points import Points
 from jaxdoe.problem.region.sampling import points_around, spread_points
 

@@ -78,7 +78,7 @@ def _are_within(problem: Problem, points: Float[np.ndarray, "points factors"]) -
 
 
 def _are_among(criteria: list[Criterion], *kinds: type) -> bool:
-    return all(type(criterion) in kinds for criterion in criteria)
+    return all(criterion.kind in kinds for criterion in criteria)
 
 
 def _evened(problem: Problem, values: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:

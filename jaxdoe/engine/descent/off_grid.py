@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdoe.criteria.cap import GUARD, variance_cap
+from jaxdoe.criteria.cap import variance_cap
+from jaxdoe.criteria.clusters import holds_twins
+from jaxdoe.criteria.paper import GUARD
 from jaxdoe.criteria.scoring import Scorer, matrices_of
 from jaxdoe.criteria.summary import Scalar
 from jaxdoe.criteria.tracing import needs_of
@@ -19,7 +21,7 @@ from jaxdoe.designs.design import Design
 from jaxdoe.designs.evaluation import evaluate
 from jaxdoe.engine.descent.freedom import Freedom, factor_groups
 from jaxdoe.engine.descent.rounding import Rounding, Ties
-from jaxdoe.engine.general.objective import GeneralObjective, general_objective
+from jaxdoe.engine.general.objective import GeneralObjective, general_objective, with_tables
 from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
 from jaxdoe.errors import DesignError
@@ -27,6 +29,7 @@ from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.points import Points, first_of_each, nearest_index, treatment_labels
 from jaxdoe.problem.region.projection import Projection
 from jaxdoe.problem.region.sampling import region_sample
+from jaxdoe.problem.units.runs import Runs
 from jaxdoe.problem.units.units import Labels
 from jaxdoe.support.arrays import AnyArray
 from jaxdoe.support.runtime import compiling, devices, machine
@@ -61,7 +64,13 @@ def improved(
     """The best design that moving these factors gives, or the design itself if none is better."""
     problem, runs = design.problem, design.problem.code(design)
     ties = _ties(design, movable, keeps_replicates)
-    scorer = Scorer(problem, [*design.criterion.active, *([GUARD] if problem.primary_columns else [])])
+    scorer = Scorer(
+        problem,
+        [
+            *design.criterion.active,
+            *([GUARD] if problem.primary_columns and not design.criterion.allows_singular else []),
+        ],
+    )
     places = _places(design)
     cap = variance_cap(problem, design.criterion.criteria, design.search.variance_cap if design.search else None)
     cap = max(cap or math.inf, design.criteria.get("L", 0) * (1 + SAME_VALUE))
@@ -69,6 +78,7 @@ def improved(
     def value(points: Points) -> float:
         values = scorer.values(problem.runs_at(points, places, runs.units))
         is_allowed = problem.replicates or len(first_of_each(points)) >= len(first_of_each(runs.points))
+        is_allowed &= not holds_twins(problem, Runs(points, runs.units))
         return design.criterion.value(values) if is_allowed and values.get(GUARD.label, 0) <= cap else math.inf
 
     rng, ends = np.random.default_rng([seed, 0]), [runs.points]
@@ -106,8 +116,9 @@ class DesignDescent(NamedTuple):
 def descent_of(design: Design, scorer: Scorer, ties: Ties, cap: float) -> DesignDescent:
     problem, runs, groups = design.problem, design.problem.code(design), factor_groups(design.problem)
     goal, projection = Goal(problem, design.criterion), Projection.of(problem.design_region)
+    objective = general_objective(goal, scorer, cap, Options(), runs.units, _places(design))
     return DesignDescent(
-        general_objective(goal, scorer, cap, Options(), runs.units, _places(design)),
+        with_tables([objective], problem, runs.points)[0],
         Freedom(projection, groups, ties.leaders.T[groups.argmax(axis=1)], ties.is_free),
         matrices_of(problem, runs).pure_error,
     )

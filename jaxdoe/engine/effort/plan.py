@@ -46,6 +46,8 @@ GPU_STRETCH_STEPS = 64
 
 # The general scorer, whose sweep is one hop.
 MOST_HOPS_OVER_DRAWS, MOST_HOPS_AT_A_GUESS = 160, 400
+RUN_HOPS_BY_CLUSTERS, FEWEST_HOPS_BY_CLUSTERS = 2400, 16  # the first is hops times runs
+HOPS_WITH_A_SOLVER = 8
 HOP_CHUNK_NUMBERS, MOST_HOP_CHAINS = 2e4, 4  # on a CPU
 FEW_SETTINGS = 24  # that may change. Such a search begins with quick starts
 HOPS_IN_A_STRETCH = 4
@@ -275,6 +277,10 @@ def _effort_of_hops(outline: Outline) -> Effort:
         hops = min(8 + 4 * sizes.free_runs, MOST_HOPS_OVER_DRAWS)
     else:
         hops = min(6 + 2 * sizes.free_settings, MOST_HOPS_AT_A_GUESS)
+    if sizes.runs_a_solver:
+        return Effort(1, 2, HOPS_WITH_A_SOLVER, sizes.score_numbers)
+    if sizes.by_clusters:  # which improve side by side, in every hop
+        hops = min(hops, max(RUN_HOPS_BY_CLUSTERS // max(sizes.free_runs, 1), FEWEST_HOPS_BY_CLUSTERS))
     return Effort(starts // chunks, starts, math.ceil(hops * max(outline.scale, 0.3)), sizes.score_numbers)
 
 

@@ -144,6 +144,7 @@ class HopSizes:
 
     def __init__(self, objective: GeneralObjective, move: HopMove, columns: int, runs: int, free_runs: int) -> None:
         self.draws, self.free_runs, self.free_settings = objective.n_draws, free_runs, free_runs * len(move.together)
+        self.by_clusters, self.runs_a_solver = move.by_clusters, objective.runs_a_solver
         self.score_numbers = runs * self.draws * columns  # in the rows of one design at all the draws
 
         scored, n = max(self.draws, (1 + OPTIONS) * move.exchange_draws), len(move.is_pinned)

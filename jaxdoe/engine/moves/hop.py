@@ -6,25 +6,30 @@ then takes the design at which it lands, or keeps its own.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdoe.criteria.clusters import Clusters
 from jaxdoe.criteria.summary import Scalar
 from jaxdoe.engine.descent.freedom import Freedom
 from jaxdoe.engine.descent.lbfgs import CodedRuns
 from jaxdoe.engine.general.objective import GeneralObjective, first_replicates
+from jaxdoe.engine.general.per_draw import Totals
 from jaxdoe.engine.moves.move import Move, Position, Proposal, Rules
 from jaxdoe.engine.moves.offer import Randomness
 from jaxdoe.problem.region.grid import SAME_SETTING
 from jaxdoe.support.arrays import AnyArray, loop
 from jaxdoe.support.pytree import pytree, static
 
-ANYWHERE, COPY, ONE_FACTOR, SWAP, NEARBY = range(5)  # what an option does to a run
+ANYWHERE, COPY, ONE_FACTOR, SWAP, NEARBY, CLUSTER = range(
+    6
+)  # what an option does to a run. The last copies a whole cluster
 OPTIONS = 24  # of one exchange
+SHORTLIST, SHORTLIST_DRAWS = 2, 32
 FORCED = 2  # exchanges in a hop, which are made even if they are worse
 GROUPED_SHARE = 1 / 4  # of the exchanges, in which a run takes its replicates with it
 LONGEST_JUMP = 100  # along a lattice. Most are far shorter
@@ -67,6 +72,7 @@ class HopMove(Move):
     exchanges: int = static()  # in a hop
     descent_steps: int = static()  # 0 where nothing lies between the levels
     exchange_draws: int = static()  # of the prior. A descent follows with them all, so the first few will do
+    by_clusters: bool = static()  # no option reaches beyond its run's cluster, so the others' totals are kept
 
     def slots(self, rules: Rules) -> int:
         return 0
@@ -86,7 +92,7 @@ class HopMove(Move):
         return Exchange(
             run=run,
             is_forced=is_forced,
-            is_grouped=(rng.random(shape) < GROUPED_SHARE) & (not only_swaps),
+            is_grouped=(rng.random(shape) < GROUPED_SHARE) & (not only_swaps and not self.by_clusters),
             kinds=kinds,
             drawn=first + ((end - first) * rng.random(kinds.shape)).astype(int),
             others=rng.integers(self.is_pinned[: self.n_runs].sum() if only_swaps else 0, self.n_runs, kinds.shape),
@@ -96,19 +102,57 @@ class HopMove(Move):
 
     def propose(self, rules: Rules, objective: GeneralObjective, position: Position, chance: Randomness) -> Proposal:
         rough = objective.with_draws(self.exchange_draws)
-        points = loop(partial(self._exchanged, rules, rough), position.design, chance.choices)
+        if self.by_clusters:
+            state = position.design, rough.totals(position.design)
+            points = loop(partial(self._exchanged_in_a_cluster, rules, rough), state, chance.choices)[0]
+        else:
+            points = loop(partial(self._exchanged, rules, rough), position.design, chance.choices)
         points, score = self._descended(objective, points)
         return Proposal(points, score, jnp.zeros(0), lambda design, is_made: (None, score))
 
     def _exchanged(self, rules: Rules, objective: GeneralObjective, points: CodedRuns, exchange: Exchange) -> CodedRuns:
         """The best of some options for one run. All of them and all the draws are scored in one call."""
-        new = self._new_settings(points, exchange)
-        designs = self._with_each(new, points, exchange)
-        allowed = self._are_allowed(rules, new, designs, points, exchange)
-
-        designs, allowed = jnp.vstack([points[None], designs]), jnp.append(~exchange.is_forced, allowed)
+        designs, allowed = self._options(rules, objective.clusters, points, exchange)
         scores = jax.vmap(lambda each: objective.score(each, objective.pure_error(each)))(designs)
         return designs[jnp.where(allowed, scores, jnp.inf).argmin()]
+
+    def _exchanged_in_a_cluster(
+        self, rules: Rules, objective: GeneralObjective, state: tuple[CodedRuns, Totals], exchange: Exchange
+    ) -> tuple[CodedRuns, Totals]:
+        """The same, with only one cluster's totals computed for each option. A few draws pick a shortlist first."""
+        (points, totals), clusters = state, cast(Clusters, objective.clusters)
+
+        def with_each(objective: GeneralObjective, designs: Array) -> Totals:
+            own = jax.vmap(lambda each: objective.totals(each, clusters.holding(exchange.run)))(designs)
+            return jax.tree.map(lambda whole, each: whole + (each - each[0]), totals.with_draws(objective.n_draws), own)
+
+        designs, allowed = self._options(rules, clusters, points, exchange)
+        if objective.n_draws > SHORTLIST_DRAWS and not objective.takes_the_worst:
+            rough = objective.with_draws(SHORTLIST_DRAWS)
+            scores = jnp.where(allowed, jax.vmap(rough.score_of)(with_each(rough, designs)), jnp.inf)
+            shortlist = jnp.append(0, 1 + jax.lax.top_k(-scores[1:].astype(np.float32), SHORTLIST)[1])
+            designs, allowed = designs[shortlist], allowed[shortlist]
+
+        after = with_each(objective, designs)
+        best = jnp.where(allowed, jax.vmap(objective.score_of)(after), jnp.inf).argmin()
+        return jax.tree.map(lambda each: each[best], (designs, after))
+
+    def _options(
+        self, rules: Rules, clusters: Clusters | None, points: CodedRuns, exchange: Exchange
+    ) -> tuple[Float[Array, "1+options n factors"], Bool[Array, " 1+options"]]:
+        """The designs among which an exchange chooses, and which are allowed. The first is the design as it stands."""
+        new = self._new_settings(points, exchange)
+        designs = self._with_each(new, points, exchange)
+        if clusters is not None and CLUSTER in self.kinds:
+            own, others = clusters.holding(exchange.run), jax.vmap(clusters.holding)(exchange.others)
+            is_place = (clusters.members[own] == jnp.arange(len(points))[:, None]) & clusters.is_member[own]
+            copies = points[clusters.members[others][:, is_place.argmax(axis=1)]]
+            is_copied = (
+                (exchange.kinds == CLUSTER)[:, None, None] & is_place.any(axis=1)[:, None] & self.freedom.is_free
+            )
+            designs = jnp.where(is_copied, copies, designs)
+        allowed = self._are_allowed(rules, new, designs, points, exchange)
+        return jnp.vstack([points[None], designs]), jnp.append(~exchange.is_forced, allowed)
 
     def _new_settings(self, points: CodedRuns, exchange: Exchange) -> Float[Array, "options factors"]:
         own, drawn, kinds = points[exchange.run], self.pool[exchange.drawn], exchange.kinds[:, None]
@@ -142,7 +186,9 @@ class HopMove(Move):
         is_real = jnp.arange(len(points)) < self.n_runs
         allowed = jnp.abs(new - points[exchange.run]).max(axis=1) >= SAME_SETTING
 
-        if len(self.freedom.groups) == 1:  # each moved run then takes the new settings, or those of a run in a swap
+        if (
+            len(self.freedom.groups) == 1 and CLUSTER not in self.kinds
+        ):  # each moved run then takes the new settings, or those of a run in a swap
             holds = rules.indexing.allows(new, exchange.run)
             if not rules.replicates:
                 holds &= ((jnp.abs(new[:, None] - points) >= gaps).any(axis=2) | ~is_real).all(axis=1)
@@ -153,7 +199,7 @@ class HopMove(Move):
         if not rules.replicates:
             is_near = (jnp.abs(designs[:, :, None] - designs[:, None]) < gaps).all(axis=3) & is_real
             holds &= is_near.sum(axis=2) == 1
-        return allowed & (holds | ~is_moved).all(axis=1)
+        return (allowed | (exchange.kinds == CLUSTER)) & (holds | ~is_moved).all(axis=1)
 
     def _swaps(self, exchange: Exchange) -> Bool[Array, " options"]:
         """With a pinned run, a swap is a copy."""

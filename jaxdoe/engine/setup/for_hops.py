@@ -11,11 +11,23 @@ from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.engine.descent.freedom import Freedom, factor_groups
 from jaxdoe.engine.effort.plan import Outline
 from jaxdoe.engine.effort.work import HopSizes
-from jaxdoe.engine.general.objective import column_count, general_objective
+from jaxdoe.engine.general.objective import GeneralObjective, column_count, general_objective, with_tables
 from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.indexing import Coordinates
 from jaxdoe.engine.moves.hard import PointSetter
-from jaxdoe.engine.moves.hop import ANYWHERE, COPY, FORCED, NEARBY, ONE_FACTOR, OPTIONS, SWAP, HopMove, Lattice
+from jaxdoe.engine.moves.hop import (
+    ANYWHERE,
+    CLUSTER,
+    COPY,
+    FORCED,
+    NEARBY,
+    ONE_FACTOR,
+    OPTIONS,
+    SHORTLIST_DRAWS,
+    SWAP,
+    HopMove,
+    Lattice,
+)
 from jaxdoe.engine.moves.move import Rules
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.setup.parts import Parts
@@ -33,6 +45,7 @@ from jaxdoe.problem.units.units import leaders_of
 DESCENT_STEPS = 25  # in a hop
 EXCHANGE_DRAWS, FEWER_EXCHANGE_DRAWS = 64, 16  # the fewer are for a user's function of the matrices
 FEWEST_PADDED, MOST_PADDED = 16, 64
+MANY_CLUSTERS = 10
 
 
 def parts_for_hops(
@@ -40,8 +53,9 @@ def parts_for_hops(
 ) -> Parts:
     """`caps` are each goal's on L. With `given` runs, the search only allots them to the units."""
     problem, units = goals[0].problem, goals[0].problem.pinning.searched
-    projection, lattice = Projection.of(problem.design_region), lattice_of(problem) if given is None else None
-    descends = bool(projection.movable.any()) and problem.replicates and given is None and lattice is None
+    is_free = given is None and problem.likelihood is not None  # a plain linear model keeps to its levels
+    projection, lattice = Projection.of(problem.design_region), lattice_of(problem) if is_free else None
+    descends = bool(projection.movable.any()) and problem.replicates and is_free and lattice is None
     _check(problem, scorer, options, leaves_the_grid=descends or lattice is not None)
     if given is None and (remark := too_wide_ranges(problem)):
         warnings.warn(remark, stacklevel=1)
@@ -49,14 +63,25 @@ def parts_for_hops(
     objectives = [general_objective(goal, scorer, cap, options, units) for goal, cap in zip(goals, caps, strict=True)]
     if len({each.n_draws for each in objectives}) > 1:
         raise DesignError("The priors of a batch must all be numbers, all be uncertain, or be tables of one length.")
-    is_padded = len(goals) == 1 and objectives[0].n_draws == 1 and not any(each.is_custom for each in scorer.criteria)
-    padded_runs = _rounded_up(problem.runs, FEWEST_PADDED) if is_padded else problem.runs
-    objectives = [each.with_shares(1.0 * (np.arange(padded_runs) < problem.runs)) for each in objectives]
+    objectives = with_tables(
+        objectives,
+        problem,
+        np.vstack([problem.pinned.points, *[each for each in (given, options.start) if each is not None]]),
+    )
+    first, padded_runs = objectives[0], problem.runs
+    if is_padded := len(goals) == 1 and first.n_draws == 1 and first.takes_shares:
+        padded_runs = _rounded_up(problem.runs, FEWEST_PADDED)
+        objectives = [first.with_shares(1.0 * (np.arange(padded_runs) < problem.runs))]
 
     pool = pool_of(problem, lattice, descends or given is not None)
     setup, free = _setup(problem, pool, given, padded_runs), problem.runs - len(problem.pinning.settled)
     sized_for = _rounded_up(free, 4) if is_padded else free
     rough_draws = FEWER_EXCHANGE_DRAWS if objectives[0].needs("matrices") else EXCHANGE_DRAWS
+    by_clusters = given is None and _moves_by_clusters(problem, first)
+    if not descends or first.takes_the_worst:
+        rough_draws = first.n_draws
+    elif by_clusters:
+        rough_draws = SHORTLIST_DRAWS
     exchanges = FORCED + (max(sized_for // 8, 2) if descends else max(sized_for, 4))
     move = HopMove(
         freedom=_freedom(problem, padded_runs),
@@ -66,10 +91,11 @@ def parts_for_hops(
         shelves=_shelves(problem, pool, setup.completions, padded_runs),
         together=_changing_together(problem, descends),
         lattice=lattice,
-        kinds=(SWAP,) if given is not None else _kinds(problem, options.method, lattice),
+        kinds=(SWAP,) if given is not None else _kinds(problem, options.method, lattice, by_clusters),
         exchanges=exchanges,
         descent_steps=DESCENT_STEPS if descends else 0,
-        exchange_draws=min(objectives[0].n_draws, rough_draws) if descends else objectives[0].n_draws,
+        exchange_draws=min(first.n_draws, rough_draws),
+        by_clusters=by_clusters,
         places=1,  # the whole design, so that one hop is one sweep
         options=exchanges * OPTIONS,
     )
@@ -86,15 +112,38 @@ def parts_for_hops(
 
 
 def _check(problem: Problem, scorer: Scorer, options: Options, leaves_the_grid: bool) -> None:
-    assert problem.likelihood is not None
+    if problem.likelihood is None:
+        _check_linear(problem, scorer)
     if options.precision == "float32":
         raise DesignError('A search over a prior works in float64. Leave out precision="float32".')
     if not problem.replicates and any(each.needs_pure_error for each in scorer.criteria):
         raise DesignError("A criterion with pure error takes replicates. Drop replicates=False.")
-    if problem.prior is None:
+    if problem.prior is None and problem.likelihood is not None:
         check_in_region(problem.likelihood, problem.models)
     if not leaves_the_grid:
         check_estimable(problem.models)
+
+
+def _check_linear(problem: Problem, scorer: Scorer) -> None:
+    units, counts_replicates = problem.unit_columns.units, any(each.needs_pure_error for each in scorer.criteria)
+    unsuited = {
+        "a network": problem.models.spillover is not None,
+        "complete units": units.complete is not None,
+        "pure error in strata that carry terms": counts_replicates and problem.models.term_strata is not None,
+    }
+    for what in (what for what, is_there in unsuited.items() if is_there):
+        raise DesignError(
+            f"A search under C, or under a criterion that reads .points, cannot have {what}. Try L with W=."
+        )
+
+
+def _moves_by_clusters(problem: Problem, objective: GeneralObjective) -> bool:
+    """With many of them, so long as a change of a hard factor stays within one."""
+    if objective.clusters is None or not objective.adds_up or len(objective.clusters.members) < MANY_CLUSTERS:
+        return False
+    units = problem.pinning.searched
+    own = units.blocks if problem.family == "choice" else units.random[0]
+    return all(each.is_within(own) and own.is_within(each) for each in units.hard)
 
 
 def _rounded_up(count: int, least: int) -> int:
@@ -168,9 +217,11 @@ def _changing_together(problem: Problem, descends: bool) -> Bool[np.ndarray, "fa
     return together | (region.table is not None)
 
 
-def _kinds(problem: Problem, method: str, lattice: Lattice | None) -> tuple[int, ...]:
+def _kinds(problem: Problem, method: str, lattice: Lattice | None, by_clusters: bool) -> tuple[int, ...]:
     far = ONE_FACTOR if method == "coordinate" else ANYWHERE
     kinds = [far, far, COPY, ONE_FACTOR, ONE_FACTOR, SWAP if problem.pinning.searched.cells.any() else COPY]
+    if by_clusters:  # two sets that are alike seldom pay, but two subjects often do
+        kinds[-1] = ONE_FACTOR if problem.family == "choice" else CLUSTER
     if lattice is not None:
         kinds = [each for each in kinds if each != COPY or problem.replicates] + [NEARBY] * 5
     return tuple(kinds)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from jaxdoe.criteria.scoring import Scorer
+from jaxdoe.criteria.tracing import needs_of
 from jaxdoe.engine.effort.plan import Outline, SavedPlan
 from jaxdoe.engine.effort.work import Sizes
 from jaxdoe.engine.goal import Goal
@@ -96,3 +97,10 @@ def parts_for_updates(
         has_kinks=first.has_kinks or bool(first.readers("largest_variance")),
     )
     return Parts(setup, rules, objectives, exploring_moves, plain_moves, outline, problem.runs)
+
+
+def has_updates(scorer: Scorer) -> bool:
+    """The fast scorer holds a design's rows and not its points, and never loses rank."""
+    return scorer.problem.likelihood is None and not any(
+        each.allows_singular or "matrices.points" in needs_of(each, scorer.problem).reads for each in scorer.criteria
+    )

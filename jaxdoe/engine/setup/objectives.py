@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdoe.criteria.base import Criterion
-from jaxdoe.criteria.cap import GUARD
 from jaxdoe.criteria.pair_aliasing import PairWeights
+from jaxdoe.criteria.paper import GUARD
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.criteria.summary import TermWeights
 from jaxdoe.criteria.tracing import needs_of
@@ -19,7 +19,7 @@ from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.indexing import CandidateList
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.updates.current import Current
-from jaxdoe.engine.updates.custom_criteria import depends_on_gram
+from jaxdoe.engine.updates.custom_criteria import OfSubset, depends_on_gram
 from jaxdoe.engine.updates.fits import build_fits
 from jaxdoe.engine.updates.objective import Objective, Part, Trace
 from jaxdoe.engine.updates.scores import inputs_of
@@ -43,7 +43,10 @@ def build_objectives(goals: Sequence[Goal], scorer: Scorer, caps: Sequence[float
 def _objective(goal: Goal, scorer: Scorer, cap: float, draws: int | None, seed: int, capped: Set[str]) -> Objective:
     """`capped` has the labels on which any goal of the batch has a cap."""
     problem, model = goal.problem, goal.problem.model
-    parts = tuple(_part(each, problem, each.label in {*capped, GUARD.label}) for each in scorer.criteria)
+    parts = tuple(
+        _part(each, own, problem, each.label in {*capped, GUARD.label})
+        for each, own in zip(scorer.criteria, scorer.term_weights, strict=True)
+    )
     reads = frozenset().union(*(part.reads for part in parts))
     contaminations = {}
     if "point_bias" in reads:
@@ -106,8 +109,11 @@ def _with_gradients(objectives: list[Objective], problem: Problem) -> list[Objec
     return [replace(each, parts=tuple(parts)) for each in objectives]
 
 
-def _part(criterion: Criterion, problem: Problem, may_be_capped: bool) -> Part:
+def _part(criterion: Criterion, weights: TermWeights, problem: Problem, may_be_capped: bool) -> Part:
     reads, work, has_kinks = needs_of(criterion, problem)
+    if weights.subset is not None:
+        reads, work = reads & {"pure_error_df"} | {"matrices"}, problem.runs * problem.model.n_primary**2
+        return Part(OfSubset(criterion, weights.subset), reads, True, may_be_capped, work, False)
     return Part(
         criterion,
         reads,

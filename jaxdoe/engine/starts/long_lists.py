@@ -31,7 +31,7 @@ def promising(problem: Problem, compounds: Sequence[Compound]) -> Points | None:
         or problem.runs < RUNS_FOR_A_TERM * (1 + problem.model.n_primary)
     ):
         return None
-    if len(compounds) > 1 or any(type(each) not in (D, A, L, I) for each in compound.active):
+    if len(compounds) > 1 or any(each.kind not in (D, A, L, I) for each in compound.active):
         return None
     if problem.unit_columns.units.hard or problem.network is not None or len(problem.pinning.open_runs):
         return None

@@ -8,8 +8,9 @@ G, its gradient ranks the moves first: tr(W G⁻¹) with W = -G (∂f/∂G) G ha
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Float, Int
 
 from jaxdoe.criteria.matrices import design_matrices_of
-from jaxdoe.criteria.summary import Scalar, Summary
+from jaxdoe.criteria.summary import Scalar, Subset, Summary, TermWeights, summarize
 from jaxdoe.engine.penalties import LOG_OF_ZERO
 from jaxdoe.engine.updates.forms import Form, Matrix
 from jaxdoe.engine.updates.kernels import Each
@@ -39,6 +40,18 @@ class Inputs(NamedTuple):
     fields: dict[str, Any]  # of the summary
     pure_error: tuple[Int[AnyArray, "*each"], ...] | None
     rows: Float[AnyArray, "*each n columns"] | None
+
+
+@dataclass(frozen=True)
+class OfSubset:
+    """A criterion of some of the terms. No update follows their block of M⁻¹, so it is read from the matrices."""
+
+    criterion: LogCriterion
+    subset: Subset
+    is_custom: ClassVar[bool] = False
+
+    def log_value(self, summary: Summary) -> Scalar:
+        return self.criterion.log_value(summarize(summary.matrices, TermWeights(subset=self.subset)))
 
 
 class _Setting(NamedTuple):

@@ -39,7 +39,8 @@ def diagnose(
         table (DataFrame, Design, mapping or path): the runs, in natural units.
         effect: the size of a term that matters: its coefficient in coded units, over σ.
         alpha: the level of each test.
-        trials: of a binomial response in each run, or the column that holds them. By default 1.
+        trials: of a binomial response in each run, or the column that holds them. For choices, how many answer each
+            set. By default 1.
         dispersion: σ² of a normal response, the squared coefficient of variation of a gamma one, or how many times
             their family's variance counts have. By default 1.
 

@@ -6,42 +6,59 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdoe.analysis.fitting.least_squares import by_term, label_contrasts
-from jaxdoe.analysis.fitting.maximum_likelihood import inverse_information
+from jaxdoe.analysis.fitting.least_squares import label_contrasts
+from jaxdoe.criteria.over_prior import mean_slopes
 from jaxdoe.criteria.paper import D
+from jaxdoe.criteria.scoring import parameter_count
 from jaxdoe.designs.bounds.weights import Weighing
-from jaxdoe.designs.display import Section, model_remarks, rough
+from jaxdoe.designs.display import Section, model_remarks, rough, significant
 from jaxdoe.errors import listing
 from jaxdoe.planning.diagnosis.diagnosis import Diagnosis
+from jaxdoe.planning.diagnosis.information import RELATIVE, Planned
 from jaxdoe.planning.diagnosis.simulation import Simulator
-from jaxdoe.problem.models.prior import Draws
+from jaxdoe.problem.curves.stated import StatedCurve
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.sampling import spread_points
 
-LOCAL_DRAWS, LOCAL_POINTS, LOCAL_STEPS = 64, 2048, 150
+LOCAL_POINTS, LOCAL_STEPS = 2048, 150
+ENTANGLED = 0.98  # the correlation of two estimates
+POORLY_KNOWN = 50  # a relative standard error, in percent
 WORRYING_SEPARATION = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PriorDiagnosis(Diagnosis):
-    """The `Diagnosis` for a curve or a family, by simulation at the prior.
+    """The `Diagnosis` for a curve or a family, at the prior.
+
+    Power is by simulation, or by large-sample theory where fits are slow: with a solver, several outputs, variance=,
+    random strata or choices.
 
     The aliases, correlations and design space are those at the prior's median.
 
     Attributes:
         power: the share of the experiments in which each term's test rejects.
-        coefficients: each parameter's standard error, by its median over the prior.
-        separation: the chance of responses for which the usual estimates are infinite.
+        coefficients: each parameter's standard error, and its `relative standard error %`, by their medians over the
+            prior. With random=, the variances are among them.
+        entangled: the pairs of parameters whose estimates have a correlation beyond 0.98, either way.
+        separation: the chance of responses for which the usual estimates are infinite. NaN without a simulation.
         efficiency: some draws of the prior, with the `D efficiency %` against the best weights for each.
     """
 
     separation: float = 0.0
     efficiency: pd.DataFrame = field(default_factory=pd.DataFrame)
+    entangled: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _is_simulated: bool = True
     _assumed: str = ""
     _real_terms: tuple[str, ...] = ()
 
     def verdict(self) -> list[str]:
-        lines = [self._of_power(), self._of_separation(), self._of_efficiency(), self._of_lack_of_fit()]
+        lines = [
+            self._of_power(),
+            self._of_precision(),
+            self._of_separation(),
+            self._of_efficiency(),
+            self._of_lack_of_fit(),
+        ]
         return list(filter(None, [*lines, model_remarks(self.problem)]))
 
     def _of_power(self) -> str:
@@ -52,13 +69,35 @@ class PriorDiagnosis(Diagnosis):
             return f"{text} Nothing is left to estimate the noise from, so no parameter has a test."
         if not len(power):
             return f"{text} The prior holds every term at 0, so give one that has the effects you hope to find."
-        text += f" If the truth is as the prior says, {self._assumed}, the power to tell a parameter from 0 is "
+        truth = "the truth is as the prior says"
+        if self.problem.likelihood is not None and self.problem.likelihood.is_linear:
+            truth = f"each term is {self.effect:g} times the noise"
+        text += f" If {truth}, {self._assumed}, the power to tell a parameter from 0 is "
+        text += "" if self._is_simulated else "about "
         if power.max() - power.min() < 0.005:
             return f"{text}{power.max():.2f}."
         return f"{text}from {power.min():.2f} ({power.idxmin()}) to {power.max():.2f} ({power.idxmax()})."
 
+    def _of_precision(self) -> str:
+        """A coefficient of a linear predictor may well be near 0, so only a curve's are set against their sizes."""
+        relative, sentences = self.coefficients[RELATIVE].dropna(), []
+        if isinstance(self.problem.primary, StatedCurve) and len(relative):
+            sentences.append(
+                f"The largest relative standard error is {significant(relative.max(), 2)}%, of {relative.idxmax()}."
+            )
+            if (relative > POORLY_KNOWN).sum() > 1:
+                sentences.append(
+                    f"It is over {POORLY_KNOWN}% for: {listing(relative.index[relative > POORLY_KNOWN], 8)}."
+                )
+        if len(self.entangled):
+            pairs = (f"{first} and {second} ({value:.3f})" for first, second, value in self.entangled.to_numpy())
+            sentences.append(
+                f"These can hardly be told apart, by the correlation of their estimates: {listing(pairs, 6)}."
+            )
+        return " ".join(sentences)
+
     def _of_separation(self) -> str:
-        if self.problem.family not in ("binomial", "poisson"):
+        if self.problem.family not in ("binomial", "poisson") or not self._is_simulated:
             return ""
         chance = f"{self.separation:.0%}" if self.separation >= 0.01 else "under 1%"
         text = f"The chance that the responses split so cleanly that an estimate is infinite (separation) is {chance}."
@@ -68,6 +107,8 @@ class PriorDiagnosis(Diagnosis):
 
     def _of_efficiency(self) -> str:
         values = self.efficiency.iloc[:, -1]
+        if not len(values):
+            return ""
         if len(values) == 1:
             return f"At the guessed parameters, they are {values.iloc[0]:.0f}% as D-efficient as the best weights."
         low, middle, high = values.quantile([0.1, 0.5, 0.9])
@@ -78,6 +119,8 @@ class PriorDiagnosis(Diagnosis):
 
     def _of_lack_of_fit(self) -> str:
         counts = self.degrees_of_freedom
+        if not len(self.efficiency):  # the runs are not independent, and have no such test
+            return ""
         if not counts["lack of fit"]:
             return "They cannot test for lack of fit, since they have only the settings that the model needs."
         if not counts["pure error"] and self.problem.family in ("normal", "gamma"):
@@ -108,67 +151,101 @@ class PriorDiagnosis(Diagnosis):
 def diagnosis_over_prior(
     problem: Problem, table: Any, effect: float, alpha: float, trials: Any, dispersion: float | None
 ) -> PriorDiagnosis:
-    simulator = Simulator(problem, table, trials, dispersion)
-    problem, estimator, simulated = simulator.problem, simulator.estimator, simulator.run(alpha)
-    names, p, draws = estimator.likelihood.names, estimator.p, estimator.likelihood.draws(LOCAL_DRAWS, seed=3)
-    middle = np.median(simulator.draws, axis=0, keepdims=True)
-    coefficients = np.pad(np.vstack([middle, draws]), ((0, 0), (0, estimator.size - p)))
-    found = estimator.at(np.full((1, 1), 0.5), coefficients)  # the rows are the same for any response
-    covariances = simulator.dispersion * inverse_information(found.rows)[:, :p, :p]
-    errors = np.median(np.sqrt(np.diagonal(covariances[1:], axis1=1, axis2=2)), axis=0)
+    planned = Planned(problem, table, trials, dispersion)
+    problem, names, design, m = planned.problem, planned.names, planned.designs[0], problem.n_outputs
+    if planned.can_be_simulated:
+        simulator = Simulator(planned)
+        power, separation, _ = simulator.run(alpha)
+        lack_of_fit = simulator.run(alpha, contaminated=True).lack_of_fit if problem.potential_columns else np.nan
+    else:
+        power, separation, lack_of_fit = planned.power(effect, alpha), np.nan, planned.lack_of_fit_power(alpha)
 
-    potential = found.roots[0, :, None] * problem.model.potential(estimator.points)
-    columns = np.hstack([found.rows[0, :, :p], potential])
-    unit, everything = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), names + problem.potential_terms
-    predictors, slopes = estimator.likelihood.mean.in_numpy(spread_points(problem.design_region, LOCAL_POINTS), middle)
-    rows, fractions = estimator.family.link.slope(predictors[0])[:, None] * slopes[0], np.linspace(0, 1, 101)
-    variances = np.sum(rows @ covariances[0] * rows, axis=1) / simulator.dispersion
+    outputs = [f" of {name}" for name in planned.likelihood.outputs] if m > 1 else [""]
+    potential = [term + output for term in problem.potential_terms for output in outputs]
+    columns, everything = np.nan_to_num(np.hstack([design.primary, design.potential])), names + potential
+    unit, (primary, feared) = (
+        columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300),
+        np.hsplit(design.whitened(columns), [len(names)]),
+    )
     return PriorDiagnosis(
         problem=problem,
         alpha=alpha,
         effect=effect,
         degrees_of_freedom={
-            "blocks": estimator.size - p,
-            "model": p,
-            "lack of fit": estimator.lack_of_fit_df,
-            "pure error": estimator.pure_error_df,
+            "blocks": parameter_count(problem, planned.runs) - len(planned.likelihood.parameters),
+            "model": len(planned.likelihood.parameters),
+            "lack of fit": planned.lack_of_fit_df,
+            "pure error": planned.pure_error_df,
         },
-        coefficients=by_term(names, {"standard error": errors}),
-        power=simulated.power,
-        lack_of_fit_power=simulator.run(alpha, contaminated=True).lack_of_fit if potential.size else np.nan,
+        coefficients=planned.precision(),
+        power=power,
+        lack_of_fit_power=lack_of_fit,
         potential_power=pd.DataFrame(columns=["power"]),
-        alias=pd.DataFrame(np.linalg.lstsq(found.rows[0], potential)[0][:p], names, problem.potential_terms),
+        alias=pd.DataFrame(np.linalg.lstsq(primary, feared)[0], names, potential),
         correlations=pd.DataFrame(unit.T @ unit, everything, everything),
-        design_space=pd.DataFrame({"fraction": fractions, "variance": np.quantile(variances, fractions)}),
+        design_space=_design_space(planned),
         variance_ratios=pd.DataFrame(),
-        separation=simulated.separation,
-        efficiency=_local_efficiencies(simulator, draws),
-        _assumed=_assumed(simulator),
-        _real_terms=tuple(simulator.real_terms),
+        separation=separation,
+        efficiency=_local_efficiencies(planned),
+        entangled=_entangled(planned),
+        _assumed=_assumed(planned),
+        _real_terms=tuple(planned.real_terms),
+        _is_simulated=planned.can_be_simulated,
     )
 
 
-def _assumed(simulator: Simulator) -> str:
-    family, trials = simulator.problem.family, simulator.estimator.trials
+def _design_space(planned: Planned) -> pd.DataFrame:
+    """At the prior's median, and over all the outputs."""
+    likelihood, design, fractions = planned.likelihood, planned.designs[0], np.linspace(0, 1, 101)
+    points, middle = (
+        spread_points(planned.problem.design_region, _point_count(planned)),
+        np.median(planned.draws, axis=0),
+    )
+    rows, rest = mean_slopes(likelihood.mean, points, middle[:, None])[:, :, 0], 0.0
+    if planned.problem.has_nuisance_intercept:
+        rows, rest = rows[:, 1:] - design.average_block @ design.primary, design.effects.average_variance
+    covariance = planned.covariances[0, : rows.shape[1], : rows.shape[1]]
+    variances = (rest + np.sum(rows @ covariance * rows, axis=1)) / planned.dispersion
+    return pd.DataFrame({"fraction": fractions, "variance": np.quantile(variances, fractions)})
+
+
+def _point_count(planned: Planned) -> int:
+    return LOCAL_POINTS // 8 if planned.likelihood.is_costly else LOCAL_POINTS
+
+
+def _entangled(planned: Planned) -> pd.DataFrame:
+    covariances, names = planned.covariances[1:], np.array(planned.names)
+    errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    correlations = np.median(covariances / errors[:, :, None] / errors[:, None], axis=0)
+    firsts, seconds = np.nonzero(np.triu(np.abs(correlations) > ENTANGLED, 1))
+    table = pd.DataFrame(
+        {"first": names[firsts], "second": names[seconds], "correlation": correlations[firsts, seconds]}
+    )
+    return table.sort_values("correlation", key=abs, ascending=False, ignore_index=True)
+
+
+def _assumed(planned: Planned) -> str:
+    family, trials = planned.problem.family, planned.trials
+    if family == "choice":
+        return "with one answer to each set" if trials[0] == 1 else f"with {trials[0]:g} answers to each set"
     if family == "binomial":
         return "with one trial in each run" if trials.max() == 1 else f"with {trials.mean():.3g} trials in a run"
-    if family == "normal":
-        return f"with noise of standard deviation {simulator.dispersion**0.5:.3g}"
-    return f"with a dispersion of {simulator.dispersion:g}"
+    if family == "normal" and planned.problem.variance is None:
+        return f"with noise of standard deviation {planned.dispersion**0.5:.3g}"
+    return f"with a dispersion of {planned.dispersion:g}"
 
 
-def _local_efficiencies(simulator: Simulator, draws: Draws) -> pd.DataFrame:
-    """Blocks are left out on both sides."""
-    problem, own = simulator.problem, simulator.estimator.points
-    points = np.vstack([own, spread_points(problem.design_region, LOCAL_POINTS)])
-    shares = np.pad(simulator.estimator.trials, (0, len(points) - len(own)))
-    efficiencies = []
+def _local_efficiencies(planned: Planned) -> pd.DataFrame:
+    """Blocks are left out on both sides. Runs that are not independent have no best weights, and so no rows."""
+    problem, own, draws = planned.problem, planned.runs.points, planned.draws
+    if planned.is_mixed or planned.likelihood.is_choice:
+        draws = draws[:0]
+    points = np.vstack([own, spread_points(problem.design_region, _point_count(planned))])
+    shares, efficiencies = np.pad(planned.trials, (0, len(points) - len(own))), []
     for draw in draws:
         weighing = Weighing(problem, {D(): 1.0}, points, draw[None], counts_pinned=False)
-        rows = weighing.rows(points)
-        best = weighing.improved(
-            rows, np.full(len(points), 1 / len(points)), LOCAL_STEPS * (1 if len(draws) > 1 else 20)
-        )[0]
+        rows, steps = weighing.rows(points), LOCAL_STEPS * (1 if len(draws) > 1 else 20)
+        best = weighing.improved(rows, np.full(len(points), 1 / len(points)), steps)[0]
         gap = weighing.read(rows, best).log_value - weighing.read(rows, shares / shares.sum()).log_value
         efficiencies.append(100 * np.exp(min(gap, 0)))
-    return pd.DataFrame(draws, columns=simulator.estimator.likelihood.names).assign(**{"D efficiency %": efficiencies})
+    return pd.DataFrame(draws, columns=planned.likelihood.names).assign(**{"D efficiency %": efficiencies})

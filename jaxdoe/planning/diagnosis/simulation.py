@@ -1,19 +1,15 @@
 """Experiments that are simulated at the prior, and analysed as `analyze` would."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxdoe.analysis.fitting.generalised import checked_estimator
 from jaxdoe.analysis.fitting.least_squares import by_term
 from jaxdoe.analysis.fitting.maximum_likelihood import Estimator, p_values
-from jaxdoe.analysis.fitting.observed import trials_in
-from jaxdoe.errors import DesignError, positive_number
-from jaxdoe.problem.likelihood_checks import check_in_region
+from jaxdoe.planning.diagnosis.information import Planned
 from jaxdoe.problem.models.prior import Draws
-from jaxdoe.problem.problem import Problem
 
 EXPERIMENTS, FEWEST = 2048, 256
 WORK = 2e8  # experiments, times runs, times the cube of the parameters
@@ -29,18 +25,9 @@ class Simulated(NamedTuple):
 
 
 class Simulator:
-    def __init__(self, problem: Problem, table: Any, trials: Any, dispersion: float | None) -> None:
-        sheet = problem.read(table, [trials] if isinstance(trials, str) else [])
-        runs = problem.code_to_judge(sheet)
-        self.problem = problem = problem.for_runs(runs)
-        self.estimator: Estimator = checked_estimator(problem, runs, trials_in(problem, sheet, trials))
-        self.dispersion = 1.0 if dispersion is None else positive_number("dispersion", dispersion)
-        family, counts = self.estimator.family, self.estimator.trials
-        if problem.prior is None:
-            check_in_region(self.estimator.likelihood, problem.models)
-        most = counts.min() if family.name == "binomial" else np.inf
-        if not family.has_dispersion and self.dispersion != 1 and not 1 < self.dispersion < most:
-            raise DesignError("The dispersion of counts is 1 or more, and for a binomial response below its trials.")
+    def __init__(self, planned: Planned) -> None:
+        self.problem, self.dispersion, counts = planned.problem, planned.dispersion, planned.trials
+        self.estimator = Estimator(planned.likelihood, planned.runs, counts)
         self.count = int(np.clip(min(WORK / self.estimator.size**3, MOST_RUNS) / len(counts), FEWEST, EXPERIMENTS))
         self.draws = np.resize(self.estimator.likelihood.draws(self.count, seed=2), (self.count, self.estimator.p))
 
@@ -80,8 +67,3 @@ class Simulator:
             for term, statistics in estimator.term_statistics(responses, estimates, found).items():
                 outcomes[term] = p_values(statistics, len(estimator.terms[term]), noise) < alpha
         return pd.DataFrame(outcomes)
-
-    @property
-    def real_terms(self) -> list[str]:
-        """Those that the prior does not hold at 0."""
-        return [term for term, own in self.estimator.terms.items() if self.draws[:, own].any()]

@@ -29,8 +29,9 @@ def _figures(fitted: Fitted, best: Points | None) -> list[str]:
     with suppress(DesignError):  # a contour takes two numeric factors
         text = f"Dots are runs, and any grey part is not feasible. Other factors are held at {held}."
         add("The fitted surface", text, picture(partial(plots.contour, at=at), fitted, (6.4, 5), "contour"))
-    size = (7.5, 0.4 + 2.3 * -(-len(fitted.problem.factors) // 3))
-    text = f"The mean response with its interval as one factor moves from {held}, which a red line marks."
+    size = (7.5, 0.4 + 2.3 * -(-len(fitted.problem.factors) * max(len(fitted.outputs), 1) // 3))
+    mean = "utility" if fitted.problem.family == "choice" else "mean response"
+    text = f"The {mean} with its interval as one factor moves from {held}, which a red line marks."
     if fitted.problem.design_region.in_mixture.any():
         text += " As a component moves, the others keep their proportions. Grey parts are not feasible."
     add("Profiles", text, picture(partial(plots.profiles, at=at), fitted, size, "profiles"))

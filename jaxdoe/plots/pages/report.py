@@ -17,6 +17,7 @@ from jaxdoe.errors import DesignError
 from jaxdoe.planning.diagnosis.diagnose import diagnose
 from jaxdoe.planning.diagnosis.diagnosis import Diagnosis
 from jaxdoe.plots.pages.page import SUFFIXES, picture, write_page
+from jaxdoe.problem.curves.ode import ODE
 from jaxdoe.problem.problem import Problem
 from jaxdoe.support.tables.writing import check_writable
 
@@ -76,6 +77,10 @@ def report(
         Section(title, text, None).as_html(picture(plot, diagnosis, (8, 6.5 if plot is plots.correlations else 4.8)))
         for title, (text, plot) in pictures.items()
     ]
+    if isinstance(problem.primary, ODE):
+        text = "Each output at the prior's median, with a dot at each sampling time."
+        size = (8, 0.4 + 3.6 * -(-problem.n_outputs // 3))
+        parts.append(Section("Time courses", text, None).as_html(picture(plots.time_courses, design, size)))
     if problem.network is not None:
         text = f"Each unit's {next(iter(problem.factors))}, and the edges to its neighbours."
         parts.append(Section("The network", text, None).as_html(picture(plots.network, design, (8, 6))))

@@ -15,6 +15,7 @@ LINKS = {  # of each family, from its default
     "binomial": ("logit", "probit", "cloglog", "identity"),
     "poisson": ("log", "sqrt", "identity"),
     "gamma": ("log", "inverse", "identity"),
+    "choice": ("logit",),
 }
 CANONICAL = {"binomial": "logit", "poisson": "log"}
 POWERS = {"identity": 1.0, "sqrt": 0.5, "inverse": -1.0}
@@ -99,7 +100,13 @@ class Family(NamedTuple):
         links = LINKS[name := name.casefold()]
         if link is not None and link not in links:
             raise DesignError(f"The link of the {name} family is one of: {listing(links)}. You gave {link!r}.")
+        if name == "choice":  # a run has only a utility, and its chance depends on the rest of its set
+            return cls(name, Link())
         return cls(name, Link(link or links[0], (name, link) == ("binomial", "identity")))
+
+    @property
+    def is_plain(self) -> bool:
+        return (self.name, self.link.name) == ("normal", "identity")
 
     @property
     def has_dispersion(self) -> bool:
@@ -109,14 +116,14 @@ class Family(NamedTuple):
     @property
     def has_limits(self) -> bool:
         """Whether finite parameters can take a count's mean to 0, or a chance to 1."""
-        return not self.has_dispersion and self.link.name == "identity"
+        return self.name in ("binomial", "poisson") and self.link.name == "identity"
 
     def variance(self, predictor: Numbers) -> Numbers:
         """Of one trial, over the dispersion."""
         mean = self.link.mean(predictor)
         if self.name == "binomial":
             return mean * self.link.complement(predictor)
-        return mean ** {"normal": 0, "poisson": 1, "gamma": 2}[self.name]
+        return mean ** {"normal": 0, "choice": 0, "poisson": 1, "gamma": 2}[self.name]
 
     def weight(self, predictor: Numbers) -> Numbers:
         """w = (dμ/dη)² / var(μ): what a run tells of its own predictor."""
@@ -126,7 +133,7 @@ class Family(NamedTuple):
     def allows(self, predictor: Float[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
         if self.link.is_chance:
             return (predictor > -LEAST_CHANCE) & (predictor < 1 + LEAST_CHANCE)
-        if self.link.name in POWERS and self.name != "normal":
+        if self.link.name in POWERS and self.name not in ("normal", "choice"):
             return np.isfinite(predictor) & (predictor > 0)
         return np.isfinite(predictor) & ((predictor != 0) | (self.link.name != "inverse"))
 

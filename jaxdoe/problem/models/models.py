@@ -51,6 +51,7 @@ class MissingFunction:
 
     __name__: str
     columns: int = 0
+    outputs: tuple[str, ...] = ()  # of a curve, if they have names
     is_missing: ClassVar[bool] = True
     # What the models need to know of a constraint: some runs that it allows, and the corners that it leaves a mixture.
     runs: Points | None = field(default=None, compare=False, repr=False)

@@ -1,5 +1,6 @@
 """What is believed of the parameters beforehand: a number or a distribution for each, or a table of draws."""
 
+import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,7 @@ Prior: TypeAlias = dict[str, Any] | pd.DataFrame
 Draws: TypeAlias = Float[np.ndarray, "draws p"]
 
 MOST_DRAWS = 2**16
+MOST_CORNERED = 6  # parameters
 
 
 def checked_prior(given: Any, parameters: Sequence[str] | None = None, may_lack: bool = False) -> Prior:
@@ -49,6 +51,22 @@ def draws_of(prior: Prior, parameters: Sequence[str], count: int, seed: int) -> 
     shares = _sobol(len(uncertain), count, seed) if uncertain else np.zeros((1, 0))
     columns = {name: quantiles_of(prior[name], own) for name, own in zip(uncertain, shares.T, strict=True)}
     return np.column_stack([columns.get(name, np.full(len(shares), prior.get(name, 0.0))) for name in parameters])
+
+
+def extreme_draws(prior: Prior, parameters: Sequence[str], count: int) -> Draws:
+    """Those over which a worst case is taken: all the rows of a table, or so many draws and the corners of ranges."""
+    if isinstance(prior, pd.DataFrame):
+        return prior.reindex(columns=list(parameters), fill_value=0.0).to_numpy(float)
+    draws = draws_of(prior, parameters, count, 0)
+    ends = {
+        j: quantiles_of(prior[name], np.array([0.0, 1.0])) for j, name in enumerate(parameters) if np.ptp(draws[:, j])
+    }
+    ends = {j: each for j, each in ends.items() if np.isfinite(each).all()}
+    if not 0 < len(ends) <= MOST_CORNERED:
+        return draws
+    corners = np.tile(np.median(draws, axis=0), (2 ** len(ends), 1))
+    corners[:, list(ends)] = list(itertools.product(*ends.values()))
+    return np.vstack([corners, draws])
 
 
 @lru_cache(maxsize=16)

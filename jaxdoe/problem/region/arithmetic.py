@@ -10,6 +10,7 @@ from jaxdoe.problem.region.tokens import Tokens
 
 FUNCTIONS = ("abs", "sqrt", "exp", "log")
 ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow}
+WITH_PARAMETERS = ("curve", "ODE", "variance")  # the kinds of text in which any other word is a parameter
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
@@ -22,7 +23,7 @@ class Node(NamedTuple):
 
 
 class Parser:
-    """Recursive descent, with Python's precedence. In a curve, any word that is no factor is a parameter."""
+    """Recursive descent, with Python's precedence."""
 
     def __init__(self, what: str, text: str, factors: Mapping[str, Factor]) -> None:
         self.tokens, self.factors = Tokens(what, text, factors, FUNCTIONS), list(factors.values())
@@ -135,7 +136,7 @@ class Parser:
             index = tokens.names.index(tokens.take().text)
             return Node("categorical" if isinstance(self.factors[index], Categorical) else "number", "factor", (index,))
         function = tokens.accept(*FUNCTIONS)
-        if kind == "word" and not function and tokens.what == "curve":
+        if kind == "word" and not function and tokens.what in WITH_PARAMETERS:
             return self._parameter(tokens.take().text)
         if not tokens.accept("("):
             raise tokens.unexpected("a factor or a number")

@@ -91,7 +91,8 @@ class Tokens:
         )
 
     def unknown_factor(self, name: str) -> DesignError:
-        return DesignError(f"In the {self.what} {shortened(self.text)}: {unknown('factor', name, self.names)}")
+        kind = "parameter" if self.what == "function" else "factor"
+        return DesignError(f"In the {self.what} {shortened(self.text)}: {unknown(kind, name, self.names)}")
 
     def error(self, reason: str) -> DesignError:
         return DesignError(f"Cannot read the {self.what} {shortened(self.text)}: {reason}.")

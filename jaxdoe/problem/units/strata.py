@@ -11,8 +11,10 @@ import pandas as pd
 from jaxdoe.errors import (
     DesignError,
     RunCountError,
+    by_name,
     is_number,
     listing,
+    positive_number,
     shortened,
     true_or_false,
     unknown,
@@ -20,6 +22,7 @@ from jaxdoe.errors import (
 )
 from jaxdoe.problem.region.factors import Component, Factor
 from jaxdoe.problem.units.units import RUN, Grouping, Labels
+from jaxdoe.support.frozen import FrozenMapping
 from jaxdoe.support.tables.cells import unit_key
 from jaxdoe.support.tables.reading import loose
 
@@ -42,6 +45,8 @@ class Stratum:
         factors: those that are set once for each unit.
         variance_ratio: the units' variance over the runs'. `math.inf` makes them fixed effects, like blocks.
         complete: each unit holds every treatment equally often, as a replicate of a field trial does.
+        random (mapping): the parameters that vary between its units, each with its variance. That is the variance of
+            the logarithm for a curve's parameter, and of the coefficient itself for a linear predictor's.
 
     >>> import jaxdoe as jd
     >>> problem = jd.Problem(jd.cube(2), 8, "linear", strata={"day": jd.Stratum(4, factors=["x1"])})
@@ -60,6 +65,7 @@ class Stratum:
     factors: Any = ()
     variance_ratio: float = 1.0
     complete: bool = False
+    random: Any = None
 
     def __post_init__(self) -> None:
         if sum(each is not None for each in (self.count, self.sizes, self.labels)) != 1:
@@ -87,6 +93,19 @@ class Stratum:
         for name, value in checked.items():
             object.__setattr__(self, name, None if value is True else value)
         object.__setattr__(self, "complete", true_or_false("complete", self.complete))
+        if self.random is not None:
+            object.__setattr__(self, "random", self._checked_random())
+
+    def _checked_random(self) -> FrozenMapping:
+        if not isinstance(given := by_name(self.random), Mapping) or not given:
+            raise DesignError(
+                f"random= maps parameters to their variances, as in {{'CL': 0.1}}; you gave {shortened(given)}."
+            )
+        if self.variance_ratio != 1:
+            raise DesignError("A stratum with random= has no other random effect. Leave out its variance_ratio.")
+        return FrozenMapping(
+            {str(name): positive_number(f"In random=, the variance of {name!r}", each) for name, each in given.items()}
+        )
 
     def _list(self, name: str) -> tuple[Any, ...]:
         given = getattr(self, name)

@@ -12,6 +12,8 @@ import warnings
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from inspect import isfunction
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +69,9 @@ def described(value: Any, users_code: list[Any]) -> Any:
     kind = type(value)
     if value is None or isinstance(value, str | int | float | np.generic | jax.Device):
         return value
-    if isinstance(value, type):
+    if isinstance(value, type) or (
+        isfunction(value) and str(value.__module__).startswith("jaxdoe.") and not value.__closure__
+    ):
         return value.__module__, value.__qualname__
     if isinstance(value, jax.tree_util.PyTreeDef):
         return described((value.node_data(), value.children()), users_code)
@@ -88,6 +92,8 @@ def _installation() -> list[str]:
         lines = Path("/proc/cpuinfo").read_text("utf-8").splitlines()
         processor = [line for line in lines if line.startswith(("flags", "Features"))][:1] or processor
     versions = [platform.python_version(), *(each.__version__ for each in (jax, jaxlib, np, scipy))]
+    with suppress(PackageNotFoundError):  # neither is imported unless it is needed
+        versions += [version("optax"), version("diffrax")]
     return [hashlib.sha256(source).hexdigest(), platform.machine(), *processor, *versions]
 
 

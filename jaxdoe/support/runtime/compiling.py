@@ -6,7 +6,7 @@ import re
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -62,6 +62,34 @@ def run_on_cpu(function: Callable[..., Any], static: tuple, arguments: tuple) ->
     """The same for a small program, which a GPU would only slow down."""
     with jax.default_device(host_device()):
         return run(function, static, arguments, quick=True)
+
+
+def for_each(function: Callable[..., Any], arguments: tuple) -> Any:
+    """`vmap`, but in turn on a CPU. That suits a solver, whose steps differ in number, and which may call LAPACK."""
+    in_turn = partial(jax.lax.map, lambda own: function(*own))
+    return jax.lax.platform_dependent(arguments, cpu=in_turn, default=lambda whole: jax.vmap(function)(*whole))
+
+
+def in_blocks(function: Callable[..., Any], static: tuple, arguments: tuple, size: int, in_turn: bool) -> Any:
+    """`function(*static, *row)` for each row of the arguments, on the CPU. One program serves any number of rows."""
+    found, total = [], len(arguments[0])
+    for start in range(0, total, size):
+        block = [np.resize(each[start : start + size], (size, *each.shape[1:])) for each in arguments]
+        found.append(run_on_cpu(_first_rows, (function, static, in_turn), (np.int32(min(size, total - start)), *block)))
+    return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:total], *found)
+
+
+def _first_rows(function: Callable[..., Any], static: tuple, in_turn: bool, count: Any, *block: Any) -> Any:
+    if not in_turn:
+        return jax.vmap(partial(function, *static))(*block)
+    one = jax.jit(partial(function, *static))  # so that it is traced once
+
+    def add(index: Any, results: Any) -> Any:
+        return jax.tree.map(lambda each, own: each.at[index].set(own), results, one(*(each[index] for each in block)))
+
+    shapes = jax.eval_shape(one, *(each[0] for each in block))
+    empty = jax.tree.map(lambda each: jax.numpy.zeros((len(block[0]), *each.shape), each.dtype), shapes)
+    return jax.lax.fori_loop(0, count, add, empty)
 
 
 def prepare(function: Callable[..., Any], static: tuple, arguments: tuple, quick: bool = False) -> Any:

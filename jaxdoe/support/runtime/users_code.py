@@ -32,15 +32,21 @@ def fingerprint(trace: ClosedJaxpr) -> str:
     return digest.hexdigest()
 
 
+def equations_of(jaxpr: Any) -> Iterator[Any]:
+    """With those of the traces within it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations_of(inner)
+
+
 def _constants_in(jaxpr: Any) -> Iterator[Any]:
     """A trace's text leaves out its arrays."""
-    for equation in jaxpr.eqns:
+    for equation in equations_of(jaxpr):
         yield from (each.val for each in equation.invars if isinstance(each, Literal))
         for given in equation.params.values():
             for each in given if isinstance(given, tuple) else [given]:
                 yield from getattr(each, "consts", ())
-        for inner in jaxprs_in_params(equation.params):
-            yield from _constants_in(inner)
 
 
 def remember(code: Hashable, trace: ClosedJaxpr) -> None:
@@ -59,10 +65,15 @@ class Snapshot:
     """A function of float64 vectors, as it is now. A fit keeps its own, and so goes on predicting as it was fitted."""
 
     def __init__(self, function: Callable[..., Any], *lengths: int) -> None:
-        shapes = [jax.ShapeDtypeStruct((length,), np.float64) for length in lengths]
+        self.shapes = [jax.ShapeDtypeStruct((length,), np.float64) for length in lengths]
         with own_settings():  # JAX would remember the trace of a function that it has met, hence the lambda
-            self.trace = jax.make_jaxpr(lambda *vectors: function(*vectors))(*shapes)
+            self.trace = jax.make_jaxpr(lambda *vectors: function(*vectors))(*self.shapes)
         self.fingerprint = fingerprint(self.trace)
+
+    @property
+    def operations(self) -> set[str]:
+        """The names of those in its trace."""
+        return {equation.primitive.name for equation in equations_of(self.trace.jaxpr)}
 
     def __call__(self, *vectors: Any) -> Any:
         with own_settings():

@@ -210,7 +210,7 @@ def test_a_problem_file_and_a_saved_design_keep_strata_and_covariates(tmp_path):
     loaded.save(tmp_path / "again.json")
     original = json.loads((SAMPLES / "design_v2_strata.json").read_text())
     migrated = {
-        "format_version": 5,
+        "format_version": 6,
         "corners": None,
         "search": original["search"] | {"runner_up": None, "kept_to_levels": False},
     }

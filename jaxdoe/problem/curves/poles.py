@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdoe.problem.models.curves import Curve
+from jaxdoe.problem.curves.curve import Curve
 from jaxdoe.problem.models.prior import Draws
 from jaxdoe.problem.region.points import Points
 from jaxdoe.problem.region.projection import Projection
@@ -20,8 +20,12 @@ GROWTH = 1e4  # of the gap between two heights, as their points close in. It shr
 
 def poles_of(curve: Curve, region: Region, draws: Draws) -> tuple[Bool[np.ndarray, " draws"], Points]:
     """Whether each draw has a pole in the region, and where."""
-    if not region.fills_ranges:
+    if not region.fills_ranges or curve.is_costly:  # a solver fails at a pole, which shows at any later time
         return np.zeros(len(draws), bool), np.zeros((len(draws), len(region.factors)))
+    if curve.n_outputs > 1:
+        each = [poles_of(curve.only(output), region, draws) for output in range(curve.n_outputs)]
+        has_pole, where = np.array([own[0] for own in each]), np.array([own[1] for own in each])
+        return has_pole.max(axis=0), where[has_pole.argmax(axis=0), np.arange(len(draws))]
     fills = Projection.of(region).movable
     points, growths, places = np.resize(spread_points(region, POINTS), (POINTS, len(fills))), [], []
     for start in range(0, len(draws), DRAWS_AT_ONCE):
