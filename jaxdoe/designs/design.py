@@ -176,7 +176,7 @@ class Design(ScoredRuns):
 def up_to_date(design: Design) -> Design:
     """Scored again, if a user's function has changed, or it was saved with a bounded mixture in plain proportions."""
     problem, criteria = checked_problem(design.problem), design.criterion.criteria
-    has_functions = problem.models.functions_state or any(each.is_custom for each in criteria)
+    has_functions = problem.models.functions_state or any(each.holds_a_function for each in criteria)
     if not has_functions and not printing.has_values_in_proportions(design):
         return design
     values = values_of(problem, problem.code_quietly(design.table), design.criterion)

@@ -17,7 +17,7 @@ from experiments.benchmarks.launches import (
     launches_in_a_row,
     planned_for,
 )
-from tests.helpers import COMPOUND
+from tests.helpers import CHAIN, COMPOUND, KINETICS, WARFARIN, population
 
 # Commit 9405fc2 launched so many on a T4.
 MOST_LAUNCHES = {
@@ -96,3 +96,24 @@ def test_the_count_sees_each_turn_of_a_loop_a_loop_that_waits_and_a_library_call
     assert counts_of(squared(200)).launches >= counts_of(squared(100)).launches + 100
     assert counts_of(lambda each: jax.lax.while_loop(lambda x: x.sum() > 1, jnp.sin, each)).waiting_loops == 1
     assert not counts_of(jnp.linalg.qr).library_calls <= BATCHED_CALLS
+
+
+@pytest.mark.parametrize(
+    ("name", "card"), [("a population as an ODE", "T4"), ("choices", "A100"), ("outputs", "T4"), ("a rival", "A100")]
+)
+def test_a_search_for_any_model_never_waits_for_the_host(name, card):
+    absent_device(card)
+    time, rates = {"t": jd.Continuous(0, 20)}, {"k1": stats.lognorm(0.3, scale=0.7), "k2": 0.2}
+    if name == "a population as an ODE":
+        problem, names = population(KINETICS, 32, 4, WARFARIN | {"ka": stats.lognorm(0.3)}), "D"
+    elif name == "choices":
+        factors, prior = {f"a{each}": list("xyz") for each in range(6)}, {"a0[y]": stats.norm(1, 1)}
+        problem, names = jd.Problem(factors, 72, "linear", family="choice", blocks=24, prior=prior, opt_out="none"), "D"
+    elif name == "outputs":
+        problem = jd.Problem(time, 12, CHAIN, "t^2", prior=rates, over_prior="mean")
+        names = {"DP": 1, "LoF_DP": 1, jd.criteria.C("k1 / k2"): 1, jd.criteria.D(terms="k1"): 1}
+    else:
+        problem = jd.Problem(time, 8, jd.Nonlinear("k1 * t / (k2 + t)"), prior=rates)
+        names = jd.criteria.T(jd.Nonlinear("a * (1 - exp(-b * t))"), {"a": 1, "b": 1})
+    task = planned_for(card, problem, names)
+    assert_suits_a_gpu(task, compiled_for(card, task))

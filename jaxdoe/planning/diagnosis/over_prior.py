@@ -61,6 +61,11 @@ class PriorDiagnosis(Diagnosis):
         ]
         return list(filter(None, [*lines, model_remarks(self.problem)]))
 
+    @property
+    def _has_independent_runs(self) -> bool:
+        """Or else they have no best weights, and no test against pure error."""
+        return len(self.efficiency) > 0
+
     def _of_power(self) -> str:
         text = "These runs can estimate every parameter."
         power = self.power["power"][list(self._real_terms)]
@@ -119,7 +124,7 @@ class PriorDiagnosis(Diagnosis):
 
     def _of_lack_of_fit(self) -> str:
         counts = self.degrees_of_freedom
-        if not len(self.efficiency):  # the runs are not independent, and have no such test
+        if not self._has_independent_runs:
             return ""
         if not counts["lack of fit"]:
             return "They cannot test for lack of fit, since they have only the settings that the model needs."
@@ -139,7 +144,11 @@ class PriorDiagnosis(Diagnosis):
             text += f" It is a false alarm for those that the prior holds at 0: {listing(idle, 8)}."
         return [
             Section("Verdict", "\n".join(self.verdict()), None),
-            Section("Degrees of freedom", "What the runs are spent on.", pd.DataFrame([counts])),
+            *(
+                [Section("Degrees of freedom", "What the runs are spent on.", pd.DataFrame([counts]))]
+                if self._has_independent_runs
+                else []
+            ),
             Section(
                 "Precision", "The typical standard error of each parameter, over the prior.", rough(self.coefficients)
             ),

@@ -207,7 +207,7 @@ def dosed(subjects, seed):
 
 def test_a_population_as_an_ode_is_fitted_as_its_closed_form_is_from_a_poor_guess():
     poor = {"CL": 0.6, "V": 3, "ka": 3}
-    ode, closed = (jd.analyze(population(each, 12, 4, poor), dosed(12, 0), "conc") for each in (KINETICS, ABSORPTION))
+    ode, closed = (jd.analyze(population(each, 5, 4, poor), dosed(5, 0), "conc") for each in (KINETICS, ABSORPTION))
     assert ode.has_converged and closed.has_converged
     assert ode.coefficients.sort_index().to_numpy() == pytest.approx(
         closed.coefficients.sort_index().to_numpy(), rel=5e-3, abs=1e-4

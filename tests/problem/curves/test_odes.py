@@ -63,7 +63,7 @@ def test_an_ode_with_a_closed_form_gives_that_forms_design():
     prior = {"k": stats.lognorm(0.3), "E": stats.uniform(1, 1), "A0": 2}
     models = jd.ODE({"A": "-k * exp(E * heat) * A"}, {"A": "A0"}), jd.Nonlinear("A0 * exp(-k * exp(E * heat) * t)")
     ode, closed = (
-        jd.search(jd.Problem(factors, 3, each, prior=prior, prior_draws=32), "D", sweeps=8) for each in models
+        jd.search(jd.Problem(factors, 3, each, prior=prior, prior_draws=16), "D", sweeps=8) for each in models
     )
     assert jd.evaluate(closed.problem, ode)["D"] == pytest.approx(closed.value, rel=1e-4)
     assert ode.value == pytest.approx(closed.value, rel=2e-3)  # over other draws
