@@ -16,7 +16,7 @@ from jaxdoe.criteria.compound import KINDS, Compound, with_options
 from jaxdoe.criteria.custom import Unavailable
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.curves.stated import StatedCurve, curve_from, curve_record
-from jaxdoe.problem.models.models import MissingFunction
+from jaxdoe.problem.missing import MissingFunction
 from jaxdoe.problem.models.prior import prior_from, prior_record
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.factors import Categorical, Component, Continuous, Discrete

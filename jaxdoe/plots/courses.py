@@ -66,6 +66,7 @@ def time_courses(design: Design, factor: str | None = None, axes: Any = None) ->
 
     for ax, output in zip(axes, likelihood.outputs or ["utility" if likelihood.is_choice else "mean"], strict=False):
         ax.set(xlabel=literal(name), xscale=scale_of(shown), ylabel=literal(output))
+        ax.margins(0.1)
     if len(problem.factors) > 1:
         left_out = courses.max() + 1 - MOST_COURSES
         axes[0].legend(frameon=False, fontsize=9, title=f"and {left_out} rarer settings" if left_out > 0 else None)

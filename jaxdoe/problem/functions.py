@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxdoe.problem.curves.stated import StatedCurve
+from jaxdoe.problem.missing import MissingFunction
 from jaxdoe.problem.models.builder import FunctionColumns
-from jaxdoe.problem.models.models import MissingFunction
 from jaxdoe.problem.region.constraints import Constraints
 from jaxdoe.problem.region.factors import Continuous
 from jaxdoe.problem.region.points import first_of_each

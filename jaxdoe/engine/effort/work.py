@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from jaxdoe.engine.general.objective import REGION_POINTS, GeneralObjective
 from jaxdoe.engine.moves.carried import CarriedMove
 from jaxdoe.engine.moves.coordinate import CoordinateMove
-from jaxdoe.engine.moves.hop import OPTIONS, HopMove
+from jaxdoe.engine.moves.hop import OPTIONS, SHORTLIST, SHORTLIST_DRAWS, HopMove
 from jaxdoe.engine.moves.move import Move
 from jaxdoe.engine.moves.point import PointMove
 from jaxdoe.engine.updates.fits import uses_runs_inverse
@@ -142,14 +142,24 @@ class Sizes:
 class HopSizes:
     """Of one problem under the general scorer."""
 
-    def __init__(self, objective: GeneralObjective, move: HopMove, columns: int, runs: int, free_runs: int) -> None:
+    def __init__(
+        self, objective: GeneralObjective, move: HopMove, columns: int, runs: int, free_runs: int, replicates: bool
+    ) -> None:
         self.draws, self.free_runs, self.free_settings = objective.n_draws, free_runs, free_runs * len(move.together)
         self.by_clusters, self.runs_a_solver = move.by_clusters, objective.runs_a_solver
         self.score_numbers = runs * self.draws * columns  # in the rows of one design at all the draws
 
-        scored, n = max(self.draws, (1 + OPTIONS) * move.exchange_draws), len(move.is_pinned)
-        looked_at = REGION_POINTS["largest_variance"] if objective.needs("largest_variance") else 0
-        self._numbers = 8 * scored * columns * (n + looked_at + 2 * columns) + 8 * (1 + OPTIONS) * n**2 + 1.25e5
+        n, outputs = len(move.is_pinned), objective.n_outputs
+        rest = 2 * columns + outputs * (REGION_POINTS["largest_variance"] if objective.needs("largest_variance") else 0)
+        scored = max(self.draws, (1 + OPTIONS) * move.exchange_draws) * (outputs * n + rest)
+        if move.by_clusters and objective.clusters is not None:
+            options = max((1 + OPTIONS) * SHORTLIST_DRAWS, (1 + SHORTLIST) * move.exchange_draws)
+            options = (1 + OPTIONS) * move.exchange_draws if objective.takes_the_worst else options
+            scored = self.draws * (outputs * n + rest) + options * (
+                outputs * objective.clusters.members.shape[1] + rest
+            )
+        compared = len(move.together) if move.by_clusters and replicates else n
+        self._numbers = 8 * scored * columns + 8 * (1 + OPTIONS) * n * compared + 1.25e5
 
     def chain_numbers(self, moves: Sequence[Move]) -> float:
         return self._numbers

@@ -144,6 +144,10 @@ class GeneralObjective:
         return self.replication.pure_error(self.replication.repeats(treatments))
 
     @property
+    def n_outputs(self) -> int:
+        return self.criteria.mean.n_outputs if isinstance(self.criteria, OverPrior) else 1
+
+    @property
     def n_draws(self) -> int:
         return self.criteria.draws.shape[1] if isinstance(self.criteria, OverPrior) else 1
 

@@ -105,7 +105,7 @@ def parts_for_hops(
     rules = Rules(
         setup.indexing, cells, complete_units=None, strata=(), n_pinned=0, replicates=replicates, groups=False
     )
-    sizes = HopSizes(objectives[0], move, column_count(problem, objectives[0].reads), problem.runs, free)
+    sizes = HopSizes(objectives[0], move, column_count(problem, objectives[0].reads), problem.runs, free, replicates)
     method = "coordinate" if options.method == "coordinate" else "point"
     outline = Outline(method, "float64", [move], sizes, scale=effort, goals=len(goals))
     return Parts(setup, rules, objectives, lambda goal: [move], lambda goal: [move], outline, padded_runs)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxdoe.errors import DesignError, shortened
 from jaxdoe.problem.curves.curve import UNNAMED, Curve, differentiation_of
 from jaxdoe.problem.curves.expressions import Parameters, calling, checked_text, run_mapping
-from jaxdoe.problem.models.models import MissingFunction
+from jaxdoe.problem.missing import MissingFunction
 from jaxdoe.problem.region.arithmetic import Parser
 from jaxdoe.problem.region.factors import Factor
 from jaxdoe.support.frozen import FrozenMapping

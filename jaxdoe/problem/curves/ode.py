@@ -18,7 +18,7 @@ from jaxdoe.problem.curves.expressions import (
     run_mapping,
 )
 from jaxdoe.problem.curves.solution import Solution, System
-from jaxdoe.problem.models.models import MissingFunction
+from jaxdoe.problem.missing import MissingFunction
 from jaxdoe.problem.region.arithmetic import Node, Parser
 from jaxdoe.problem.region.factors import Categorical, Component, Factor
 from jaxdoe.support.frozen import FrozenMapping

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdoe.problem.curves.curve import Curve
-from jaxdoe.problem.models.prior import Draws
+from jaxdoe.problem.curves.curve import Curve, Draws
 from jaxdoe.problem.region.points import Points
 from jaxdoe.problem.region.projection import Projection
 from jaxdoe.problem.region.region import Region

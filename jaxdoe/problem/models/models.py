@@ -3,14 +3,15 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdoe.errors import DesignError, check_matrix_fits
+from jaxdoe.problem.missing import MissingFunction
 from jaxdoe.problem.models.builder import FunctionColumns, Model, Polynomial
 from jaxdoe.problem.models.coding import Coding
 from jaxdoe.problem.models.estimability import (
@@ -34,7 +35,7 @@ from jaxdoe.problem.models.scatter import as_planned, at_their_levels
 from jaxdoe.problem.models.spillover import Spillover
 from jaxdoe.problem.models.tau2 import prior_variances
 from jaxdoe.problem.models.terms import PRESET_DEGREES, Column, model_columns, preset_in, unnamed_columns
-from jaxdoe.problem.region.corners import Corners, corners_of, corners_of_linear_part
+from jaxdoe.problem.region.corners import corners_of, corners_of_linear_part
 from jaxdoe.problem.region.factors import Categorical, Factor
 from jaxdoe.problem.region.points import Points
 from jaxdoe.problem.region.sampling import feasible_pool, region_sample
@@ -43,25 +44,6 @@ from jaxdoe.problem.units.pinning import Pinning
 from jaxdoe.problem.units.units import RUN
 
 MAX_PRIMARY_COLUMNS = 2_000
-
-
-@dataclass(frozen=True)
-class MissingFunction:
-    """What stands for a model or a constraint that was a function, in a design that was loaded."""
-
-    __name__: str
-    columns: int = 0
-    outputs: tuple[str, ...] = ()  # of a curve, if they have names
-    is_missing: ClassVar[bool] = True
-    # What the models need to know of a constraint: some runs that it allows, and the corners that it leaves a mixture.
-    runs: Points | None = field(default=None, compare=False, repr=False)
-    corners: Corners | None = field(default=None, compare=False, repr=False)
-
-    def __call__(self, *_: Any) -> Any:
-        raise DesignError(
-            f"The problem had the function {self.__name__!r}, and a saved design keeps only its name. "
-            "Put it back with design.problem.replace(...)."
-        )
 
 
 @dataclass(frozen=True, eq=False)
