@@ -50,6 +50,7 @@ from .problem.region.factors import cube as cube
 from .problem.region.factors import mixture as mixture
 from .problem.region.region import Sphere as Sphere
 from .problem.units.network import Network as Network
+from .problem.units.order import AR1 as AR1
 from .problem.units.strata import Stratum as Stratum
 
 __version__: str

@@ -141,7 +141,9 @@ def search(
     read = _read(spec)
     for path in output or []:
         check_writable(path, SUFFIXES, [spec, *read.table_paths, *filter(None, [options["checkpoint"], start])])
-    design = jd.search(read.problem, _criterion(read, spec), start=start and _runs(start), **options)
+    design = jd.search(
+        read.problem, _criterion(read, spec), start=start and _runs(start), at_most=read.at_most, **options
+    )
     if is_first_host:
         try:
             _save_all([(design.save, path) for path in output or []])
@@ -184,7 +186,7 @@ def sweep(
         compound = _criterion(read, spec)
         criteria = [compound, *(compound.criteria if len(compound.criteria) > 1 else ())]
     priors = list(map(_number_or_text, tau2)) if tau2 else read.sweep_tau2
-    result = jd.sweep(read.problem, criteria, priors, **options)
+    result = jd.sweep(read.problem, criteria, priors, at_most=read.at_most, **options)
     _finish_table(result, output, as_json, "efficiencies", (8, 1.6 + 0.28 * len(result.table)))
 
 
@@ -198,7 +200,9 @@ def pareto(
 ) -> None:
     """Find the non-dominated designs for the criteria in [criterion]."""
     read = _read(spec, output)
-    result = jd.pareto(read.problem, _criterion(read, spec).criteria, searches=searches, **options)
+    result = jd.pareto(
+        read.problem, _criterion(read, spec).criteria, searches=searches, at_most=read.at_most, **options
+    )
     _finish_table(result, output, as_json, "pareto", (7, 4.8))
 
 
@@ -227,6 +231,7 @@ def run_sizes(
         error=error,
         trials=trials,
         dispersion=dispersion,
+        at_most=read.at_most,
         **options,
     )
     reaching = result.table["runs"][result.table["power"] >= power].tolist()
@@ -383,7 +388,11 @@ def _read(spec: Path, folder: Path | None = None) -> Any:
 
     if spec.suffix.lower() == ".json":
         design = jd.load(spec)
-        read = Spec(design.problem, design.criterion, [], None, [])
+        read, limits = (
+            Spec(design.problem, design.criterion, [], None, []),
+            design.search.at_most if design.search else {},
+        )
+        read.at_most = {each: limits[each.label] for each in design.criterion.criteria if each.label in limits}
     else:
         read = jd.read_spec(spec)
     if folder is not None:

@@ -7,7 +7,9 @@ A criterion is a pure JAX function of a summary:
 """
 
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.cost import Cost
 from jaxdoe.criteria.custom import from_summary
+from jaxdoe.criteria.filling import Discrepancy, Maximin, MaxPro
 from jaxdoe.criteria.matrices import DesignMatrices
 from jaxdoe.criteria.paper import DP, LP, MSE_D, MSE_L, A, D, L, LoF_DP, LoF_LP, MSE_D_point
 from jaxdoe.criteria.prediction import IP, G, I
@@ -31,9 +33,11 @@ __all__ = [
     "Bias_D",
     "Bias_L",
     "C",
+    "Cost",
     "Criterion",
     "D",
     "DesignMatrices",
+    "Discrepancy",
     "G",
     "I",
     "L",
@@ -42,6 +46,8 @@ __all__ = [
     "LoF_L",
     "LoF_LP",
     "MSE_D_point",
+    "MaxPro",
+    "Maximin",
     "Summary",
     "T",
     "from_summary",

@@ -28,6 +28,7 @@ class Criterion:
 
     name: str | None = field(default=None, kw_only=True)  # its label in results, in place of the automatic one
 
+    needs_model: ClassVar[bool] = True
     needs_primary: ClassVar[bool] = True  # terms besides the intercept
     needs_potential: ClassVar[bool] = False
     needs_pure_error: ClassVar[bool] = False
@@ -72,6 +73,10 @@ class Criterion:
         """The weights with which this criterion's summary is made."""
         return TermWeights()
 
+    def rounded(self, value: float) -> float:
+        """As it is reported."""
+        return value
+
     def __post_init__(self) -> None:
         for option, value in list(self.__dict__.items()):
             if option in _OPTION_CHECKS:
@@ -82,7 +87,7 @@ class Criterion:
         """The options that differ from their defaults."""
         values = {each: getattr(self, each.name, each.default) for each in fields(self)}
         given = {each.name: value for each, value in values.items() if not _is_same(value, each.default)}
-        return {option: dict(value) if isinstance(value, _ByTerm) else value for option, value in given.items()}
+        return {option: dict(value) if isinstance(value, ByTerm) else value for option, value in given.items()}
 
     @property
     def label(self) -> str:
@@ -92,6 +97,23 @@ class Criterion:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self.options.items())})"
+
+
+class OfPoints(Criterion):
+    """A criterion that reads the coded runs, in their order, and nothing of a model."""
+
+    needs_model = needs_primary = shuns_singular = False
+
+    def log_of_points(self, points: Float[AnyArray, "n factors"], known: Any) -> Scalar:
+        """`known` is the `of_points` of its own `term_weights`."""
+        raise NotImplementedError
+
+    def log_value(self, summary: Summary) -> Scalar:
+        return self.log_of_points(summary.matrices.points, summary.of_points)
+
+    @property
+    def label(self) -> str:
+        return self.name or type(self).__name__
 
 
 def log_values_of(
@@ -139,7 +161,7 @@ def weight_array(
     option: str, given: Any, columns: list[Column], problem: Problem
 ) -> Float[np.ndarray, " c"] | Float[np.ndarray, "c c"]:
     """A user's W or PP' as a diagonal or a matrix. A mapping gives 0 to the terms that it leaves out."""
-    if isinstance(given, _ByTerm):
+    if isinstance(given, ByTerm):
         weights = np.zeros(len(columns))
         for text, weight in given:
             weights[columns_named(text, columns, problem.factors, "primary" if option == "W" else "potential")] = weight
@@ -152,16 +174,16 @@ def weight_array(
     return np.array(given)
 
 
-class _ByTerm(tuple):
+class ByTerm(tuple):
     """Pairs of a term and its weight: a mapping that can be hashed."""
 
 
 def _checked_weights(option: str, given: Any) -> Any:
-    if given is None or isinstance(given, _ByTerm):
+    if given is None or isinstance(given, ByTerm):
         return given
     if isinstance(given := by_name(given), Mapping):
         _checked_weights(option, list(given.values()))
-        return _ByTerm((str(term), finite_number(f"A weight in {option}", weight)) for term, weight in given.items())
+        return ByTerm((str(term), finite_number(f"A weight in {option}", weight)) for term, weight in given.items())
     try:
         array = np.array(given if isinstance(given, Iterable) else None, float)
         matrix = np.diag(array) if array.ndim == 1 else array

@@ -6,7 +6,9 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.cost import Cost
 from jaxdoe.criteria.custom import Custom
+from jaxdoe.criteria.filling import Discrepancy, Filling, Maximin, MaxPro
 from jaxdoe.criteria.paper import PAPER_CRITERIA
 from jaxdoe.criteria.prediction import IP, G, I
 from jaxdoe.criteria.robust import GD, GL, Bayes_D, Bayes_DP, Bias_D, Bias_L, LoF_D, LoF_L
@@ -14,11 +16,12 @@ from jaxdoe.criteria.screening import QB
 from jaxdoe.criteria.targeted import C, T
 from jaxdoe.errors import DesignError, by_name, finite_number, shortened, unknown
 
+FILLING = (MaxPro, Maximin, Discrepancy)
 BUILT_IN: dict[str, type[Criterion]] = {
     kind.__name__: kind
-    for kind in (*PAPER_CRITERIA, I, IP, G, Bayes_D, Bayes_DP, GD, GL, LoF_D, LoF_L, Bias_D, Bias_L, QB)
+    for kind in (*PAPER_CRITERIA, I, IP, G, Bayes_D, Bayes_DP, GD, GL, LoF_D, LoF_L, Bias_D, Bias_L, QB, *FILLING)
 }
-KINDS: dict[str, type[Criterion]] = BUILT_IN | {"C": C, "T": T}  # with those that always have options
+KINDS: dict[str, type[Criterion]] = BUILT_IN | {"C": C, "T": T, "Cost": Cost}  # with those that always have options
 COUNTS = ("pure_error_df", "lack_of_fit_df")
 
 
@@ -83,7 +86,15 @@ def as_compound(given: Any) -> Compound:
         raise DesignError("Give at least one criterion a positive weight, as in {'DP': 1}.")
     total = math.fsum(weight / max(weights.values()) for weight in weights.values()) * max(weights.values())
     total = 1.0 if abs(total - 1) < 1e-14 else total  # weights that were saved come back as they were
-    return Compound(distinctly_labelled(weights), tuple(weight / total for weight in weights.values()))
+    criteria = beside_pure_error(weights, [each for each, weight in weights.items() if weight > 0])
+    return Compound(distinctly_labelled(criteria), tuple(weight / total for weight in weights.values()))
+
+
+def beside_pure_error(criteria: Iterable[Criterion], active: Iterable[Criterion]) -> list[Criterion]:
+    """If any `active` criterion asks for replicates, those that fill the space count each setting once."""
+    if not any(each.needs_pure_error for each in active):
+        return list(criteria)
+    return [each.over_distinct_runs() if isinstance(each, Filling) else each for each in criteria]
 
 
 def as_criterion(given: Any) -> Criterion:
@@ -112,9 +123,11 @@ def with_options(name: Any, options: Mapping[str, Any]) -> Criterion:
 
 def distinctly_labelled(criteria: Iterable[Criterion]) -> tuple[Criterion, ...]:
     """Without repeats. A label that is taken, by a built-in criterion too, gets a number."""
-    taken = {*BUILT_IN, *COUNTS}
-    labelled = []
-    for criterion in dict.fromkeys(criteria):
+    criteria, labelled = list(dict.fromkeys(criteria)), []
+    taken = {*BUILT_IN, *COUNTS} - {kind.__name__ for kind in FILLING if kind() not in criteria}
+    for criterion in criteria:
+        if isinstance(criterion, Filling) and criterion.distinct and criterion.label in taken:
+            criterion = criterion.named(f"{criterion.label} of distinct runs")
         if criterion.label not in BUILT_IN or criterion != BUILT_IN[criterion.label]():
             stem, number = criterion.label, 1
             while criterion.label in taken:

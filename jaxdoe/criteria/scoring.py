@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdoe.criteria.base import Criterion
+from jaxdoe.criteria.filling import Discrepancy, Maximin, MaxPro
 from jaxdoe.criteria.matrices import DesignMatrices, design_matrices_of
 from jaxdoe.criteria.over_prior import OverPrior
 from jaxdoe.criteria.paper import PAPER_CRITERIA
@@ -87,10 +88,12 @@ def _rank(columns: Float[np.ndarray, "n c"]) -> int:
     return min(int(np.linalg.matrix_rank(columns)), columns.shape[1] - 1)
 
 
-def paper_criteria(problem: Problem) -> list[Criterion]:
+def reported_criteria(problem: Problem) -> list[Criterion]:
     """Those that apply. A worst case takes many searches for each, so there it is only what was asked for."""
     if problem.over_prior == "worst":
         return []
+    if problem.primary is None:
+        return [MaxPro(), Maximin(), Discrepancy()]
     kinds = [kind for kind in PAPER_CRITERIA if problem.primary_columns or not kind.needs_primary]
     kinds = [kind for kind in kinds if not _bars_pure_error(problem) or not kind.needs_pure_error]
     return [kind() for kind in kinds if problem.potential_columns or not kind.needs_potential]
@@ -113,6 +116,8 @@ def _bars_pure_error(problem: Problem) -> str | None:
 
 def plainest_criterion(problem: Problem) -> str:
     """For a table that is scored without one."""
+    if problem.primary is None:
+        return "Maximin"
     return "D" if problem.primary_columns else "Bayes_D"
 
 
@@ -135,6 +140,15 @@ class Scorer:
         self.problem, self.criteria = problem, tuple(sorted(criteria, key=lambda criterion: criterion.label))
         self._over_prior: dict[tuple[Problem, bytes], OverPrior] = {}
         for criterion in self.criteria:
+            if (
+                problem.primary is None
+                and criterion.needs_model
+                and (criterion.needs_primary or not criterion.is_custom)
+            ):
+                raise DesignError(
+                    f"{criterion.label} needs a model, and the problem has primary=None. State one, such as "
+                    "primary='quadratic', or use MaxPro, Maximin or Discrepancy."
+                )
             if criterion.needs_primary and not problem.judged_columns:
                 raise DesignError(
                     f"{criterion.label} needs primary terms, and the model has only the intercept. "
@@ -158,14 +172,14 @@ class Scorer:
     @classmethod
     def for_report(cls, problem: Problem, criteria: Iterable[Criterion] = ()) -> "Scorer":
         """Those of the paper's criteria that apply, and these."""
-        return cls(problem, dict.fromkeys([*paper_criteria(problem), *criteria]))
+        return cls(problem, {each.label: each for each in (*reported_criteria(problem), *criteria)}.values())
 
     def values(self, runs: Runs, problem: Problem | None = None) -> dict[str, float]:
         """Each criterion by its label. A NaN is infinite, as are most values of a design that cannot fit the model.
 
         Another `problem` may differ in its numbers, such as τ².
         """
-        problem = problem or self.problem
+        problem, runs = problem or self.problem, runs.in_order()
         if rank_of(problem, runs) == parameter_count(problem, runs):
             return self._values(runs, problem)
         values = {criterion.label: math.inf for criterion in self.criteria}
@@ -173,7 +187,7 @@ class Scorer:
 
     @cached_property
     def _for_singular(self) -> "Scorer":
-        return Scorer(self.problem, [each for each in self.criteria if each.allows_singular])
+        return Scorer(self.problem, [each for each in self.criteria if each.allows_singular or not each.needs_model])
 
     def _values(self, runs: Runs, problem: Problem) -> dict[str, float]:
         if problem.likelihood is None:
@@ -198,4 +212,4 @@ class Scorer:
                     f"The criterion {criterion.label} gave {value:g}, but a criterion must be positive or 0, and "
                     "smaller for a better design. Return a determinant or a variance itself, not its log or negative."
                 )
-        return {criterion.label: max(value, 0.0) for criterion, value in zip(self.criteria, values, strict=True)}
+        return {each.label: each.rounded(max(value, 0.0)) for each, value in zip(self.criteria, values, strict=True)}

@@ -52,7 +52,8 @@ class QB(Criterion):
 def _check_covered(problem: Problem) -> None:
     region, columns = problem.design_region, problem.primary_columns + problem.potential_columns
     uncovered = {
-        "blocks, strata or covariates": problem.unit_columns.units.cells.any(),
+        "blocks, strata or covariates": problem.is_blocked or bool(problem.strata) or problem.covariates is not None,
+        "a covariance": problem.covariance is not None,
         "a network": problem.models.spillover is not None,
         "a mixture": region.in_mixture.any(),
         "a factor with more than two labels": (region.grid.counts[region.is_categorical] > 2).any(),

@@ -46,6 +46,11 @@ class TermWeights(NamedTuple):
     gradient: Float[AnyArray, " 1+p"] | None = None  # c, where W = cc' and M may be singular
     rival: Any = None  # a `Rival`, whose fit at each draw gives the next
     missed: Float[AnyArray, " n"] | None = None  # for `misfit`
+    of_points: Any = None  # what a criterion of the points alone knows of the problem
+
+    @property
+    def takes_any_rank(self) -> bool:
+        return self.gradient is not None or self.missed is not None or self.of_points is not None
 
 
 @pytree
@@ -74,6 +79,7 @@ class Summary:
     subset: Any = field(default=None, metadata={"static": True})  # the `Subset` of a criterion that has one
     logdet_of_subset: Any = None  # of its block of M⁻¹
     misfit: Any = None  # the weighted sum of squares by which a rival misses the true means
+    of_points: Any = None  # as in the `TermWeights`
 
     @classmethod
     def of(cls, **known: Any) -> "Summary":
@@ -115,7 +121,7 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...], xp:
     """One summary for each set of weights, sharing the factorisations."""
     (n, p), q = design.primary.shape, design.potential.shape[1]
     design = jax.tree.map(xp.asarray, design)
-    if all(each.gradient is not None or each.missed is not None for each in weights):
+    if all(each.takes_any_rank for each in weights):
         return [_of_any_rank(design, each, xp) for each in weights]
     tau, effects, terms = xp.sqrt(design.tau2), design.effects, design.effects.terms
     basis, inverse_root, logdet_information = orthonormalize(effects.whitened(design.primary))
@@ -173,7 +179,7 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...], xp:
         return orthonormalize(inverse_root[np.array(subset.positions)].T)[2]
 
     def summary(each: TermWeights) -> Summary:
-        if each.gradient is not None or each.missed is not None:
+        if each.takes_any_rank:
             return _of_any_rank(design, each, xp)
         return Summary(
             n_runs=n,
@@ -200,8 +206,10 @@ def summarize_each(design: DesignMatrices, weights: tuple[TermWeights, ...], xp:
 
 
 def _of_any_rank(design: DesignMatrices, weights: TermWeights, xp: Any) -> Summary:
-    """For C and T. The ridge adds next to nothing to c'M⁻c if M's range holds c."""
+    """For C, T and the criteria of the points. The ridge adds next to nothing to c'M⁻c if M's range holds c."""
     zero, effects, gradient = xp.zeros((), design.primary.dtype), design.effects, weights.gradient
+    if weights.of_points is not None:
+        return Summary.of(logdet_information=zero, matrices=design, of_points=weights.of_points)
     if gradient is None:
         return Summary.of(logdet_information=zero, misfit=weights.missed @ weights.missed)  # type: ignore[operator]
     sizes = (design.primary**2).sum(axis=0)

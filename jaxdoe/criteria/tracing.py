@@ -54,6 +54,8 @@ def trace_afresh(criterion: Criterion, problem: Problem) -> None:
 
 
 def needs_of(criterion: Criterion, problem: Problem) -> Needs:
+    if not criterion.needs_model:
+        return Needs(frozenset({"matrices", "matrices.points"}), problem.runs**2 * len(problem.factors), False)
     return _needs(criterion, *_shapes(problem), last_seen(code_of(criterion)))
 
 

@@ -14,7 +14,7 @@ from jaxdoe.designs import printing
 from jaxdoe.designs import saved_format as saved
 from jaxdoe.designs.bounds.bound import bound_in_the_region
 from jaxdoe.designs.evaluation import checked_values, values_of
-from jaxdoe.designs.run_sheet import fixed_mark, run_sheet
+from jaxdoe.designs.run_sheet import field_map, fixed_mark, run_sheet
 from jaxdoe.designs.scored import ScoredRuns, SearchReport
 from jaxdoe.errors import DesignError, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem
@@ -80,7 +80,7 @@ class Design(ScoredRuns):
         Returns:
             The runs with their values.
         """
-        read = checked_problem(problem).read(table)
+        read = checked_problem(problem).in_order(problem.read(table))
         runs, pinned, compound = problem.code_to_judge(read), problem.pinned, as_compound(criterion)
         units, columns = problem.unit_columns.natural(read), problem.unit_columns
         if problem.network is not None and (name := columns.name_columns[0]) not in units:
@@ -90,6 +90,10 @@ class Design(ScoredRuns):
             [units, problem.unit_columns.table.loc[problem.pinning.order[: len(pinned.points)], units.columns]]
         )
         keys = [pd.factorize(column.map(unit_key).astype(object))[0] for _, column in both.items()]
+        if runs.units.order is not None:
+            keys.append(np.append(places := runs.units.order.places, problem.pinning.order[: len(pinned.points)]))
+            if not np.array_equal(places, np.arange(len(places))):  # some runs are missing
+                natural.insert(0, "run", places + 1)
         labels = combined([treatment_labels(np.vstack([runs.points, pinned.points])), *keys])
         labels[len(natural) + problem.pinning.open_runs] = -1
         origins, cells = np.full(len(natural), -1), combined([np.zeros(len(labels), int), *keys])
@@ -118,11 +122,18 @@ class Design(ScoredRuns):
         """Which rows are the problem's fixed runs."""
         return np.isin(self.origins, range(self.problem.pinning.n_fixed))
 
+    @property
+    def map(self) -> pd.DataFrame:
+        """Of a field: the settings of each plot, by its row and column."""
+        return field_map(self, list(self.problem.factors))
+
     def run_sheet(self, seed: int | None = None) -> pd.DataFrame:
         """The table in random order within blocks, with a "run" column. By default the seed is the search's.
 
         The units of a stratum stay together, in random order, and a column "reset" names the hard factors that are to
         be set anew. Covariates keep their order. Fixed runs bring along their other columns, such as responses.
+        With `ordered`, nothing is shuffled, and a column "change" names the factors that differ from the run before.
+        A field has the columns "row" and "column" instead.
         """
         return run_sheet(self, whole_number("seed", (self.seed or 0) if seed is None else seed, 0))
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.criteria.matrices import DesignMatrices
 from jaxdoe.criteria.paper import MSE_D, D
-from jaxdoe.criteria.scoring import Scorer, degrees_of_freedom, matrices_of, paper_criteria
+from jaxdoe.criteria.scoring import Scorer, degrees_of_freedom, matrices_of, reported_criteria
 from jaxdoe.errors import listing, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem, refuse_prior
 from jaxdoe.problem.units.runs import Runs
@@ -47,13 +47,13 @@ def checked_values(problem: Problem, runs: Runs, criterion: Any) -> dict[str, fl
 
 def values_of(problem: Problem, runs: Runs, criterion: Any) -> dict[str, float]:
     added = () if criterion is None else as_compound(criterion).criteria
-    added = added or (() if paper_criteria(problem) or problem.likelihood is None else (D(),))
+    added = added or (() if reported_criteria(problem) or problem.likelihood is None else (D(),))
     values, (pure_error, lack_of_fit) = (
         Scorer.for_report(problem, added).values(runs),
         degrees_of_freedom(problem, runs),
     )
     return {
-        **{each.label: values[each.label] for each in (*paper_criteria(problem), *added)},
+        **{each.label: values[each.label] for each in (*reported_criteria(problem), *added)},
         "pure_error_df": pure_error,
         **{
             f"pure_error_df[{each.name}]": problem.n_outputs * runs.pure_error_of(each.name)
@@ -81,7 +81,7 @@ def design_matrices(problem: Problem, table: Any) -> DesignMatrices:
     refuse_prior(
         checked_problem(problem), "single set of matrices", "Use jd.objective, or jd.evaluate with your function."
     )
-    return matrices_of(problem, problem.code(table))
+    return matrices_of(problem, problem.code(table).in_order())
 
 
 class Estimate(NamedTuple):

@@ -8,6 +8,7 @@ from contextlib import suppress
 import pandas as pd
 
 from jaxdoe.criteria.compound import is_count
+from jaxdoe.criteria.filling import Filling, Maximin
 from jaxdoe.criteria.matrices import DesignMatrices
 from jaxdoe.criteria.paper import LoF_DP, LoF_LP
 from jaxdoe.criteria.scoring import Scorer, matrices_of
@@ -28,6 +29,7 @@ from jaxdoe.errors import DesignError, listing
 from jaxdoe.problem.curves.stated import StatedCurve
 from jaxdoe.problem.models.products import product_terms
 from jaxdoe.problem.region.factors import Continuous
+from jaxdoe.problem.units.order import field_shape
 
 SINGULAR = "These runs cannot estimate every primary term."
 
@@ -47,7 +49,9 @@ def criteria_table(design: ScoredRuns) -> pd.DataFrame:
 
 def _parts_asked_for(design: ScoredRuns) -> list[pd.DataFrame]:
     """The table of a compound's parts. A lone criterion is in the headline, and `design.criteria` has the rest."""
+    limited = design.search.at_most if design.search else {}
     asked = criteria_table(design).query("weight != ''")
+    asked = asked[~(asked["criterion"].isin(limited) & (asked["weight"] == "0"))]
     return [asked] if len(asked) > 1 else []
 
 
@@ -68,6 +72,8 @@ def _block_remarks(design: ScoredRuns) -> list[str]:
 
 def _remarks_on_the_runs(design: ScoredRuns) -> list[str]:
     problem, singular = design.problem, [SINGULAR] if math.isinf(design.criteria.get("D", 0)) else []
+    if problem.primary is None:
+        return []
     if problem.family == "choice":
         opt_out = f" The run sheet adds {problem.opt_out!r} to each." if problem.opt_out else ""
         return [f"Each block is a set, from which one alternative is chosen.{opt_out}", *singular]
@@ -141,10 +147,36 @@ def has_values_in_proportions(design: ScoredRuns) -> bool:
     )
 
 
+def _of_limits(design: ScoredRuns) -> list[str]:
+    limits = design.search.at_most if design.search else {}
+    return [
+        f"{label} is {number(design.criteria[label])}, within its limit of {limit:g}."
+        for label, limit in limits.items()
+    ]
+
+
+def _of_filling(design: ScoredRuns) -> list[str]:
+    lines, active = [], [each for each in design.criterion.active if isinstance(each, Filling)]
+    for each in (each for each in active if isinstance(each, Maximin)):
+        distance = 1 / design.criteria[each.label]
+        lines.append(
+            f"The nearest {'different ' * each.distinct}runs are {distance:.4g} apart, where each factor's range is 1."
+        )
+    if names := [each.label for each in active if each.distinct]:
+        lines.append(f"Replicates count once in {listing(names)}.")
+    return lines
+
+
+def _of_order(design: ScoredRuns) -> list[str]:
+    if shape := field_shape(design.problem.covariance):
+        return [f"The runs fill a field of {shape[0]} rows and {shape[1]} columns, row by row. design.map shows it."]
+    return ["The order of the runs is part of the design, so make them as they stand."] * design.problem.ordered
+
+
 def remarks(design: ScoredRuns) -> list[str]:
     """The split of the degrees of freedom, how the search went, and anything that calls for care."""
     criteria, search = design.criteria, design.search
-    lines = _remarks_on_the_runs(design)
+    lines = [*_of_limits(design), *_of_filling(design), *_remarks_on_the_runs(design), *_of_order(design)]
     if design.problem.over_prior == "worst":
         lines.append(
             "Each value is the largest ratio, over the prior, to that of the best design for the same parameters."

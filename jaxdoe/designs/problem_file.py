@@ -15,21 +15,26 @@ from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.factors import Categorical, Continuous, mixture
 from jaxdoe.problem.region.region import Sphere
 from jaxdoe.problem.units.network import Network
+from jaxdoe.problem.units.order import AR1
 from jaxdoe.problem.units.strata import Stratum
 from jaxdoe.support.tables.sheets import as_path, read_text
 
 VERSION = 1
-OTHER_KEYS = ("format_version", "mixture", "criterion", "sweep")
+OTHER_KEYS = ("format_version", "mixture", "criterion", "at_most", "sweep")
 
 
-class Spec(NamedTuple):
-    """What a problem file holds."""
-
+class _Fields(NamedTuple):
     problem: Problem
     criterion: Compound | None
     sweep_criteria: list[Compound]
     sweep_tau2: list[Any] | None
     table_paths: list[Path]  # of the files that it names
+
+
+class Spec(_Fields):
+    """What a problem file holds. It unpacks as five fields, and has its `at_most` beside them."""
+
+    at_most: Mapping[Any, Any] | None = None
 
 
 def read_spec(path: str | os.PathLike[str]) -> Spec:
@@ -39,7 +44,7 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
         path: of a TOML file. The paths of tables in it are relative to it.
 
     Returns:
-        Its `problem` and its `criterion`, with the `sweep_criteria` and `sweep_tau2` of any `[sweep]`.
+        Its `problem` and its `criterion`, its `at_most`, and the `sweep_criteria` and `sweep_tau2` of any `[sweep]`.
 
     >>> import jaxdoe as jd
     >>> import pathlib, tempfile
@@ -80,6 +85,10 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
         arguments["strata"] = {name: _stratum(name, each) for name, each in _table(content, "strata").items()}
     if isinstance(arguments.get("primary"), dict):
         arguments["primary"] = curve_from(arguments["primary"])
+    if arguments.get("primary") == "none" and "none" not in arguments["factors"]:  # TOML has no None
+        arguments["primary"] = None
+    if isinstance(arguments.get("covariance"), dict):
+        arguments["covariance"] = _call(AR1, arguments["covariance"], "[covariance]")
     if "region" in arguments:
         arguments["region"] = _region(arguments["region"])
     sweep = _table(content, "sweep")
@@ -87,13 +96,15 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
     for key, value in sweep.items():
         if not isinstance(value, list):
             raise DesignError(f"In [sweep], {key} must be a list; you gave {shortened(value)}.")
-    return Spec(
+    spec = Spec(
         problem=_call(Problem, arguments, path.name),
         criterion=as_compound(content["criterion"]) if "criterion" in content else None,
         sweep_criteria=[as_compound(each) for each in sweep.get("criteria", [])],
         sweep_tau2=sweep.get("tau2"),
         table_paths=[each for each in paths if isinstance(each, Path)],
     )
+    spec.at_most = _table(content, "at_most") or None
+    return spec
 
 
 def _beside(path: Path, name: str) -> Path:
@@ -114,7 +125,7 @@ def _check_keys(table: Mapping[str, Any], known: list[str], kind: str) -> None:
 
 def _check_misplaced(content: Mapping[str, Any], problem_keys: list[str]) -> None:
     """In TOML, a key that is written below a [table] line belongs to that table."""
-    for name in ("factors", "criterion", "primary"):
+    for name in ("factors", "criterion", "at_most", "primary", "covariance"):
         for key, value in content[name].items() if isinstance(content.get(name), dict) else ():
             could_be_factor = (
                 name == "factors" and isinstance(value, list | dict) and key not in ("constraints", "blocks")

@@ -1,12 +1,17 @@
 """The run sheet: a design in the order in which it is to be run."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
 from jaxdoe.designs.scored import ScoredRuns
+from jaxdoe.errors import DesignError
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.candidates import items_of
+from jaxdoe.problem.region.grid import SAME_SETTING
+from jaxdoe.problem.units.order import field_shape
 from jaxdoe.problem.units.units import Grouping, Units, leaders_of
 
 
@@ -21,17 +26,25 @@ def fixed_mark(problem: Problem) -> str:
     return free_name(problem, "fixed")
 
 
+def sheet_columns(problem: Problem) -> list[str]:
+    """Those that a run sheet may add to a design's table, besides "run"."""
+    names = ["row", "column"] if field_shape(problem.covariance) else ["change"] * problem.ordered
+    return [free_name(problem, each) for each in ("reset", *names)]
+
+
 def run_sheet(design: ScoredRuns, seed: int) -> pd.DataFrame:
     problem, sheet = design.problem, design.table.copy()
-    units = problem.code_quietly(sheet).units
+    points, units, _ = problem.code_quietly(sheet)
+    places = np.arange(len(sheet)) if units.order is None else units.order.places
+    sheet = sheet.drop(columns="run", errors="ignore")
     order, reset = _run_order(units, np.random.default_rng([seed, 3])), free_name(problem, "reset")
-    if problem.network is not None:  # its edges may lead from one period to the next
+    if problem.ordered or problem.network is not None:  # whose edges may lead from one period to the next
         order = np.arange(len(sheet))
     origins = np.array(design.origins)[order]
     is_made = (origins >= 0) & (origins < design.runs_made)
     order = order[np.argsort(np.where(is_made, origins, design.runs_made), stable=True)]
     if (fixed := problem.fixed) is not None:
-        ours = ["block", reset] if units.hard else ["block"]
+        ours = ["block", *sheet_columns(problem)[0 if units.hard else 1 :]]
         for name in fixed.columns.difference([*sheet.columns, *ours], sort=False):
             sheet[name] = pd.Series([fixed[name].get(origin) for origin in design.origins], dtype=object)
     if problem.candidates is not None and len(problem.candidates.columns) > len(problem.factors):
@@ -44,10 +57,34 @@ def run_sheet(design: ScoredRuns, seed: int) -> pd.DataFrame:
             ", ".join(names[j] for each, new in zip(units.hard, row, strict=True) if new for j in each.factors)
             for row in zip(*is_new, strict=True)
         ]
+    if shape := field_shape(problem.covariance):
+        for position, (name, own) in enumerate(
+            zip(sheet_columns(problem)[1:], np.divmod(places, shape[1]), strict=True)
+        ):
+            sheet.insert(position, name, own + 1)
+    elif problem.ordered:
+        is_changed = ~(np.abs(np.diff(points, axis=0, prepend=np.nan)) < SAME_SETTING)
+        sheet[free_name(problem, "change")] = [
+            ", ".join(itertools.compress(problem.factors, row)) for row in is_changed
+        ]
     if problem.opt_out is not None:
         sheet = _with_opt_outs(problem, sheet)
-    sheet.insert(0, "run", np.arange(1, len(sheet) + 1))
+    sheet.insert(0, "run", places + 1 if len(sheet) == len(places) else np.arange(1, len(sheet) + 1))
     return sheet
+
+
+def field_map(design: ScoredRuns, factors: list[str]) -> pd.DataFrame:
+    problem, table = design.problem, design.table
+    if (shape := field_shape(problem.covariance)) is None:
+        raise DesignError(
+            "Only a field has a map. Give the problem the like of covariance=jd.AR1(0.5, 0.5, shape=(4, 6))."
+        )
+    settings = table[factors].map(lambda cell: cell if isinstance(cell, str) else f"{cell:g}")
+    plots = np.full(shape, "", object)
+    plots.flat[problem.code_quietly(table).units.order.places] = [", ".join(row) for row in settings.to_numpy()]  # type: ignore[union-attr]
+    return pd.DataFrame(
+        plots, pd.RangeIndex(1, shape[0] + 1, name="row"), pd.RangeIndex(1, shape[1] + 1, name="column")
+    )
 
 
 def _with_opt_outs(problem: Problem, sheet: pd.DataFrame) -> pd.DataFrame:

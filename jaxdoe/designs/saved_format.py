@@ -24,6 +24,7 @@ from jaxdoe.problem.region.points import code_table
 from jaxdoe.problem.region.region import Sphere
 from jaxdoe.problem.units.covariates import with_labels_declared
 from jaxdoe.problem.units.network import Network
+from jaxdoe.problem.units.order import AR1, checked_covariance
 from jaxdoe.problem.units.strata import Stratum
 from jaxdoe.support.tables.sheets import read_text
 
@@ -42,6 +43,9 @@ OPTIONAL = {
     "variance": None,
     "opt_out": None,
     "over_prior": "log",
+    "latin": False,
+    "ordered": False,
+    "covariance": None,
 }
 FACTOR_KINDS = {"continuous": Continuous, "discrete": Discrete, "categorical": Categorical, "component": Component}
 
@@ -104,6 +108,10 @@ def problem_record(problem: Problem) -> dict[str, Any]:
     for name in TABLES:
         record[name] = None if record[name] is None else table_record(record[name])
     record["network"] = problem.network and problem.network.to_record()
+    if problem.covariance is not None:
+        record["covariance"] = (
+            asdict(problem.covariance) if isinstance(problem.covariance, AR1) else problem.covariance.tolist()
+        )
     record["prior"] = None if problem.prior is None else prior_record(problem.prior)
     if isinstance(problem.primary, StatedCurve):
         record["primary"] = curve_record(problem.primary)
@@ -166,9 +174,13 @@ def problem_from(design: dict[str, Any]) -> Problem:
     values["tau2"] = tuple(record["tau2"]) if isinstance(record["tau2"], list) else record["tau2"]
     values |= {
         name: record.get(name, OPTIONAL[name])
-        for name in ("origin", "family", "link", "prior_draws", "variance", "opt_out", "over_prior")
+        for name in ("origin", "family", "link", "prior_draws", "variance", "opt_out", "over_prior", "latin", "ordered")
     }
     values["network"] = record.get("network") and Network.from_record(record["network"])
+    covariance = record.get("covariance")
+    values["covariance"] = checked_covariance(
+        AR1(**covariance) if isinstance(covariance, dict) else covariance, record["runs"]
+    )
     values["prior"] = record.get("prior") and prior_from(record["prior"])
     if isinstance(record["primary"], dict) and "function" not in record["primary"]:
         values["primary"] = _curve_from(record["primary"])

@@ -1,6 +1,6 @@
 """What a design holds. `Design` adds what can be done with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -29,6 +29,7 @@ class SearchReport:
     reason: str = ""  # why it stopped: "proven optimal", "starts agree", "effort spent", "time limit" or "interrupted"
     runner_up: float | None = None  # the efficiency of the second best start against the best, in percent
     kept_to_levels: bool = False  # of the Continuous factors that have no step
+    at_most: dict[str, float] = field(default_factory=dict, hash=False)  # the limits that it kept to, by label
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.designs.design import Design
-from jaxdoe.designs.run_sheet import free_name
+from jaxdoe.designs.run_sheet import sheet_columns
 from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.search import best_design
@@ -23,7 +23,7 @@ from jaxdoe.support.tables.reading import read_table
 
 
 def assign(problem: Problem, table: Any, criterion: Any, **options: Any) -> Design:
-    """Allot given runs to the blocks, units and covariate rows that suit them best.
+    """Allot given runs to the blocks, units and covariate rows that suit them best, or find their best order.
 
     The problem's units replace any that the table has, and the table's other columns come along.
 
@@ -47,12 +47,16 @@ def assign(problem: Problem, table: Any, criterion: Any, **options: Any) -> Desi
     natural = natural_table(read, problem.factors)
     points = code_table(natural, problem.factors)
     warn_of_wrong_units(problem.design_region, points)
+    if problem.latin:
+        raise DesignError("assign keeps the runs as they are. Give it problem.replace(latin=False).")
     if len(points) != problem.runs:
         raise DesignError(f"The table has {len(points)} runs, and the problem {problem.runs}. Make them the same.")
     if len(problem.pinning.open_runs):
         raise DesignError("assign keeps the runs as they are, and some fixed runs have empty cells. Fill them in.")
     if not problem.unit_columns.cells.any():
-        raise DesignError("The problem has nothing to allot the runs to. Give it blocks=, strata= or covariates=.")
+        raise DesignError(
+            "The problem has nothing to allot the runs to. Give it blocks=, strata=, covariates= or ordered=True."
+        )
     if problem.unit_columns.units.hard:
         refuse_prior(problem, "way to allot runs with hard-to-change factors", "Use search.")
         refuse_network(problem, "way to allot runs with hard-to-change factors", "Use search.")
@@ -65,7 +69,7 @@ def assign(problem: Problem, table: Any, criterion: Any, **options: Any) -> Desi
     rows[np.argsort(found, stable=True)] = np.argsort(given, stable=True)
     allotted = design.table.copy()
     allotted[natural.columns] = natural.iloc[rows].reset_index(drop=True)
-    for name in read.cells.columns.difference([*allotted.columns, free_name(problem, "reset")], sort=False):
+    for name in read.cells.columns.difference([*allotted.columns, *sheet_columns(problem)], sort=False):
         allotted["earlier run" if name == "run" else name] = pd.Series(
             typed_column(read, name), dtype=object
         ).to_numpy()[rows]

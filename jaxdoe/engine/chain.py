@@ -7,6 +7,7 @@ In a step, one kind of move proposes the best change that it can find, and the c
 - A step that sees under a quarter of the runs may have no good exchange on offer. It climbs only as far as the chain's
   temperature allows, by Metropolis's rule. So does a step of a kind that does not lead, such as a swap between blocks.
 - A hop, which is the move of a search over a prior, is made only if it is better. It does its climbing within itself.
+- So does annealing, which is the move of a search that fills the space. It is always made.
 
 All is written for one chain. `in_jax` adds the others by `vmap`, and `in_numpy` by broadcasting.
 """
@@ -22,6 +23,7 @@ from jaxdoe.engine.general.objective import GeneralObjective
 from jaxdoe.engine.moves.choice import current_score
 from jaxdoe.engine.moves.move import Move, Position, Rules
 from jaxdoe.engine.moves.offer import Randomness
+from jaxdoe.engine.pairs.objective import PairObjective
 from jaxdoe.engine.penalties import UNUSABLE
 from jaxdoe.engine.updates.current import Current
 from jaxdoe.engine.updates.fits import Fits, build_fits
@@ -56,7 +58,7 @@ class Engine(NamedTuple):
     """All that stays the same from step to step."""
 
     rules: Rules
-    objective: Objective | GeneralObjective  # of the fast scorer, or of the general one
+    objective: Objective | GeneralObjective | PairObjective  # by the scorer
     moves: tuple[Move, ...]  # the first leads
 
     def afresh(self, design: Int[AnyArray, "... n setting"]) -> Current:
@@ -71,7 +73,7 @@ def step(engine: Engine, kind: int, state: tuple[Chain, Fits | None], chance: Ra
     xp, rounding = namespace(chain.score), _rounding(chain, fits)
 
     # Find the best move.
-    position = Position(chain.design, fits, is_tabu=chain.tabus[kind] > 0, record=chain.best_score - 3 * rounding)
+    position = Position(chain.design, fits, chain.tabus[kind] > 0, chain.best_score - 3 * rounding, chain.temperature)
     proposal = engine.moves[kind].propose(engine.rules, engine.objective, position, chance)
 
     # Decide. The threshold is infinite where any move will do, random under Metropolis's rule, and else 0.
@@ -89,6 +91,7 @@ def step(engine: Engine, kind: int, state: tuple[Chain, Fits | None], chance: Ra
     tabus, tenures = list(chain.tabus), proposal.bars * (chance.tenure * is_made)[..., None]
     tabus[kind] = xp.maximum(tabus[kind] - 1, tenures.astype(np.int32))
     temperature = _steered(chain.temperature, worsening, chance) if kind == 0 else chain.temperature
+    temperature = temperature if proposal.temperature is None else proposal.temperature
     chain = chain._replace(design=design, score=score, temperature=temperature, tabus=tuple(tabus))
     return _with_best(chain, fits), fits_after
 

@@ -32,4 +32,4 @@ def goals_digest(goals: Sequence[Goal]) -> str:
 
 def _binding_caps(goal: Goal) -> dict[str, float]:
     """Caps that are all infinite are no caps, so a checkpoint serves either."""
-    return dict(goal.caps) if any(map(math.isfinite, goal.caps.values())) else {}
+    return dict(goal.all_caps) if any(map(math.isfinite, goal.all_caps.values())) else {}

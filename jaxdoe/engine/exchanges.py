@@ -19,6 +19,7 @@ from jaxdoe.engine.moves.offer import Randomness
 from jaxdoe.engine.moves.point import PointMove
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.penalties import UNUSABLE
+from jaxdoe.engine.setup.for_updates import reads_the_runs
 from jaxdoe.engine.setup.moves import ranking_for
 from jaxdoe.engine.setup.objectives import build_objectives
 from jaxdoe.engine.updates.changes import CandidateRows
@@ -27,7 +28,7 @@ from jaxdoe.engine.updates.fits import build_fits
 from jaxdoe.engine.updates.kernels import extreme_ratio
 from jaxdoe.errors import DesignError, check_matrix_fits
 from jaxdoe.problem.checks import check_estimable
-from jaxdoe.problem.problem import Problem, checked_problem, refuse_network, refuse_prior
+from jaxdoe.problem.problem import Problem, checked_problem, refuse_network, refuse_prior, require_model
 from jaxdoe.support.pytree import cast_floats
 
 LEAST_RATIO = {"f": 1e-4, "d": 1e-7}  # of two determinants, in float32 and in float64. Below it, rounding hides a 0
@@ -127,4 +128,10 @@ def exchanges(problem: Problem, criterion: Any) -> Exchanges:
     """
     refuse_prior(checked_problem(problem), "table of exchanges", "Use jd.objective with jax.vmap.")
     refuse_network(problem, "table of exchanges", "Use jd.evaluate.")
+    if reads_the_runs(Scorer(problem, as_compound(criterion).active)):
+        raise DesignError(
+            f"There is no table of exchanges under {as_compound(criterion)}, which reads the runs themselves. "
+            "Use jd.objective with jax.vmap."
+        )
+    require_model(problem, "A table of exchanges")
     return Exchanges(problem, criterion)

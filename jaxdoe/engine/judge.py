@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxdoe.criteria.cap import variance_cap
 from jaxdoe.criteria.compound import shared_criteria
@@ -45,9 +45,9 @@ class Judge:
         self.searched = Scorer(problem, (*criteria, GUARD) if is_followed else criteria)
         self.scorer = Scorer.for_report(problem, criteria)
         self._scored: dict[tuple[Problem, bytes], list[float]] = {}
-        needing = [each for compound in compounds for each in compound.active if each.needs_pure_error]
+        needing = [each for goal in self.goals for each in goal.binding if each.needs_pure_error]
         everywhere = (each for each in needing if each.needs_primary and each.kind and getattr(each, "W", None) is None)
-        if problem.family != "choice":
+        if problem.family != "choice" and problem.primary is not None:
             check_enough_units(problem.models, next((each.label for each in everywhere), None))
         problem.check_enough_runs(needing[0].label if needing else None)
 
@@ -66,6 +66,7 @@ class Judge:
         """Whether a design has brought the goal's only criterion down to 0, which none can beat."""
         labels = [label for label, weight in goal.compound.by_label.items() if weight > 0]
         is_usable = self.variances(values[None])[0] <= min(self.variance_cap(goal), np.finfo(float).max)
+        is_usable &= not goal.exceeded(dict(zip(self.labels, values, strict=True)))
         return bool(is_usable and len(labels) == 1 and values[self.labels.index(labels[0])] == 0)
 
     @cached_property
@@ -84,12 +85,17 @@ class Judge:
     def scores(self, goal: Goal, values: Values) -> Float[np.ndarray, " designs"]:
         """What decides the winner: the log of the compound, and the penalty on any value above its cap."""
         weights = np.array([goal.compound.by_label.get(label, 0) for label in self.labels])
-        caps = np.array([goal.caps.get(label, math.inf) for label in self.labels])
+        caps = np.array([goal.all_caps.get(label, math.inf) for label in self.labels])
         caps = np.where(np.array(self.labels) == "L", np.minimum(caps, self.variance_cap(goal)), caps)
         with np.errstate(invalid="ignore", divide="ignore"):
             scores = weighted_and_capped(finite_log(values), weights, np.log(caps)).sum(axis=1)
         is_usable = np.isfinite(self.variances(values)) | goal.compound.allows_singular
         return np.where(is_usable & ~np.isnan(scores), scores, math.inf)
+
+    def are_usable(self, values: Values) -> Bool[np.ndarray, " designs"]:
+        """Whether they can fit the model, and keep to the user's limits."""
+        is_within = [not self.goals[0].exceeded(dict(zip(self.labels, each, strict=True))) for each in values]
+        return np.isfinite(self.variances(values)) & is_within
 
     def variances(self, values: Values) -> Float[np.ndarray, " designs"]:
         """L, which is infinite for a singular design, and 0 where there are no primary terms."""

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, fields
 from typing import Any
 
+from jaxdoe.engine.goal import checked_limits
 from jaxdoe.errors import positive_number, true_or_false, unknown, whole_number
 from jaxdoe.problem.region.points import Points
 
@@ -26,6 +27,7 @@ class Options:
     variance_cap: float | None = None
     progress: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
+    at_most: Any = None
     start: Points | None = None  # coded, in the order of a search. Only `search` takes it
 
     @classmethod
@@ -38,6 +40,7 @@ class Options:
     def __post_init__(self) -> None:
         values = self.__dict__
         values["seed"] = whole_number("seed", self.seed, 0)
+        values["at_most"] = checked_limits(self.at_most)
         values["anneal"] = true_or_false("anneal", self.anneal)
         for name, most in MOST.items():
             if values[name] is not None:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdoe.criteria.clusters import holds_twins
+from jaxdoe.criteria.filling import Maximin, MaxPro
 from jaxdoe.designs.bounds.proofs import ideal_of
 from jaxdoe.designs.design import Design
 from jaxdoe.designs.scored import SearchReport
@@ -53,7 +55,7 @@ class Outcome(NamedTuple):
         score = task.judge.scores(goal, task.judge.values(problem, settings[None]))[0]
         design = replace(design, search=self.report(searched, settings, goal, score))
         if math.isfinite(design.value) and task.given is None:
-            design = off_the_levels(design, task.options.seed, self._goes_on)
+            design = off_the_levels(design, task.options.seed, self._goes_on, task.parts.has_left_levels)
         if start is not None:  # which may lie off the grid
             runs = problem.runs_at(start, problem.pinning.order, problem.pinning.searched)
             changes: dict[str, Any] = {"starts_at_best": 0, "proven_optimal": False, "kept_to_levels": False}
@@ -61,15 +63,47 @@ class Outcome(NamedTuple):
                 problem, runs, goal.compound, design.search and replace(design.search, start=GIVEN, **changes)
             )
             is_capped = given.criteria.get("L", 0) > max(task.judge.variance_cap(goal), design.criteria.get("L", 0))
-            if given.value < design.value * (1 - SAME_VALUE) and not is_capped:
+            is_better = given.value < design.value * (1 - SAME_VALUE) or goal.exceeded(design.criteria)
+            if is_better and not is_capped and not goal.exceeded(given.criteria):
                 design = given
         if not math.isfinite(design.value):
             raise self.failure(goal)
+        if goal.exceeded(design.criteria):
+            raise self._beyond_limits(goal, design.criteria)
         if problem.family == "choice" and holds_twins(problem, problem.code_quietly(design.table)):
             raise DesignError(
                 "No design was found whose sets hold different alternatives. Use smaller sets, or more levels."
             )
         return design
+
+    def _found(self) -> list[dict[str, float]]:
+        """The values of every start's design."""
+        found = (values for each in filter(None, self.finalists) for values in each.values)
+        return [dict(zip(self.task.judge.labels, values.tolist(), strict=True)) for values in found]
+
+    def _all_infinite(self, labels: list[str]) -> bool:
+        return all(any(math.isinf(each[label]) for label in labels) for each in self._found())
+
+    def _nearest_to_limits(self, goal: Goal) -> dict[str, float] | None:
+        """Of the designs that only a limit rules out."""
+
+        def excess(values: dict[str, float]) -> float:
+            return max(values[label] / limit for label, limit in goal.at_most.items())
+
+        usable = [each for each in self._found() if math.isfinite(goal.compound.value(each)) and goal.exceeded(each)]
+        return min(usable, key=excess, default=None)
+
+    def _beyond_limits(self, goal: Goal, values: Mapping[str, float]) -> BaseException:
+        if self.interrupted:
+            return KeyboardInterrupt()
+        missed = [
+            f"{label} = {values[label]:.6g}, against a limit of {goal.at_most[label]:.6g}"
+            for label in goal.exceeded(values)
+        ]
+        return RunCountError(
+            f"No design was found within at_most. The nearest has {'; and '.join(missed)}. Raise the limit, change "
+            "the number of runs or the model, or search for longer."
+        )
 
     def _goes_on(self) -> bool:
         return not self.interrupted and time.perf_counter() < self.deadline
@@ -77,6 +111,15 @@ class Outcome(NamedTuple):
     def failure(self, goal: Goal) -> BaseException:
         if self.interrupted:
             return KeyboardInterrupt()
+        if goal.at_most and (nearest := self._nearest_to_limits(goal)):
+            return self._beyond_limits(goal, nearest)
+        names = [each.label for each in goal.compound.active if isinstance(each, MaxPro | Maximin)]
+        if names and self._all_infinite(names):
+            return DesignError(
+                f"No design was found with a finite value of {names[0]}. Maximin needs all the runs to differ. "
+                "MaxPro needs that in each Continuous factor and component, so give a factor that has few "
+                "settings as a list of levels, or ask for fewer runs."
+            )
         if remark := too_wide_ranges(goal.problem):
             return DesignError(f"No start reached a design with a finite value of {goal.compound}. {remark}")
         return RunCountError(
@@ -119,7 +162,8 @@ class Outcome(NamedTuple):
             history=self.history,
             start=next(kinds, RANDOM),
             runner_up=_runner_up(scores),
-            kept_to_levels=task.problem.likelihood is None
+            at_most=dict(goal.at_most),
+            kept_to_levels=not task.parts.has_left_levels
             and not task.setup.only_allots
             and task.problem.candidates is None,
             proven_optimal=is_zero or (ideal is not None and ideal.is_met(task.judge.runs(settings))),

@@ -5,7 +5,7 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from jaxdoe.designs.saved_format import problem_record
 from jaxdoe.engine.driver.checkpoint import CheckpointFile
 from jaxdoe.engine.driver.loop import Driver
 from jaxdoe.engine.driver.resuming import resumed_task
-from jaxdoe.engine.goal import Goal
+from jaxdoe.engine.goal import Goal, with_limits
 from jaxdoe.engine.jobs import RANDOM
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.outcome import Finalists, Outcome, finalists_of
@@ -47,6 +47,7 @@ def search(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     start: Any = None,
+    at_most: Mapping[Any, float] | None = None,
 ) -> Design:
     """Find the design that minimises a criterion. Ctrl-C returns the best design so far.
 
@@ -61,7 +62,7 @@ def search(
         starts: how many random starts. By default it follows from the problem's size, as `sweeps` does, and weak
             starts go on from the designs of strong ones. With `starts`, each stays by itself.
         sweeps: how long each start explores. A sweep looks at every run, and has at least one step for every four.
-            With a prior, it is one hop.
+            With a prior, it is one hop, and for filling the space a few changes of every setting.
         seconds: spend this much wall time, compiling included.
         method: "point", "coordinate", or "auto" to choose by the number of candidates.
         anneal: False is the paper's plain exchange, where each start is random and only descends.
@@ -72,6 +73,8 @@ def search(
         checkpoint: a file in which the search saves itself, and from which the same call resumes.
         start (DataFrame, Design, mapping or path): a design or a table to start from, beside the other starts. The
             result is never worse than it.
+        at_most: upper limits on any criteria, such as a budget for `Cost`. If no design is found within them, the
+            error says how near one came.
 
     Returns:
         The best design that was found.
@@ -82,7 +85,7 @@ def search(
     [0.0, 0.0, 5.0, 5.0, 10.0, 10.0]
     """
     options = Options(
-        seed, starts, sweeps, seconds, method, anneal, draws, precision, variance_cap, progress, checkpoint
+        seed, starts, sweeps, seconds, method, anneal, draws, precision, variance_cap, progress, checkpoint, at_most
     )
     goal = Goal(checked_problem(problem), as_compound(criterion))
     if start is not None:
@@ -139,6 +142,7 @@ def best_design(goal: Goal, options: Options, given: Points | None = None) -> De
 
 
 def best_designs(goals: Sequence[Goal], options: Options, given: Points | None = None) -> list[Design]:
+    goals = with_limits(goals, options.at_most)
     outcome, designs = search_goals(goals, options, given=given), []
     for number, (goal, finalists) in enumerate(zip(goals, outcome.finalists, strict=True)):
         if finalists is None:

@@ -21,10 +21,11 @@ from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.jobs import RANDOM, Job, JobId, Stage, at_rest
 from jaxdoe.engine.judge import Judge
 from jaxdoe.engine.options import Options
+from jaxdoe.engine.setup.for_filling import has_pair_updates, parts_for_filling
 from jaxdoe.engine.setup.for_hops import parts_for_hops
 from jaxdoe.engine.setup.for_updates import has_updates, parts_for_updates
+from jaxdoe.engine.setup.order_check import check_order_is_kept
 from jaxdoe.engine.starts.brief import Brief, brief_of
-from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.points import Points
 from jaxdoe.support.pytree import cast_floats
@@ -38,7 +39,8 @@ class Task:
     """The candidates, objective, moves and effort of one search.
 
     A linear model with normal errors gets the fast scorer. A model that has a `likelihood` gets the general one, since
-    its information is no plain X'X. So does a criterion that no update can follow.
+    its information is no plain X'X. So does a criterion that no update can follow. Criteria that only fill the
+    space get the pair scorer.
     """
 
     def __init__(
@@ -52,18 +54,19 @@ class Task:
     ) -> None:
         """`effort` scales the default starts and sweeps. With `given` runs, a search only allots them to the units."""
         self.problem, self.options, self.saved, self.given = goals[0].problem, options, saved, given
-        if self.problem.likelihood is None:
-            check_estimable(self.problem.models)
         self.judge = Judge(goals, options, self.points)
         self.goals, scorer = self.judge.goals, self.judge.searched
 
         caps = [self.judge.variance_cap(goal) for goal in self.goals]
-        if has_updates(scorer):
+        if has_pair_updates(scorer, given):
+            self.parts = parts_for_filling(self.goals, scorer, options, effort)
+        elif has_updates(scorer):
             self.parts = parts_for_updates(self.goals, scorer, caps, options, effort, saved, given)
         else:
             self.parts = parts_for_hops(self.goals, scorer, caps, options, effort, given)
         self.setup, self.rules, self.objectives = self.parts.setup, self.parts.rules, self.parts.objectives
-        self.ideals = [ideal_of(goal.problem, goal.compound) for goal in self.goals]
+        check_order_is_kept(self.judge, self.setup)
+        self.ideals = [None if goal.at_most else ideal_of(goal.problem, goal.compound) for goal in self.goals]
 
         usable = devices.usable_devices()
         self.hardware = hardware or devices.hardware_of(usable)
@@ -72,9 +75,9 @@ class Task:
         self._exploring, self.polishing = lru_cache(8)(self._engine), lru_cache(8)(self._polishing)
 
     @property
-    def hops(self) -> bool:
-        """Whether it has the general scorer, whose designs are coded points."""
-        return self.parts.outline.hops
+    def holds_points(self) -> bool:
+        """Whether its designs are coded points, as they are for all but the fast scorer."""
+        return self.parts.outline.holds_points
 
     @property
     def pinned(self) -> np.ndarray:
@@ -95,7 +98,7 @@ class Task:
         """In the plan's precision. Counting pure error takes 64 bits in any case."""
         objective, sizes = self.objectives[goal], self.parts.outline.sizes
         moves = pacing.paced(self.parts.exploring_moves(goal), sizes, platform, self.options.anneal)
-        if self.plan.precision == "float64":
+        if self.plan.precision == "float64" or self.holds_points:
             return Engine(self.rules, objective, moves)
         narrow, moves = cast_floats((objective, moves), self.plan.precision)
         return Engine(self.rules, replace(narrow, replication=objective.replication), moves)
@@ -140,7 +143,7 @@ class Task:
 
     def exact_scores(self, goal: int, designs: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """Of chains' designs. Updates gather rounding, but the general scorer's own scores are exact."""
-        return estimates if self.hops else self.search_scores(goal, designs)
+        return estimates if self.holds_points else self.search_scores(goal, designs)
 
     def is_ideal(self, goal: int, design: np.ndarray) -> bool:
         """Whether the design is proven optimal for the goal of this number."""
@@ -191,8 +194,8 @@ class Task:
             identity["runs to allot"] = digest(self.given.tolist())
         if self.options.start is not None:
             identity["start"] = digest(self.options.start.tolist())
-        if not self.hops:
+        if not self.holds_points:
             identity["number of candidates"] = len(self.setup.pool)
-        if not self.hops and self.problem.design_region.in_mixture.any():
+        if not self.holds_points and self.problem.design_region.in_mixture.any():
             identity["grid"] = "from the bounds"
         return identity

@@ -184,6 +184,8 @@ def _checked(problem: Problem, compound: Compound) -> Compound:
             )
     if problem.over_prior != "log":
         raise DesignError(f'There are no optimal weights for over_prior="{problem.over_prior}". Use search.')
+    if problem.ordered or problem.latin:
+        raise DesignError("Weights know nothing of ordered=, covariance= or latin=. Leave those out, or use search.")
     if problem.unit_columns.cells.any() or not problem.replicates:
         raise DesignError("Weights know nothing of blocks, strata, covariates or replicates=False. Leave those out.")
     if len(problem.pinning.open_runs):

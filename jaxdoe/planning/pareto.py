@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxdoe.criteria.compound import Compound, as_criterion, counts_in, distinctly_labelled
+from jaxdoe.criteria.compound import Compound, as_criterion, beside_pure_error, counts_in, distinctly_labelled
 from jaxdoe.designs.design import Design
-from jaxdoe.engine.goal import Goal
+from jaxdoe.engine.goal import Goal, with_limits
 from jaxdoe.engine.judge import SAME_VALUE
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.outcome import Outcome
@@ -106,7 +106,8 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
     began, checked = time.perf_counter(), Options.of(options)
     searches = whole_number("searches", searches, 1, 10**6)
     listed = list(criteria) if isinstance(criteria, Iterable) and not isinstance(criteria, str) else [criteria]
-    components = distinctly_labelled(map(as_criterion, listed))
+    given = list(map(as_criterion, listed))
+    components = distinctly_labelled(beside_pure_error(given, [*given, *checked.at_most]))
     if len(components) < 2:
         raise DesignError(f"A Pareto front takes at least two different criteria; you gave: {listing(listed)}.")
     if checked_problem(problem).design_region.leaves_levels:
@@ -115,9 +116,11 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
         )
     labels, count = [each.label for each in components], len(components)
     evenly = Goal(checked_problem(problem), Compound(components, (1 / count,) * count))
+    (evenly,) = with_limits([evenly], checked.at_most)
     no_caps = dict.fromkeys(labels, math.inf)  # so that one compiled program serves these and the capped searches
     goals = [Goal(problem, Compound(components, each), no_caps) for each in _weightings(count)][: count + searches]
 
+    goals = with_limits(goals, checked.at_most)
     found: list[tuple[Outcome, int, Any]] = []
     logs, tried, left = np.zeros((0, count)), set[tuple[float, ...]](), count + searches
     everything = None
@@ -128,7 +131,7 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
             outcome = search_goals(goals, replace(checked, seconds=seconds, checkpoint=path), EFFORT)
             found, logs = _merged(found, logs, outcome, labels)
             left, interrupted = left - len(goals), outcome.interrupted
-            if not interrupted and found and not outcome.task.hops:
+            if not interrupted and found and not outcome.task.holds_points:
                 everything = every_design(outcome.task)
             if everything is not None and not interrupted:
                 found, logs, is_whole = _completed(
@@ -148,7 +151,7 @@ def pareto(problem: Problem, criteria: Iterable[Any], *, searches: int = 48, **o
             goals = [evenly._replace(caps=dict(zip(labels, each, strict=True))) for each in caps]
             # Named by its caps, since a resumed call may find another front, and so look into other gaps.
             path = checked.checkpoint and f"{checked.checkpoint}.gaps-{zlib.crc32(caps.tobytes()):08x}"
-        if found and not interrupted and everything is None and not outcome.task.hops:
+        if found and not interrupted and everything is None and not outcome.task.holds_points:
             found, logs, _ = _completed(found, logs, labels, _unseen_neighbours(outcome.task), deadline)
     except KeyboardInterrupt:
         if not found:
@@ -186,10 +189,10 @@ def _merged(found: list[Any], logs: Logs, outcome: Outcome, labels: list[str]) -
     for goal, finalists in enumerate(outcome.finalists):
         if finalists is not None:
             variances = task.judge.variances(finalists.values)
-            usable = np.isfinite(variances) & (variances <= task.judge.variance_cap(task.goals[0]))
+            usable = task.judge.are_usable(finalists.values) & (variances <= task.judge.variance_cap(task.goals[0]))
             found = found + [(outcome, goal, design) for design in finalists.designs[usable]]
             logs = np.vstack([logs, finite_log(finalists.values[usable][:, columns])])
-    kept = non_dominated(logs, SAME_OFF_GRID if task.hops else SAME_VALUE)
+    kept = non_dominated(logs, SAME_OFF_GRID if task.holds_points else SAME_VALUE)
     return [found[index] for index in kept], logs[kept]
 
 
@@ -213,21 +216,23 @@ def _completed(
     outcome, scored = found[0][0], None
     task, columns = outcome.task, [outcome.task.judge.labels.index(label) for label in labels]
     while len(offered := offer([design for _, _, design in found])) and offered is not scored:
-        scorer, scored = bulk_scorer(task, [*labels, "L"] if "L" in task.judge.labels else labels), offered
+        limited, caps = list(task.goals[0].at_most), [task.goals[0].all_caps[each] for each in task.goals[0].at_most]
+        scorer, scored = bulk_scorer(task, [*limited, *labels, *({"L"} & set(task.judge.labels))]), offered
         for designs in np.array_split(offered, 1 + len(offered) // 2**14):
             if time.perf_counter() > deadline:
                 return found, logs, False
-            values = scorer(designs)
+            of_limited, values = np.hsplit(scorer(designs), [len(limited)])
             variances = values[:, len(labels) :].sum(axis=1)
             with np.errstate(all="ignore"):
                 rough = np.nan_to_num(finite_log(values[:, : len(labels)]), nan=math.inf, posinf=math.inf)
             is_new = (variances <= min(task.judge.variance_cap(task.goals[0]), SINGULAR)) & (variances >= 0)
+            is_new &= (of_limited <= caps).all(axis=1)
             for row in logs:
                 is_new &= ~(row <= rough + SAME_VALUE).all(axis=1)
             designs = designs[is_new][non_dominated(rough[is_new])]
             if len(designs):
                 values = task.judge.values(task.problem, designs)
-                usable = np.isfinite(task.judge.variances(values))
+                usable = task.judge.are_usable(values)
                 found = found + [(outcome, 0, design) for design in designs[usable]]
                 logs = np.vstack([logs, finite_log(values[usable][:, columns])])
                 kept = non_dominated(logs)

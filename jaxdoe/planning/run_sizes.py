@@ -33,6 +33,7 @@ from jaxdoe.planning.diagnosis.power import term_power
 from jaxdoe.planning.diagnosis.simulation import Simulator
 from jaxdoe.problem.arguments import MAX_RUNS
 from jaxdoe.problem.problem import Problem, checked_problem
+from jaxdoe.problem.units.order import AR1
 
 MOST_SIZES = 200
 EFFICIENCY = "efficiency per run %"
@@ -188,6 +189,8 @@ def _check_resizable(problem: Problem) -> None:
         raise DesignError("More runs would make each choice set larger. Diagnose a design for several trials= instead.")
     if problem.network is not None:
         raise DesignError("The network settles the number of runs. Search a network of each size.")
+    if problem.covariance is not None and (not isinstance(problem.covariance, AR1) or problem.covariance.shape):
+        raise DesignError("The covariance settles the number of runs. Only the like of jd.AR1(0.5) suits every size.")
     if problem.covariates is not None:
         raise DesignError("The covariates settle the number of runs. Leave them out to compare sizes.")
     if listed:

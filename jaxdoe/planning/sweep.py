@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdoe.criteria.compound import Compound, as_compound, counts_in, shared_criteria
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.designs.design import Design
-from jaxdoe.engine.goal import Goal
+from jaxdoe.engine.goal import Goal, with_limits
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.outcome import Outcome
 from jaxdoe.engine.search import search_goals
@@ -64,9 +64,13 @@ def sweep(problem: Problem, criteria: Iterable[Any], tau2: Any = None, **options
     compounds = [*asked, *(Compound((each,), (1.0,)) for each in components)]
 
     rows = [Goal(each, compound) for each in problems for compound in compounds]
+    checked = Options.of(options)
+    rows = with_limits(rows, checked.at_most)
+    if checked.at_most:  # which may have made those that fill the space count distinct runs
+        components = tuple(dict.fromkeys(row.compound.criteria[0] for row in rows[len(asked) : len(compounds)]))
     distinct = {_essence(row): row for row in reversed(rows)}
     essences = list(dict.fromkeys(map(_essence, rows)))
-    outcome = search_goals([distinct[each] for each in essences], Options.of(options))
+    outcome = search_goals([distinct[each] for each in essences], checked)
     designs = _best_of_all(outcome, rows, [essences.index(_essence(row)) for row in rows])
 
     labels = [each.label for each in components]
@@ -84,7 +88,7 @@ def sweep(problem: Problem, criteria: Iterable[Any], tau2: Any = None, **options
 def _essence(row: Goal) -> Any:
     """What is equal for rows that need only one search: DP alone, for one, is the same at any τ²."""
     active = row.compound.active
-    uses_prior = any(each.needs_potential or each.is_custom for each in active)
+    uses_prior = any(each.needs_potential or each.is_custom for each in active) or bool(row.at_most)
     weights = frozenset((each, round(row.compound.weight_of(each), 12)) for each in active)
     return weights, tuple(row.problem.prior_variances) if uses_prior else None
 

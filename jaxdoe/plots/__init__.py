@@ -4,6 +4,7 @@ from jaxdoe.plots.courses import time_courses
 from jaxdoe.plots.diagnostics import alias, correlations, design_space
 from jaxdoe.plots.estimates import box_cox, effects, half_normal, residuals, selection
 from jaxdoe.plots.graph import network
+from jaxdoe.plots.places import field, spacing
 from jaxdoe.plots.runs import design, design_3d, design_pairs
 from jaxdoe.plots.surfaces import contour, profiles
 from jaxdoe.plots.tradeoffs import efficiencies, pareto, progress, run_sizes, sensitivity
@@ -21,6 +22,7 @@ __all__ = [
     "effects",
     "efficiencies",
     "equivalence",
+    "field",
     "half_normal",
     "network",
     "pareto",
@@ -30,5 +32,6 @@ __all__ = [
     "run_sizes",
     "selection",
     "sensitivity",
+    "spacing",
     "time_courses",
 ]

@@ -20,6 +20,7 @@ from jaxdoe.problem.region.region import Sphere
 from jaxdoe.problem.units.columns import UnitColumns, block_sizes
 from jaxdoe.problem.units.covariates import only_names, read_covariates
 from jaxdoe.problem.units.network import Network
+from jaxdoe.problem.units.order import checked_covariance
 from jaxdoe.problem.units.strata import checked_strata
 
 MAX_RUNS = 5_000
@@ -45,6 +46,9 @@ def checked_arguments(given: Any) -> dict[str, Any]:
         "replicates": true_or_false("replicates", given.replicates),
         "orthonormalize": true_or_false("orthonormalize", given.orthonormalize),
         "tau2": checked_tau2(given.tau2),
+        "latin": true_or_false("latin", given.latin),
+        "covariance": (covariance := checked_covariance(given.covariance, runs)),
+        "ordered": true_or_false("ordered", given.ordered) or covariance is not None,
     }
     if not isinstance(given.region, Sphere | None):
         raise DesignError(f"region must be jd.Sphere(), or left out for a cube; you gave {shortened(given.region)}.")
@@ -66,6 +70,10 @@ def _checked_likelihood(given: Any) -> dict[str, Any]:
     family, is_curve = Family.of(given.family, given.link), isinstance(given.primary, StatedCurve)
     if isinstance(given.potential, StatedCurve):
         raise DesignError("potential takes terms that add to the curve, such as 'quadratic', and no Nonlinear or ODE.")
+    if given.primary is None and (given.potential is not None or given.variance is not None or not family.is_plain):
+        raise DesignError(
+            "With primary=None there is no model for potential=, family= or variance= to add to. State one."
+        )
     if is_curve and given.prior is None:
         raise DesignError("A curve's parameters have no prior. Give a guess of each, as in prior={'V': 1, 'K': 2}.")
     if not isinstance(given.over_prior, str) or given.over_prior not in OVER_PRIOR:

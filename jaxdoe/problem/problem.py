@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxdoe.errors import DesignError, GridError, check_matrix_fits, shortened, unknown, whole_number
+from jaxdoe.errors import DesignError, GridError, RunCountError, check_matrix_fits, shortened, unknown, whole_number
 from jaxdoe.problem import cautions, checks, choice_checks, likelihood_checks
 from jaxdoe.problem.arguments import checked_arguments
 from jaxdoe.problem.curves.nonlinear import Nonlinear
@@ -37,7 +37,9 @@ from jaxdoe.problem.units.columns import UnitColumns
 from jaxdoe.problem.units.completeness import check_completable, completing_runs
 from jaxdoe.problem.units.discrepancies import discrepancies
 from jaxdoe.problem.units.effects import UnitEffects
+from jaxdoe.problem.units.latin import check_suits_latin
 from jaxdoe.problem.units.network import Network
+from jaxdoe.problem.units.order import RunOrder
 from jaxdoe.problem.units.pinning import Pinning
 from jaxdoe.problem.units.runs import Runs
 from jaxdoe.problem.units.units import Units
@@ -52,7 +54,7 @@ class Problem:
         factors (mapping): each name's levels or labels, or a `Continuous` or `Categorical`.
         runs: how many, with the center points and the fixed runs.
         primary: the model that will be fitted: a preset, a formula, a JAX function of a coded point, a `Nonlinear`
-            or an `ODE`.
+            or an `ODE`. None is no model at all, for a design that fills the space.
         potential: what you fear that it leaves out, in the same forms. The primary terms are left out of it.
         tau2 (float, str, list or mapping): the prior variance of the potential terms over the error variance: a number,
             "1/q", one number for each term, or a mapping from formulas to numbers.
@@ -85,11 +87,15 @@ class Problem:
         opt_out: for choices, the name of a further alternative in each set, whose utility is a parameter of that name.
         over_prior: how a criterion's values at the prior's draws become one: "log" for their geometric mean, "mean"
             for their mean, or "worst" for the largest ratio to the value of the best design for the same draw.
+        latin: each `Continuous` factor takes the middle of each of n equal parts of its range, once. Listed levels
+            and labels are as balanced as can be.
+        ordered: the rows of a table are the order of the runs, and nothing sorts or shuffles them.
+        covariance (AR1 or matrix): of the runs' errors, over σ². It sets `ordered`.
     """
 
     factors: Mapping[str, Any]
     runs: int
-    primary: str | Callable[..., Any] | Nonlinear | ODE = "quadratic"
+    primary: str | Callable[..., Any] | Nonlinear | ODE | None = "quadratic"
     potential: str | Callable[..., Any] | None = None
     _: KW_ONLY
     tau2: Any = 1.0
@@ -112,13 +118,16 @@ class Problem:
     variance: Any = None
     opt_out: str | None = None
     over_prior: str = "log"
+    latin: bool = False
+    ordered: bool = False
+    covariance: Any = None
 
     def __post_init__(self) -> None:
         for name, value in checked_arguments(self).items():
             object.__setattr__(self, name, value)  # as a frozen dataclass must
         if self.prior is not None:
             object.__setattr__(self, "prior", prior_of(self))
-        if not self.primary_columns and not self.potential_columns:
+        if self.primary is not None and not self.primary_columns and not self.potential_columns:
             raise DesignError(
                 f"The primary model {shortened(self.primary)} has no terms. Try primary='linear', or set potential=."
             )
@@ -142,10 +151,15 @@ class Problem:
             self._check_likelihood(self.likelihood)
         if self.unit_columns.units.complete is not None:
             self._check_complete_units()
+        if self.covariance is not None:
+            refuse_prior(self, "covariance= of its errors", "Leave it out, or fit a transformed response.")
+        if self.latin:
+            check_suits_latin(self.pinning)
         if self.family != "choice":
             checks.check_enough_units(self.models)
         self.check_enough_runs()
-        if not self.replicates and not self.spaces_its_runs:
+        fills_ranges = self.latin or (self.primary is None and self.design_region.fills_ranges)
+        if not self.replicates and not self.spaces_its_runs and not fills_ranges:
             checks.check_enough_candidates(self.models, len(self.twins))
 
     def _check_likelihood(self, likelihood: Likelihood) -> None:
@@ -176,7 +190,15 @@ class Problem:
 
     def check_enough_runs(self, needs_pure_error: str | None = None) -> None:
         """`needs_pure_error` names a criterion that takes a replicate."""
-        if self.likelihood is not None and self.likelihood.is_choice:
+        if needs_pure_error and self.latin:
+            raise DesignError(
+                f"{needs_pure_error} needs pure error, which takes replicates, and latin=True allows none. "
+                "Drop latin=True, or use a criterion without pure error, such as D or MSE_D."
+            )
+        if self.primary is None:
+            if self.runs < 2:
+                raise RunCountError("Without a model, a design takes at least 2 runs. Add runs.")
+        elif self.likelihood is not None and self.likelihood.is_choice:
             choice_checks.check_enough_sets(self.likelihood, self.models)
         elif self.likelihood is not None and self.likelihood.mean.curve is not None:
             likelihood_checks.check_runs_for_curve(self.likelihood, self.models, needs_pure_error)
@@ -212,6 +234,8 @@ class Problem:
         shown.update({name: f"{len(shown[name])} rows" for name in tables if shown[name] is not None})
         shown.update(factors=list(self.factors), blocks=self.blocks if self.is_blocked else None)
         shown.update(prior=None if self.prior is None else list(self.prior))
+        if isinstance(self.covariance, np.ndarray):
+            shown.update(covariance=f"{self.runs} by {self.runs}")
         shown.update(strata=list(self.strata) if self.strata else None)
         defaults = {field.name: field.default for field in fields(self)}
         return f"Problem({', '.join(f'{k}={v!r}' for k, v in shown.items() if v != defaults[k] or k == 'primary')})"
@@ -250,11 +274,12 @@ class Problem:
         fitted, feared = (
             neighbour_columns(each, self.factors, n_levels, covariates) for each in (self.primary, self.potential)
         )
+        order = RunOrder(np.arange(self.runs), self.covariance) if self.ordered else None
         unit_columns = UnitColumns(
-            self.factors, self.blocks, self.strata or {}, self.covariates, self.network, bool(fitted)
+            self.factors, self.blocks, self.strata or {}, self.covariates, self.network, bool(fitted), order
         )
         pinning = Pinning(unit_columns, self.fixed, self.center_points, region)
-        polynomial = "1" if isinstance(self.primary, StatedCurve) else self.primary
+        polynomial = "1" if isinstance(self.primary, StatedCurve | None) else self.primary
         primary, products = split_off_products(polynomial, self.factors, n_levels, unit_columns.fitted_covariates)
         options = self.tau2, self.orthonormalize, self.origin, n_levels, products
         spillover = spillover_of(unit_columns, fitted, feared)
@@ -393,6 +418,12 @@ class Problem:
         read = self.unit_columns.read(table, also)
         return read._replace(cells=read.cells[~self.opt_out_rows(read)]) if self.opt_out else read
 
+    def in_order(self, table: Table) -> Table:
+        """Where the order matters, with its rows by their column "run"."""
+        if (order := self.unit_columns.units.order) is None:
+            return table
+        return table._replace(cells=table.cells.iloc[np.argsort(order.of_table(table).places, stable=True)])
+
     def opt_out_rows(self, table: Table) -> Bool[np.ndarray, " rows"]:
         """A sheet has them beside its runs, with no settings."""
         return table.cells[list(self.factors)].isna().all(axis=1).to_numpy() & (self.opt_out is not None)
@@ -411,11 +442,11 @@ class Problem:
         return Runs(runs.points, replace(runs.units, degrees=units.take(kept).degrees), exposures[kept])  # type: ignore[index]
 
     def code(self, table: Any, whole: Table | None = None) -> Runs:
-        """Any table of runs, in coded units. On a network, the other runs of a `whole` table still reach it."""
+        """Any table of runs, in coded units. The other runs of a `whole` table keep their places."""
         table = self.read(table)
         natural = natural_table(table, self.factors)
         points = code_table(natural, self.factors)
-        units = self.unit_columns.units_in(table, points)
+        units = self.unit_columns.units_in(table, points, whole)
         count = sum(each.count for each in (units.blocks, *units.strata, *units.classes)) + len(self.primary_columns)
         check_matrix_fits("Scoring", len(points), count, "Check the table and its blocks.")
         for sentence in discrepancies(self.unit_columns, table, units):
@@ -462,3 +493,16 @@ def refuse_prior(problem: Problem, what: str, advice: str) -> None:
 def refuse_network(problem: Problem, what: str, advice: str) -> None:
     if problem.models.spillover is not None:
         raise DesignError(f"A model with neighbours(...) has no {what}. {advice}")
+
+
+def refuse_covariance(problem: Problem, what: str, advice: str) -> None:
+    if problem.covariance is not None:
+        raise DesignError(f"A problem with covariance= has no {what}. {advice}")
+
+
+def require_model(problem: Problem, what: str) -> None:
+    if problem.primary is None:
+        raise DesignError(
+            f"{what} needs a model, and the problem has primary=None. State one, as in "
+            "problem.replace(primary='quadratic')."
+        )

@@ -272,8 +272,3 @@ def test_without_replicates_no_filled_run_repeats_another(model):
 def test_what_a_prior_cannot_do_is_refused_before_any_work():
     with pytest.raises(jd.DesignError, match="Use search, with start"):
         jd.refine(jd.Design.from_table(ENZYME.replace(replicates=False), {"s": [1, 3, 5, 9]}, "D"))
-    in_days = ENZYME.replace(strata={"day": jd.Stratum(2)})
-    with pytest.raises(jd.DesignError, match="not yet fit"):
-        jd.run_sizes(in_days, "no such criterion", runs=[4])
-    with pytest.raises(jd.DesignError, match="not yet fit"):
-        jd.analyze(in_days, {"day": [1, 1, 2, 2], "s": [1, 10, 1, 10], "y": [0.3, 0.8, 0.4, 0.9]})

@@ -14,17 +14,19 @@ from jaxdoe.problem.units.units import RUN
 def anova_of(
     fit: LinearFit, responses: Float[np.ndarray, " n"], error: ErrorEstimate, replicates: ErrorSpace
 ) -> pd.DataFrame:
-    """By sums of squares, for runs with no random strata."""
+    """By sums of squares, for runs with no random strata. Any covariance is whitened out."""
     (n, b), centered = fit.matrices.blocks.shape, responses - responses.mean()
-    within_units = fit.runs.units.effects.centered(centered[:, None])[:, 0]
+    whitened, ones = fit.whitened(centered), fit.whitened(np.ones(n))
+    total = whitened - ones * (ones @ whitened) / (ones @ ones)
+    within_units = whitened - fit.basis[:, :b] @ (whitened @ fit.basis[:, :b])
     residuals, errors = fit.residuals(centered), replicates.residuals(centered[:, None])[:, 0]
-    units = {"blocks" if fit.runs.units.is_plain else "units": (b - 1, centered - within_units)} if b > 1 else {}
+    units = {"blocks" if fit.runs.units.is_plain else "units": (b - 1, total - within_units)} if b > 1 else {}
     parts = units | {
         "model": (fit.problem.model.n_primary, within_units - residuals),
         "residual": (fit.residual_df, residuals),
         "lack of fit": (fit.lack_of_fit_df, residuals - errors),
         "pure error": (fit.pure_error_df, errors),
-        "total": (n - 1, centered),
+        "total": (n - 1, total),
     }
     squares = {name: (df, float(part @ part) if df else 0.0) for name, (df, part) in parts.items()}
     anova = pd.DataFrame.from_dict(squares, orient="index", columns=["df", "sum of squares"]).rename_axis("source")

@@ -34,13 +34,17 @@ class KenwardRoger:
         self._root = fit.root if weights is None else np.eye(weights.shape[1])
         weights = fit.basis if weights is None else weights
         units = [fit.whitened(each.indicators) for each in errors.strata]
-        spread = [fit.whitened(fit.whitened(weights)), *(each @ (each.T @ weights) for each in units)]
+        spread = [
+            fit.whitened(fit.units.correlated(fit.whitened(weights))),
+            *(each @ (each.T @ weights) for each in units),
+        ]
         self.uncertainty = errors.covariance(fit.ratios)  # W
         self.known = weights.T @ weights  # Φ, which would hold if the variances were known
         self.slopes = np.array([weights.T @ each for each in spread])  # of Φ in each variance
         outside = np.array([each - fit.basis @ (fit.basis.T @ each) for each in spread])
         self.excess = np.tensordot(outside, np.tensordot(self.uncertainty, outside, 1), ([0, 1], [0, 1]))
-        self._run_variance = 1 + sum(fit.ratios[each.name] for each in errors.strata)
+        own = 1 if fit.units.covariance is None else fit.units.covariance.diagonal().mean()
+        self._run_variance = own + sum(fit.ratios[each.name] for each in errors.strata)
         self.adjusted = self.known + 2 * self.excess
         self._on_hidden = np.vstack(
             [weights[:0], *(fit.whitened(each.indicators).T @ weights for each in errors.hidden)]

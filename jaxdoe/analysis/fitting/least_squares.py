@@ -36,7 +36,8 @@ class Gls:
 
     def __init__(self, units: Units, columns: Columns) -> None:
         self.ratios, none = {each.name: each.variance_ratio for each in units.random}, units.fixed[:, :0]
-        self._random, b = UnitEffects.of_effects(none, units.random_columns, np.zeros(len(none))), units.fixed.shape[1]
+        self.units, b = units, units.fixed.shape[1]
+        self._random = UnitEffects.of_effects(none, units.random_columns, np.zeros(len(none)), units.covariance)
         self.columns = np.hstack([units.fixed, columns])
         self.basis, self.triangle = np.linalg.qr(self.whitened(self.columns))
         root = np.linalg.inv(self.triangle)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from jaxdoe.designs.run_sheet import sheet_columns
 from jaxdoe.errors import DesignError, listing, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.region.points import numeric_names
@@ -251,6 +252,7 @@ def _extra_columns(problem: Problem, sheet: Table, also: list[str]) -> dict[str,
                 *problem.unit_columns.table,
                 *of_candidates,
                 *BOOKKEEPING,
+                *sheet_columns(problem),
                 *also,
                 problem.opt_out or "run",
             ),

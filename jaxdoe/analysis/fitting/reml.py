@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy.optimize import nnls
 
 from jaxdoe.problem.units.runs import Runs
-from jaxdoe.problem.units.units import RUN, Columns, Grouping, less_group_means
+from jaxdoe.problem.units.units import RUN, Columns, Grouping, Units, less_group_means
 
 Variances: TypeAlias = Float[np.ndarray, " components"]  # of the runs, and then of each stratum that shows
 
@@ -57,8 +57,11 @@ class ErrorSpace:
     @classmethod
     def of_replicates(cls, runs: Runs) -> "ErrorSpace":
         """Under the model that gives each treatment a mean of its own."""
-        treatments = runs.treatments
-        within = basis_of(less_group_means(runs.units.fixed, treatments))
+        treatments, units = runs.treatments, runs.units
+        within = basis_of(less_group_means(units.fixed, treatments))
+        if units.are_correlated:
+            columns = np.hstack([np.eye(treatments.max() + 1)[treatments], within])
+            return cls._beside("pure error", units, np.linalg.qr(units.decorrelated(columns))[0])
 
         def residuals(columns: Columns) -> Columns:
             return less_group_means(columns, treatments) - within @ (within.T @ columns)
@@ -77,9 +80,19 @@ class ErrorSpace:
         if further is not None:
             further = further / np.maximum(np.linalg.norm(further, axis=0), SPANNED)
             basis = np.linalg.qr(np.hstack([basis, basis_of(further - basis @ (basis.T @ further))]))[0]
-        return cls(
-            source, lambda each: each - basis @ (basis.T @ each), len(basis) - basis.shape[1], runs.units.varying_strata
-        )
+        if runs.units.are_correlated:
+            basis = np.linalg.qr(runs.units.decorrelated(basis))[0]
+        return cls._beside(source, runs.units, basis)
+
+    @classmethod
+    def _beside(cls, source: str, units: Units, basis: Columns) -> "ErrorSpace":
+        """`basis` is orthonormal, and spans the model once any stated covariance is taken out."""
+
+        def residuals(columns: Columns) -> Columns:
+            columns = units.decorrelated(columns)
+            return columns - basis @ (basis.T @ columns)
+
+        return cls(source, residuals, len(basis) - basis.shape[1], units.varying_strata)
 
     @property
     def names(self) -> list[str]:

@@ -16,7 +16,7 @@ from jaxdoe.analysis.fitting.observed import (
     with_response,
 )
 from jaxdoe.errors import DesignError, listing, unknown
-from jaxdoe.problem.problem import Problem, checked_problem
+from jaxdoe.problem.problem import Problem, checked_problem, require_model
 from jaxdoe.problem.units.runs import Runs
 from jaxdoe.problem.units.units import combined, leaders_of
 from jaxdoe.support.tables import cells
@@ -27,6 +27,7 @@ DEFAULT = "y"
 
 def read_sheet(problem: Problem, table: Any, response: str, trials: Any) -> Observed:
     likelihood = checked_problem(problem).likelihood
+    require_model(problem, "An analysis")
     if problem.family == "choice":
         return _of_choices(problem, table, response, trials)
     if likelihood is not None and len(likelihood.outputs) > 1:

@@ -27,6 +27,8 @@ from jaxdoe.support.tables.reading import matching, read_table
 def check_extensible(problem: Problem) -> None:
     strata = problem.unit_columns.units.strata
     refuse_network(problem, "follow-up, since the new units' neighbours are unknown", "State a problem with fixed=.")
+    if problem.ordered:
+        raise DesignError("A problem with ordered= or covariance= has no follow-up. State a longer one, with fixed=.")
     if not all(each.is_within(other) or other.is_within(each) for each in strata for other in strata):
         raise DesignError(
             "A follow-up cannot lay out crossed strata. State a problem with them and fixed=, and search."
@@ -130,6 +132,7 @@ def extended(problem: Problem, observed: Observed, new: NewRuns, **changes: Any)
         "strata": {name: strata[name] for name in problem.strata or ()},
         "fixed": made,
         "center_points": 0,
+        "latin": False,
         "origin": "coded",
         "tau2": 1.0,
     }

@@ -11,7 +11,7 @@ from jaxdoe.criteria.scoring import columns_of
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.models.moments import with_intercept
 from jaxdoe.problem.models.terms import Column
-from jaxdoe.problem.problem import Problem, refuse_prior
+from jaxdoe.problem.problem import Problem, refuse_covariance, refuse_prior, require_model
 from jaxdoe.problem.units.runs import Runs
 
 MOST_COLUMNS = 2_000
@@ -20,6 +20,8 @@ SIZE_OF_A_SQUARE = 0.5  # about its standard deviation, on three coded levels
 
 def check_selectable(problem: Problem, what: str = "A selection") -> None:
     refuse_prior(problem, "selection of terms", "Read the tests of analyze, or select on a transformed response.")
+    refuse_covariance(problem, "selection of terms", "Read the tests of analyze.")
+    require_model(problem, "A selection of terms")
     columns = problem.primary_columns + problem.potential_columns
     if len(columns) > MOST_COLUMNS:
         raise DesignError(

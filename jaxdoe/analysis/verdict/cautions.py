@@ -47,7 +47,7 @@ def thin_error(fitted: Fitted) -> list[str]:
             'error="residual" may have more, and assumes that the model is right.'
         ]
     return [
-        f"Every interval and test rests on only {fitted.error.df} df of pure error. If the replicates are an "
+        f"Every interval and test rests on only {fitted.error.df:g} df of pure error. If the replicates are an "
         f'accident, error="residual" has {fit.residual_df} df, and assumes that the model is right.'
     ]
 

@@ -17,7 +17,14 @@ from jaxdoe.designs.bounds.limits import FEWEST_HELD, least_log_value
 from jaxdoe.designs.bounds.weights import Weighing
 from jaxdoe.errors import MOST_MATRIX_BYTES, DesignError, GridError, whole_number
 from jaxdoe.problem.checks import check_enough_runs, check_estimable
-from jaxdoe.problem.problem import Problem, checked_problem, refuse_network, refuse_prior
+from jaxdoe.problem.problem import (
+    Problem,
+    checked_problem,
+    refuse_covariance,
+    refuse_network,
+    refuse_prior,
+    require_model,
+)
 from jaxdoe.problem.region.region import MAX_CANDIDATES
 from jaxdoe.problem.region.sampling import spread_points
 from jaxdoe.support.runtime.devices import numpy_for_searching
@@ -54,6 +61,8 @@ def _bound(problem: Problem, criterion: Any, iterations: int | None, between_lev
     compound = as_compound(criterion)
     refuse_prior(problem, "proven bound", "Compare with the value of jd.approximate.")
     refuse_network(problem, "proven bound", "Compare with a longer search.")
+    refuse_covariance(problem, "proven bound", "Compare with a longer search.")
+    require_model(problem, "A bound")
     for each in compound.active:
         if each.kind not in BOUNDED:
             raise DesignError(

@@ -52,7 +52,11 @@ class Ideal(NamedTuple):
 
 def ideal_of(problem: Problem, compound: Compound) -> Ideal | None:
     """None where no argument holds, or where powers put its limit out of reach."""
-    if not _is_on_the_cube(problem, problem.primary_columns):
+    if (
+        problem.covariance is not None
+        or problem.primary is None
+        or not _is_on_the_cube(problem, problem.primary_columns)
+    ):
         return None
     arguments = (_by_orthogonality, _by_determinant, _by_eigenvalues, _by_efficiency_factors)
     proofs = [proof for argument in arguments if (proof := argument(problem, list(compound.active)))]

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdoe.criteria.cap import variance_cap
 from jaxdoe.criteria.clusters import holds_twins
+from jaxdoe.criteria.filling import softened
 from jaxdoe.criteria.paper import GUARD
 from jaxdoe.criteria.scoring import Scorer, matrices_of
 from jaxdoe.criteria.summary import Scalar
@@ -67,7 +68,7 @@ def improved(
     scorer = Scorer(
         problem,
         [
-            *design.criterion.active,
+            *goal_of(design).binding,
             *([GUARD] if problem.primary_columns and not design.criterion.allows_singular else []),
         ],
     )
@@ -79,6 +80,7 @@ def improved(
         values = scorer.values(problem.runs_at(points, places, runs.units))
         is_allowed = problem.replicates or len(first_of_each(points)) >= len(first_of_each(runs.points))
         is_allowed &= not holds_twins(problem, Runs(points, runs.units))
+        is_allowed &= not goal_of(design).exceeded(values)
         return design.criterion.value(values) if is_allowed and values.get(GUARD.label, 0) <= cap else math.inf
 
     rng, ends = np.random.default_rng([seed, 0]), [runs.points]
@@ -102,6 +104,11 @@ def improved(
     return replace(design, table=table, criteria=evaluate(problem, table, design.criterion))
 
 
+def goal_of(design: Design) -> Goal:
+    """With the limits of its search."""
+    return Goal(design.problem, design.criterion, at_most=design.search.at_most if design.search else {})
+
+
 class DesignDescent(NamedTuple):
     """All that the starts of one design share. Replicates move together, so its pure error holds."""
 
@@ -115,7 +122,7 @@ class DesignDescent(NamedTuple):
 
 def descent_of(design: Design, scorer: Scorer, ties: Ties, cap: float) -> DesignDescent:
     problem, runs, groups = design.problem, design.problem.code(design), factor_groups(design.problem)
-    goal, projection = Goal(problem, design.criterion), Projection.of(problem.design_region)
+    goal, projection = goal_of(design), Projection.of(problem.design_region)
     objective = general_objective(goal, scorer, cap, Options(), runs.units, _places(design))
     return DesignDescent(
         with_tables([objective], problem, runs.points)[0],
@@ -170,7 +177,8 @@ def _descended(
 def _with_soft_maximum(descent: DesignDescent, sharpness: float) -> DesignDescent:
     criteria = descent.objective.criteria
     weights = tuple(
-        each if each.region is None else each._replace(sharpness=sharpness) for each in criteria.term_weights
+        softened(each if each.region is None else each._replace(sharpness=sharpness), sharpness)
+        for each in criteria.term_weights
     )
     return descent._replace(objective=replace(descent.objective, criteria=replace(criteria, term_weights=weights)))
 

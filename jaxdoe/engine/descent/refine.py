@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, overload
 
-from jaxdoe.criteria.compound import as_compound
+from jaxdoe.criteria.compound import Compound, as_compound
 from jaxdoe.designs.design import Design, up_to_date
 from jaxdoe.designs.evaluation import evaluate
-from jaxdoe.engine.descent.off_grid import STEPS, DescentEffort, improved
+from jaxdoe.engine.descent.off_grid import STEPS, DescentEffort, goal_of, improved
 from jaxdoe.engine.descent.rounding import Rounding
+from jaxdoe.engine.goal import Goal, with_limits
 from jaxdoe.errors import DesignError, whole_number
 from jaxdoe.problem.region.projection import Projection
 
@@ -54,6 +55,8 @@ def refine(  # type: ignore[misc]
     if not all(isinstance(each, Design) for each in designs):
         raise DesignError("refine takes designs. Make one from a table with jd.Design.from_table(problem, table, 'D').")
     for each in designs:
+        if each.problem.latin:
+            raise DesignError("A Latin hypercube keeps to its levels. Refine it for problem.replace(latin=False).")
         if each.problem.spaces_its_runs:
             raise DesignError("Without replicates, a prior's best runs crowd together. Use search, with start=design.")
         if each.problem.unit_columns.units.complete is not None:
@@ -62,11 +65,19 @@ def refine(  # type: ignore[misc]
     effort, seed = DescentEffort(restarts, whole_number("steps", steps, 1, 10**6)), whole_number("seed", seed, 0)
     if criterion is not None:
         compound = as_compound(criterion)
-        designs = [
-            replace(each, criterion=compound, criteria=evaluate(each.problem, each.table, compound)) for each in designs
-        ]
+        designs = [_under(each, compound) for each in designs]
     refined = [_refined(up_to_date(each), step, seed, effort) for each in designs]
     return refined[0] if isinstance(design, Design) else refined
+
+
+def _under(design: Design, compound: Compound) -> Design:
+    """With another criterion. It keeps the limits of its search."""
+    limits = goal_of(design).at_most
+    limited = {each: limits[each.label] for each in design.criterion.criteria if each.label in limits}
+    (goal,) = with_limits([Goal(design.problem, compound)], limited)
+    report = design.search and replace(design.search, at_most=dict(goal.at_most))
+    values = evaluate(design.problem, design.table, goal.compound)
+    return replace(design, criterion=goal.compound, criteria=values, search=report)
 
 
 def _refined(design: Design, step: Any, seed: int, effort: DescentEffort) -> Design:

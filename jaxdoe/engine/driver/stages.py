@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -84,7 +84,7 @@ class Stages:
         function, arguments = (
             (in_jax, call) if self.task.plan.jobs_at_once == 1 else (for_many_goals, self._stacked([call]))
         )
-        compiling.prepare(function, (), arguments, quick=True)
+        compiling.prepare(function, (), arguments, quick=not self.task.parts.outline.anneals)
 
     def new_job(self, name: JobId) -> Job | None:
         """Three in four of a random job's starts come from a search under D, or from codes, where those suit."""
@@ -156,25 +156,25 @@ class Stages:
         if job.stage == Stage.EXPLORE:
             return task.exploring(name), job.chains
         chosen = self._finalists(job)
-        if task.hops:  # whose polish takes the program that explored, with all its chains
+        if task.holds_points:  # whose polish takes the program that explored, with all its chains
             chosen = np.resize(chosen, task.plan.chains)
         engine, scores = task.polishing(name.goal), job.chains.best_score[chosen]
         chains = new_chains(engine, job.chains.best_design[chosen], temperature=0.0)
-        return engine, chains._replace(score=scores, best_score=scores) if task.hops else chains
+        return engine, chains._replace(score=scores, best_score=scores) if task.holds_points else chains
 
     def _randomness(self, name: JobId, job: Job, engine: Engine) -> tuple[Randomness, ...]:
         options, explores = self.task.options, job.stage == Stage.EXPLORE
         drawing = randomness.exploring if explores and options.anneal else randomness.descending
-        rounds = self.task.rounds_of(name) if explores or self.task.hops else 1
+        rounds = self.task.rounds_of(name) if explores or self.task.holds_points else 1
         return drawing(name, job, engine.moves, rounds, options.seed)
 
     def stretch(self, name: JobId, job: Job) -> Chain:
         """Where a job's chains stand after its next stretch."""
         engine, chains, chance = self.arguments(name, job)
-        if not self.task.hops and (job.stage == Stage.POLISH or self.task.plan.platform_of(name) == "numpy"):
+        if not self.task.holds_points and (job.stage == Stage.POLISH or self.task.plan.platform_of(name) == "numpy"):
             return in_numpy(engine, chains, chance)
         on_device: Any = self._on_device(name.goal, local_devices()[0])
-        chains = compiling.start(in_jax, (), (on_device, chains, chance), quick=True)
+        chains = compiling.start(in_jax, (), (on_device, chains, chance), quick=not self.task.parts.outline.anneals)
         return jax.device_get(chains._replace(tabus=()))._replace(tabus=chains.tabus)  # which stay on the device
 
     def _stretches_at_once(self, jobs: Mapping[JobId, Job]) -> list[Chain]:
@@ -185,7 +185,7 @@ class Stages:
             if (key := (name.is_random, name.number, job.stage, job.stretches)) not in drawn:
                 drawn[key] = self._randomness(name, job, engine)
             calls.append((engine, chains, drawn[key]))
-        ends = compiling.run(for_many_goals, (), self._stacked(calls), quick=True)
+        ends = compiling.run(for_many_goals, (), self._stacked(calls), quick=not self.task.parts.outline.anneals)
         return [jax.tree.map(operator.itemgetter(index), ends) for index in range(len(calls))]
 
     def _stacked(self, calls: list[Call]) -> Call:
@@ -237,7 +237,7 @@ class Stages:
         """One chain for each of the best few scores."""
         designs, preferred = job.chains.best_design, self.task.judge.preferred
         ties = self._leading_ties(job.chains.best_score)
-        return np.array([chains[0 if self.task.hops else preferred(designs[chains])] for chains in ties])
+        return np.array([chains[0 if self.task.holds_points else preferred(designs[chains])] for chains in ties])
 
     def _after_polishing(self, name: JobId, job: Job, end: Chain) -> Job:
         """The best few designs descend in float64, until a stretch finds none that is better, or a few have passed."""
@@ -249,7 +249,7 @@ class Stages:
 
         most = MOST_POLISH_IF_COMPILED if task.plan.compiles and task.options.anneal else MOST_DESCENT
         has_stayed = np.abs(end.design[: len(before)] - before).max() < SAME_SETTING
-        if has_stayed or job.stretches >= (MOST_POLISH_BY_HOPS if task.hops else most):
+        if has_stayed or job.stretches >= (MOST_POLISH_BY_HOPS if task.holds_points else most):
             return self._scored(name, job)._replace(stage=Stage.DONE)
         return job
 
@@ -260,8 +260,10 @@ class Stages:
             np.full((len(designs), len(task.judge.labels)), np.inf),
             self._leading_ties(job.chains.best_score),
         )
-        for chains, finalist in zip(ties[:1] if task.hops else ties, self._finalists(job), strict=False):
-            designs[chains] = self._with_replicates_merged(goal, designs[finalist]) if task.hops else designs[finalist]
+        for chains, finalist in zip(ties[:1] if task.holds_points else ties, self._finalists(job), strict=False):
+            designs[chains] = (
+                self._with_replicates_merged(goal, designs[finalist]) if task.holds_points else designs[finalist]
+            )
             values[chains] = task.judge.values(goal.problem, designs[chains[:1]])
 
         if job.held is not None:
@@ -274,8 +276,8 @@ class Stages:
 
     def _with_replicates_merged(self, goal: Goal, design: Points) -> Points:
         """A descent leaves runs a hair apart that are meant to be the same."""
-        task, move, runs = self.task, cast(HopMove, self.task.polishing(0).moves[0]), np.arange(len(design))
-        if not move.descent_steps:
+        task, move, runs = self.task, self.task.polishing(0).moves[0], np.arange(len(design))
+        if not isinstance(move, HopMove) or not move.descent_steps:
             return design
         leaders = np.where(move.is_pinned, runs, (np.abs(design[:, None] - design).max(axis=2) < MERGED).argmax(axis=1))
         is_feasible = task.problem.design_region.constraints(design)[leaders, None]
@@ -291,10 +293,10 @@ class Stages:
     def _leading_ties(self, scores: Float[np.ndarray, " chains"]) -> list[Int[np.ndarray, " chains"]]:
         """The chains at the best score, those at the second best, and so on for a few."""
         order = np.argsort(scores, stable=True)[: max(np.isfinite(scores).sum(), 1)]
-        is_apart = np.diff(scores[order]) > (SAME_AFTER_DESCENT if self.task.hops else SAME_VALUE / 10)
+        is_apart = np.diff(scores[order]) > (SAME_AFTER_DESCENT if self.task.holds_points else SAME_VALUE / 10)
         ties = np.split(order, 1 + np.flatnonzero(is_apart))
-        count = min(len(scores), 4) if self.task.hops or not self.task.plan.compiles else 2
-        return [each if self.task.hops else np.sort(each) for each in ties[:count]]
+        count = min(len(scores), 4) if self.task.holds_points or not self.task.plan.compiles else 2
+        return [each if self.task.holds_points else np.sort(each) for each in ties[:count]]
 
 
 def _is_unanimous(chains: Chain) -> bool:

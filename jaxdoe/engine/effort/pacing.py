@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jaxdoe.engine.effort.work import HopSizes, Sizes
+from jaxdoe.engine.effort.work import HopSizes, PairSizes, Sizes
+from jaxdoe.engine.moves.anneal import AnnealingMove
 from jaxdoe.engine.moves.carried import CarriedMove
 from jaxdoe.engine.moves.move import Move
 from jaxdoe.engine.moves.units import ResetMove, UnitSwapMove
@@ -20,7 +21,7 @@ MOST_WRITTEN_OUT = 1024  # moves of one step
 
 def sweeps_of(move: Move) -> float:
     """In one round. A sweep looks at every place, and has steps enough to move a quarter of them."""
-    return move.steps * min(move.panel, 4) / move.places
+    return 1 if isinstance(move, AnnealingMove) else move.steps * min(move.panel, 4) / move.places
 
 
 def always_moves(move: Move) -> bool:
@@ -33,9 +34,9 @@ def moves_hard_units(move: Move) -> bool:
     return isinstance(move, ResetMove | UnitSwapMove)
 
 
-def paced(moves: Sequence[Move], sizes: Sizes | HopSizes, platform: str, anneal: bool) -> tuple[Move, ...]:
+def paced(moves: Sequence[Move], sizes: Sizes | HopSizes | PairSizes, platform: str, anneal: bool) -> tuple[Move, ...]:
     """For exploring. A step looks at as many places as its table may hold, or as cost what the rest of it does."""
-    if isinstance(sizes, HopSizes):  # a round is one hop
+    if not isinstance(sizes, Sizes):  # a round is one step
         return tuple(moves)
     if not anneal:
         return for_plain_exchange(moves)
@@ -67,9 +68,9 @@ def for_plain_exchange(moves: Sequence[Move]) -> tuple[Move, ...]:
     return _in_passes([on_panel(each, each.places if moves_hard_units(each) else 1) for each in exact], 1)
 
 
-def for_polishing(moves: Sequence[Move], sizes: Sizes | HopSizes, anneal: bool) -> tuple[Move, ...]:
+def for_polishing(moves: Sequence[Move], sizes: Sizes | HopSizes | PairSizes, anneal: bool) -> tuple[Move, ...]:
     """A round offers every move, alone and with its replicates, on panels that are as large as memory allows."""
-    if isinstance(sizes, HopSizes) or not anneal:
+    if not isinstance(sizes, Sizes) or not anneal:
         return paced(moves, sizes, "numpy", anneal)
 
     def fits(move: Move) -> bool:

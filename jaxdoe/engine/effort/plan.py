@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdoe.engine.effort import pacing
-from jaxdoe.engine.effort.work import HopSizes
+from jaxdoe.engine.effort.work import PairSizes, Sizes
 from jaxdoe.engine.jobs import GIVEN_NUMBER, JobId
 from jaxdoe.engine.moves.move import Move
 from jaxdoe.engine.options import Options
@@ -48,10 +48,16 @@ GPU_STRETCH_STEPS = 64
 MOST_HOPS_OVER_DRAWS, MOST_HOPS_AT_A_GUESS = 160, 400
 RUN_HOPS_BY_CLUSTERS, FEWEST_HOPS_BY_CLUSTERS = 2400, 16  # the first is hops times runs
 HOPS_WITH_A_SOLVER = 8
+ARRANGING_WORK, MOST_ARRANGING, FEWEST_ARRANGING = 1.2e10, 8, 24  # in all; times the usual hops; and hops
 HOP_CHUNK_NUMBERS, MOST_HOP_CHAINS = 2e4, 4  # on a CPU
 FEW_SETTINGS = 24  # that may change. Such a search begins with quick starts
 HOPS_IN_A_STRETCH = 4
 MOST_JOBS_AT_ONCE = 50
+
+# The pair scorer, whose sweep is one step of annealing.
+ANNEALING_WORK = 3e9  # of a chunk, at the most
+SWEEPS_FOR_A_SETTING, FEWEST_ANNEALING_SWEEPS = 20, 12
+ANNEALING_CHUNK_ENTRIES = {"cpu": 4000, "gpu": 4e6}  # in the tables of all its chains
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,7 +113,7 @@ class Outline(NamedTuple):
     method: str
     precision: str
     moves: Sequence[Move]
-    sizes: Any  # `Sizes` for the fast scorer, and `HopSizes` for the general one
+    sizes: Any  # `Sizes` for the fast scorer, `HopSizes` for the general one, and `PairSizes` for the pair scorer
     scale: float  # multiplies the default effort. It is below 1 for a long series of brief searches
     goals: int
     terms: int = 0
@@ -119,9 +125,13 @@ class Outline(NamedTuple):
     has_kinks: bool = False  # a maximum has a narrow optimum, so starts that agree prove little
 
     @property
-    def hops(self) -> bool:
-        """Whether it has the general scorer, which takes gradients and so is always compiled."""
-        return isinstance(self.sizes, HopSizes)
+    def holds_points(self) -> bool:
+        """Whether its designs are coded points, as they are for all but the fast scorer. It is then always compiled."""
+        return not isinstance(self.sizes, Sizes)
+
+    @property
+    def anneals(self) -> bool:
+        return isinstance(self.sizes, PairSizes)
 
     @property
     def parts(self) -> float:
@@ -163,12 +173,14 @@ def make_plan(outline: Outline, options: Options, hardware: Hardware, saved: Sav
     usual = _effort(outline, options, "numpy" if platform == "numpy" else "cpu")
     chains, starts, sweeps, _ = usual
     quick_sweeps, quick_starts = _quick_sweeps(outline, options, platform, saved), QUICK_STARTS
-    if platform == "gpu":
+    if platform == "gpu" and outline.anneals:
+        chains = _annealing_chains(outline, platform)
+    elif platform == "gpu":
         chains, sweeps = (
             MOST_CHAINS["gpu"],
             math.ceil(max(GPU_SWEEP_SHARE * sweeps, 2 / 3 * min(sweeps, FEWEST_SWEEPS))),
         )
-    elif quick_sweeps and outline.hops:
+    elif quick_sweeps and outline.holds_points:
         starts += QUICK_STARTS
     elif quick_sweeps and platform == "cpu":
         chains, quick_starts, starts = (
@@ -200,7 +212,7 @@ def make_plan(outline: Outline, options: Options, hardware: Hardware, saved: Sav
         structured_chunks=structured_chunks if options.anneal and outline.has_structure else 0,
         quick_sweeps=quick_sweeps,
         quick_starts=quick_starts,
-        quick_platform=platform if outline.hops else "numpy",
+        quick_platform=platform if outline.holds_points else "numpy",
         platform=platform,
         rounds=_rounds(outline, options, moves, platform, chains),
         jobs_at_once=_jobs_at_once(outline, options, chains),
@@ -214,7 +226,10 @@ def make_plan(outline: Outline, options: Options, hardware: Hardware, saved: Sav
 
 def _rounds(outline: Outline, options: Options, moves: Sequence[Move], platform: str, chains: int) -> int:
     """They shape the program, so they follow from the default effort, and not from that which was asked for."""
-    if outline.hops:
+    if outline.anneals:
+        usual = _effort_of_annealing(outline, Options())
+        return max(min(int(STRETCH_WORK / usual.chains / usual.sweep_work), usual.sweeps // 32), 1)
+    if outline.holds_points:
         return HOPS_IN_A_STRETCH
     if platform == "gpu":
         rounds = GPU_STRETCH_STEPS / moves[0].steps
@@ -225,7 +240,7 @@ def _rounds(outline: Outline, options: Options, moves: Sequence[Move], platform:
 
 
 def _jobs_at_once(outline: Outline, options: Options, chains: int) -> int:
-    if not outline.hops or outline.goals < MOST_JOBS_AT_ONCE or options.seconds:
+    if not outline.holds_points or outline.anneals or outline.goals < MOST_JOBS_AT_ONCE or options.seconds:
         return 1
     room = MOST_JOBS_AT_ONCE * HOP_CHUNK_NUMBERS / 10 / (chains * outline.sizes.score_numbers)
     return int(np.clip(room, 1, MOST_JOBS_AT_ONCE))
@@ -242,8 +257,8 @@ def _useful_sweeps(terms: int) -> float:
 
 def _effort(outline: Outline, options: Options, platform: str) -> Effort:
     """On a CPU. Short of work, it gives up starts before sweeps."""
-    if outline.hops:
-        return _effort_of_hops(outline)
+    if outline.holds_points:
+        return _effort_of_annealing(outline, options) if outline.anneals else _effort_of_hops(outline)
     sizes, moves = outline.sizes, pacing.paced(outline.moves, outline.sizes, platform, options.anneal)
     sweep_work = sizes.round_work(moves) / pacing.sweeps_of(moves[0]) * (1 + RELATIVE_WORK * outline.has_relative)
     parts = outline.parts if platform == "numpy" else 2
@@ -279,16 +294,35 @@ def _effort_of_hops(outline: Outline) -> Effort:
         hops = min(6 + 2 * sizes.free_settings, MOST_HOPS_AT_A_GUESS)
     if sizes.runs_a_solver:
         return Effort(1, 2, HOPS_WITH_A_SOLVER, sizes.score_numbers)
+    if sizes.arranges:
+        starts = starts if ARRANGING_WORK > starts * hops * sizes.hop_work else 2
+        hops = max(int(min(ARRANGING_WORK / starts / sizes.hop_work, MOST_ARRANGING * hops)), FEWEST_ARRANGING)
     if sizes.by_clusters:  # which improve side by side, in every hop
         hops = min(hops, max(RUN_HOPS_BY_CLUSTERS // max(sizes.free_runs, 1), FEWEST_HOPS_BY_CLUSTERS))
     return Effort(starts // chunks, starts, math.ceil(hops * max(outline.scale, 0.3)), sizes.score_numbers)
 
 
+def _annealing_chains(outline: Outline, platform: str) -> int:
+    return _power_of_two(min(ANNEALING_CHUNK_ENTRIES[platform] / outline.sizes.free_runs**2, MOST_CHAINS[platform]))
+
+
+def _effort_of_annealing(outline: Outline, options: Options) -> Effort:
+    """Two chunks, for two cores. More time goes into slower cooling, which gains more than more starts would."""
+    sizes, chains = outline.sizes, _annealing_chains(outline, "cpu")
+    useful = SWEEPS_FOR_A_SETTING * sizes.free_settings
+    sweeps = outline.scale * min(ANNEALING_WORK / chains / sizes.step_work, useful)
+    if options.seconds:
+        sweeps = min(
+            options.seconds / outline.goals * WORK_OF_A_SECOND["cpu"] / chains / sizes.step_work, 1000 * useful
+        )
+    return Effort(chains, 2 * chains, max(int(sweeps), FEWEST_ANNEALING_SWEEPS), sizes.step_work)
+
+
 def _quick_sweeps(outline: Outline, options: Options, platform: str, saved: SavedPlan | None) -> float:
     """0 where quick starts would only add to the wait."""
-    if not _is_default(options, saved) or outline.is_easy or outline.has_kinks or platform == "gpu":
+    if not _is_default(options, saved) or outline.is_easy or outline.has_kinks or outline.anneals or platform == "gpu":
         return 0
-    if outline.hops:
+    if outline.holds_points:
         usual = _effort_of_hops(outline)
         is_small = usual.starts >= QUICK_STARTS and outline.sizes.free_settings <= FEW_SETTINGS
         return QUICK_SHARE * usual.sweeps if is_small else 0
@@ -301,7 +335,7 @@ def _quick_sweeps(outline: Outline, options: Options, platform: str, saved: Save
 
 
 def _compiles(outline: Outline, options: Options, saved: SavedPlan | None) -> bool:
-    if outline.hops:
+    if outline.holds_points:
         return True
     if not outline.can_compile or (saved and saved.plan != "older"):
         return outline.can_compile and saved is not None and saved.plan == "compiled"

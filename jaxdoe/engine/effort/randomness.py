@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdoe.engine.effort.pacing import always_moves
 from jaxdoe.engine.jobs import Job, JobId
+from jaxdoe.engine.moves.anneal import AnnealingMove
 from jaxdoe.engine.moves.carried import CarriedMove
 from jaxdoe.engine.moves.choice import GOLDEN_RATIO
 from jaxdoe.engine.moves.coordinate import CoordinateMove
@@ -20,6 +21,7 @@ GROUPED_SHARES = (0.3, 0.85, 0.6)  # of a chain's steps, in which a run takes it
 CLIMB_RATES = {"random": (0.22, 0.05), "structured": (0.14, 0.03)}  # of one run. A structure must not melt
 HOTTEST_PANEL = 12  # a larger one climbs no more often
 FORCED_RATE = 0.4  # where the leading kind always moves, this sets the temperature of the others
+COOLING = {0: 0.25, 0.85: 0.05, 1: 0.002}  # the rate of climbs in annealing, by the share of it that is done
 QUENCH_SHARE = 0.03  # of the exploring, at its end, in which a chain with a partial panel only descends
 
 
@@ -44,6 +46,9 @@ def exploring(name: JobId, job: Job, moves: Sequence[Move], rounds: int, seed: i
     first, last = CLIMB_RATES["random" if name.is_random else "structured"]
     rate_of_one = first * (last / first) ** job.explored
     rate = FORCED_RATE if always_moves(moves[0]) else 1 - (1 - rate_of_one) ** min(moves[0].panel, HOTTEST_PANEL)
+    if isinstance(moves[0], AnnealingMove):
+        rate = float(np.exp(np.interp(job.explored, list(COOLING), np.log(list(COOLING.values())))))
+
     found = []
     for move in moves:
         numbers = _numbers(job, move, rounds)

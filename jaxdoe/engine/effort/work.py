@@ -5,17 +5,24 @@ The unit of work is one pass of a formula over one number. The counts are rough,
 
 from collections.abc import Sequence
 
+from jaxdoe.criteria.filling import Discrepancy
 from jaxdoe.engine.general.objective import REGION_POINTS, GeneralObjective
+from jaxdoe.engine.moves.anneal import AnnealingMove
 from jaxdoe.engine.moves.carried import CarriedMove
 from jaxdoe.engine.moves.coordinate import CoordinateMove
-from jaxdoe.engine.moves.hop import OPTIONS, SHORTLIST, SHORTLIST_DRAWS, HopMove
+from jaxdoe.engine.moves.hop import OPTIONS, REVERSE, SHORTLIST, SHORTLIST_DRAWS, HopMove
 from jaxdoe.engine.moves.move import Move
 from jaxdoe.engine.moves.point import PointMove
+from jaxdoe.engine.pairs.objective import PairObjective
 from jaxdoe.engine.updates.fits import uses_runs_inverse
 from jaxdoe.engine.updates.objective import Objective
 
 PRODUCT = 1 / 16  # the work of one multiplication within a product of matrices
 OVERHEAD = 5000  # of a step, however small
+RUN_OVERHEAD, ASKING_PYTHON = (
+    20,
+    1000,
+)  # of a run's turn in annealing; and of each setting that a user's function is given
 
 
 class Sizes:
@@ -147,7 +154,8 @@ class HopSizes:
     ) -> None:
         self.draws, self.free_runs, self.free_settings = objective.n_draws, free_runs, free_runs * len(move.together)
         self.by_clusters, self.runs_a_solver = move.by_clusters, objective.runs_a_solver
-        self.score_numbers = runs * self.draws * columns  # in the rows of one design at all the draws
+        self.score_numbers = runs * self.draws * (columns := max(columns, 1))  # in one design's rows at all the draws
+        pair_terms = objective.n_filling * runs**2 * len(move.together)
 
         n, outputs = len(move.is_pinned), objective.n_outputs
         rest = 2 * columns + outputs * (REGION_POINTS["largest_variance"] if objective.needs("largest_variance") else 0)
@@ -160,6 +168,28 @@ class HopSizes:
             )
         compared = len(move.together) if move.by_clusters and replicates else n
         self._numbers = 8 * scored * columns + 8 * (1 + OPTIONS) * n * compared + 1.25e5
+        self._numbers += 6 * pair_terms + 3 * (1 + OPTIONS) * objective.n_filling * runs**2
+        scores = move.exchanges * (1 + OPTIONS) * move.exchange_draws / self.draws + 4 * move.descent_steps
+        self.hop_work = scores * (OVERHEAD / 4 + self.score_numbers * (4 + columns) + 3 * pair_terms)
+        # Exchanges alone must then find the way, among far more arrangements than a set of runs has.
+        self.arranges = bool(pair_terms) or move.is_latin is not None or REVERSE in move.kinds
+
+    def chain_numbers(self, moves: Sequence[Move]) -> float:
+        return self._numbers
+
+
+class PairSizes:
+    """Of one problem under the pair scorer."""
+
+    def __init__(self, objective: PairObjective, move: AnnealingMove, runs: int, asks_python: bool) -> None:
+        factors, self.free_runs = len(move.is_smooth), move.places
+        self.free_settings = move.places * factors
+        entries = len(objective.criteria) * move.places * runs * (1 if objective.dtype == "float32" else 2)
+        slowness = max(2 if isinstance(each, Discrepancy) else 1 for each in objective.criteria)
+        turns = len(move.alone) + (move.in_jumps is not None) * factors
+        of_a_run = ASKING_PYTHON * factors if asks_python else RUN_OVERHEAD + factors * (1 + 4 * move.is_restricted)
+        self.step_work = slowness * move.sweeps * turns * (entries + move.places * of_a_run) + 4 * factors * runs**2
+        self._numbers = 12 * len(objective.criteria) * runs**2 + 16 * runs * factors + 1.25e5
 
     def chain_numbers(self, moves: Sequence[Move]) -> float:
         return self._numbers

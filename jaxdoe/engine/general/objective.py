@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdoe.criteria.clusters import Clusters
+from jaxdoe.criteria.filling import Filling, softened
 from jaxdoe.criteria.for_gradients import OfLinearModel
 from jaxdoe.criteria.over_prior import OverPrior
 from jaxdoe.criteria.paper import GUARD
@@ -36,6 +37,7 @@ from jaxdoe.support.pytree import pytree, static
 
 REGION_POINTS = {"variance": 1024, "largest_variance": 128}  # that steer I and G over a prior
 SHARPNESS = 2000.0  # of the soft maximum that stands for the worst case
+FILLING_SHARPNESS = 40.0  # and for the least distance
 TWIN_PENALTY = 50.0  # for each pair in a choice set
 TABLE_POINTS = 4096  # whose settings a solver's table spans
 
@@ -62,6 +64,7 @@ class GeneralObjective:
     contaminations: Float[AnyArray, "q m"]  # the draws of β / τ that score MSE_D over a prior
     replication: Replication
     shares: Float[AnyArray, " n"]  # over a prior, what each run counts for: 1, or 0 for a place that is only padding
+    in_time: Int[AnyArray, " n"] | None = None  # the runs in their order, where that is another and a criterion sees it
 
     def needs(self, *fields: str) -> bool:
         return any(not each.isdisjoint(fields) for each in self.reads)
@@ -102,6 +105,7 @@ class GeneralObjective:
 
     def score(self, points: Float[Array, "n factors"], pure_error: tuple[Any, ...]) -> Scalar:
         """The pure error is given, since it has no gradient."""
+        points = points if self.in_time is None else points[self.in_time]
         if not isinstance(over := self.criteria, OverPrior):
             return self._total(over.log_values(points, pure_error), 0)
 
@@ -144,6 +148,11 @@ class GeneralObjective:
         return self.replication.pure_error(self.replication.repeats(treatments))
 
     @property
+    def n_filling(self) -> int:
+        """How many of the criteria look at every pair of runs."""
+        return sum(isinstance(each, Filling) for each in self.criteria.criteria)
+
+    @property
     def n_outputs(self) -> int:
         return self.criteria.mean.n_outputs if isinstance(self.criteria, OverPrior) else 1
 
@@ -172,13 +181,15 @@ def general_objective(
     goal: Goal, scorer: Scorer, cap: float, options: Options, units: Units, places: Int[np.ndarray, " n"] | None = None
 ) -> GeneralObjective:
     """For runs on these units. `cap` is on L, and `places` are those of the runs on a network."""
-    problem, caps = goal.problem, {**goal.caps, GUARD.label: cap}
+    problem, caps = goal.problem, {**goal.all_caps, GUARD.label: cap}
     q = problem.n_outputs * problem.model.n_potential
     reads = tuple(needs_of(each, scorer.problem).reads for each in scorer.criteria)
 
+    in_time = units.in_time if any("matrices" in each for each in reads) else None
+    seen = units if in_time is None else units.take(in_time)
     criteria: OfLinearModel | OverPrior
     if problem.likelihood is None:
-        criteria, contaminations = OfLinearModel.of(scorer, units, places), np.zeros((0, 1))
+        criteria, contaminations = OfLinearModel.of(scorer, seen, places), np.zeros((0, 1))
     else:
         weights = (
             scorer.term_weights
@@ -187,17 +198,20 @@ def general_objective(
         )
         is_costly = any(not each.isdisjoint({"matrices", "misfit"}) for each in reads)
         draws = problem.likelihood.search_draws(column_count(problem, reads), is_costly)
-        criteria = OverPrior.of(problem, units, scorer.criteria, weights, draws)
+        criteria = OverPrior.of(problem, seen, scorer.criteria, weights, draws)
         contaminations = standard_draws(q, options.draws, options.seed) if q else np.zeros((0, 1))
 
     return GeneralObjective(
-        criteria=criteria,
+        criteria=replace(
+            criteria, term_weights=tuple(softened(each, FILLING_SHARPNESS) for each in criteria.term_weights)
+        ),
         reads=reads,
         weights=np.array([goal.compound.weight_of(each) for each in scorer.criteria]),
         log_caps=np.log([caps.get(each.label, math.inf) for each in scorer.criteria]),
         contaminations=contaminations,
         replication=units.replication(()),
         shares=np.ones(len(units.fixed)),
+        in_time=in_time,
     )
 
 

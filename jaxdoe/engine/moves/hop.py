@@ -25,9 +25,10 @@ from jaxdoe.problem.region.grid import SAME_SETTING
 from jaxdoe.support.arrays import AnyArray, loop
 from jaxdoe.support.pytree import pytree, static
 
-ANYWHERE, COPY, ONE_FACTOR, SWAP, NEARBY, CLUSTER = range(
-    6
-)  # what an option does to a run. The last copies a whole cluster
+# What an option does to a run. CLUSTER copies a whole cluster. The last three act on the stretch up to another run:
+# they turn that round, move the run to its other end, or give all of it the run's setting of one factor.
+ANYWHERE, COPY, ONE_FACTOR, SWAP, NEARBY, CLUSTER, REVERSE, SHIFT, HOLD = range(9)
+OF_ORDER = (SWAP, REVERSE, SHIFT)  # they keep the runs as they are
 OPTIONS = 24  # of one exchange
 SHORTLIST, SHORTLIST_DRAWS = 2, 32
 FORCED = 2  # exchanges in a hop, which are made even if they are worse
@@ -68,6 +69,7 @@ class HopMove(Move):
     shelves: Int[AnyArray, "n 2"]  # the part of the pool from which each run draws: its start and its end
     together: Bool[AnyArray, "factors factors"]  # which change with each factor, as a mixture's components do
     lattice: Lattice | None
+    is_latin: Bool[AnyArray, " factors"] | None  # such a factor's settings only change places between the runs
     kinds: tuple[int, ...] = static()  # of option, each as often as it is to be drawn
     exchanges: int = static()  # in a hop
     descent_steps: int = static()  # 0 where nothing lies between the levels
@@ -79,7 +81,7 @@ class HopMove(Move):
 
     def choices(self, rng: np.random.Generator, numbers: Int[np.ndarray, "*steps"], chains: int, explores: bool) -> Any:
         """A start's first hop only descends, so that a good start is not lost."""
-        shape, only_swaps = (*numbers.shape, chains, self.exchanges), self.kinds == (SWAP,)
+        shape, only_swaps = (*numbers.shape, chains, self.exchanges), set(self.kinds) <= set(OF_ORDER)
         run = rng.choice(np.flatnonzero(self.freedom.is_free.any(axis=1)), shape)
         is_forced = np.broadcast_to(
             (np.arange(self.exchanges) < FORCED) & (numbers > 0)[..., None, None] & explores, shape
@@ -87,15 +89,16 @@ class HopMove(Move):
 
         kinds = rng.choice(self.kinds, (*shape, OPTIONS))
         if not only_swaps:
-            kinds[is_forced | self.is_pinned[run]] = ANYWHERE
+            kinds[is_forced | self.is_pinned[run]] = ANYWHERE if self.is_latin is None else ONE_FACTOR
+        among_free = only_swaps or self.is_latin is not None
         first, end = np.moveaxis(self.shelves[run, None], -1, 0)
         return Exchange(
             run=run,
             is_forced=is_forced,
-            is_grouped=(rng.random(shape) < GROUPED_SHARE) & (not only_swaps and not self.by_clusters),
+            is_grouped=(rng.random(shape) < GROUPED_SHARE) & (not among_free and not self.by_clusters),
             kinds=kinds,
             drawn=first + ((end - first) * rng.random(kinds.shape)).astype(int),
-            others=rng.integers(self.is_pinned[: self.n_runs].sum() if only_swaps else 0, self.n_runs, kinds.shape),
+            others=rng.integers(self.is_pinned[: self.n_runs].sum() if among_free else 0, self.n_runs, kinds.shape),
             factors=rng.integers(len(self.together), size=kinds.shape),
             jumps=rng.choice([-1, 1], kinds.shape) * (LONGEST_JUMP ** rng.random(kinds.shape) ** 2).astype(int),
         )
@@ -152,7 +155,35 @@ class HopMove(Move):
             )
             designs = jnp.where(is_copied, copies, designs)
         allowed = self._are_allowed(rules, new, designs, points, exchange)
+        if self.is_latin is not None or REVERSE in self.kinds:
+            is_such, rearranged = self._rearranged(points, exchange)
+            is_moved = (rearranged != points).any(axis=2)
+            holds = (rules.indexing.allows(rearranged, jnp.arange(len(points))) | ~is_moved).all(axis=1)
+            designs = jnp.where(is_such[:, None, None], rearranged, designs)
+            allowed = jnp.where(is_such, holds & is_moved.any(axis=1) & ~self.is_pinned[exchange.others], allowed)
         return jnp.vstack([points[None], designs]), jnp.append(~exchange.is_forced, allowed)
+
+    def _rearranged(
+        self, points: CodedRuns, exchange: Exchange
+    ) -> tuple[Bool[Array, " options"], Float[Array, "options n factors"]]:
+        """Which options only pass settings from run to run, and their designs. A search has its free runs in order."""
+        runs, run, others, kinds = (
+            jnp.arange(len(points)),
+            exchange.run,
+            exchange.others[:, None],
+            exchange.kinds[:, None],
+        )
+        is_between = (runs >= jnp.minimum(run, others)) & (runs <= jnp.maximum(run, others))
+        sources = jnp.where(runs == run, others, jnp.where(runs == others, run, runs))
+        sources = jnp.where((kinds == REVERSE) & is_between, run + others - runs, sources)
+        sources = jnp.where((kinds == SHIFT) & is_between & (runs != others), runs + jnp.sign(others - run), sources)
+        sources = jnp.where((kinds == HOLD) & is_between, run, sources)
+
+        is_traded = jnp.zeros_like(kinds, bool)
+        if self.is_latin is not None:
+            is_traded = (kinds == ONE_FACTOR) & self.is_latin[exchange.factors, None]
+        is_passed = jnp.where(is_traded | (kinds == HOLD), self.together[exchange.factors], True)
+        return (is_traded | (kinds >= REVERSE))[:, 0], jnp.where(is_passed[:, None], points[sources], points)
 
     def _new_settings(self, points: CodedRuns, exchange: Exchange) -> Float[Array, "options factors"]:
         own, drawn, kinds = points[exchange.run], self.pool[exchange.drawn], exchange.kinds[:, None]

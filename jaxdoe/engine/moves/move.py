@@ -27,6 +27,7 @@ class Position(NamedTuple):
     fits: Fits | None  # the general scorer keeps none
     is_tabu: Slots
     record: Float[AnyArray, "..."]  # the score that a tabu move must beat
+    temperature: Float[AnyArray, "..."]
 
 
 class Proposal(NamedTuple):
@@ -37,6 +38,7 @@ class Proposal(NamedTuple):
     bars: Float[AnyArray, "... slots"]  # the share of the tenure for which it makes each slot tabu
     # From the design that the chain then has, and whether the move was made: the fits, and the move's final score.
     carry_out: Callable[[Settings, Bool[AnyArray, "..."]], tuple[Fits | None, Float[AnyArray, "..."]]]
+    temperature: Any = None  # of a move that steers it itself
 
 
 @pytree

@@ -3,10 +3,12 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxdoe.criteria.filling import Filling
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.engine.descent.freedom import Freedom, factor_groups
 from jaxdoe.engine.effort.plan import Outline
@@ -20,9 +22,13 @@ from jaxdoe.engine.moves.hop import (
     CLUSTER,
     COPY,
     FORCED,
+    HOLD,
     NEARBY,
+    OF_ORDER,
     ONE_FACTOR,
     OPTIONS,
+    REVERSE,
+    SHIFT,
     SHORTLIST_DRAWS,
     SWAP,
     HopMove,
@@ -30,10 +36,12 @@ from jaxdoe.engine.moves.hop import (
 )
 from jaxdoe.engine.moves.move import Rules
 from jaxdoe.engine.options import Options
+from jaxdoe.engine.setup.filling_starts import check_fillable
+from jaxdoe.engine.setup.for_updates import has_updates
 from jaxdoe.engine.setup.parts import Parts
 from jaxdoe.engine.setup.pool import lattice_of, pool_of, too_wide_ranges
 from jaxdoe.engine.setup.setup import Setup, free_among, hard_strata
-from jaxdoe.errors import DesignError
+from jaxdoe.errors import DesignError, listing
 from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.likelihood_checks import check_in_region
 from jaxdoe.problem.problem import Problem
@@ -53,10 +61,13 @@ def parts_for_hops(
 ) -> Parts:
     """`caps` are each goal's on L. With `given` runs, the search only allots them to the units."""
     problem, units = goals[0].problem, goals[0].problem.pinning.searched
-    is_free = given is None and problem.likelihood is not None  # a plain linear model keeps to its levels
-    projection, lattice = Projection.of(problem.design_region), lattice_of(problem) if is_free else None
-    descends = bool(projection.movable.any()) and problem.replicates and is_free and lattice is None
-    _check(problem, scorer, options, leaves_the_grid=descends or lattice is not None)
+    fills = problem.latin or problem.primary is None or any(isinstance(each, Filling) for each in scorer.criteria)
+    is_free = given is None and (problem.likelihood is not None or fills)  # a plain linear model keeps to its levels
+    lattice = lattice_of(problem) if is_free and not problem.latin else None
+    descends = (
+        bool(_projection(problem).movable.any()) and (problem.replicates or fills) and is_free and lattice is None
+    )
+    _check(problem, scorer, options, given, leaves_the_grid=descends or lattice is not None or problem.latin)
     if given is None and (remark := too_wide_ranges(problem)):
         warnings.warn(remark, stacklevel=1)
 
@@ -69,12 +80,18 @@ def parts_for_hops(
         np.vstack([problem.pinned.points, *[each for each in (given, options.start) if each is not None]]),
     )
     first, padded_runs = objectives[0], problem.runs
-    if is_padded := len(goals) == 1 and first.n_draws == 1 and first.takes_shares:
+    if (
+        is_padded := len(goals) == 1
+        and first.n_draws == 1
+        and first.takes_shares
+        and not problem.latin
+        and not problem.ordered
+    ):
         padded_runs = _rounded_up(problem.runs, FEWEST_PADDED)
         objectives = [first.with_shares(1.0 * (np.arange(padded_runs) < problem.runs))]
 
-    pool = pool_of(problem, lattice, descends or given is not None)
-    setup, free = _setup(problem, pool, given, padded_runs), problem.runs - len(problem.pinning.settled)
+    pool = pool_of(problem, lattice, descends or given is not None or problem.latin)
+    setup, free = setup_of_points(problem, pool, given, padded_runs), problem.runs - len(problem.pinning.settled)
     sized_for = _rounded_up(free, 4) if is_padded else free
     rough_draws = FEWER_EXCHANGE_DRAWS if objectives[0].needs("matrices") else EXCHANGE_DRAWS
     by_clusters = given is None and _moves_by_clusters(problem, first)
@@ -89,9 +106,10 @@ def parts_for_hops(
         n_runs=np.int32(problem.runs),
         pool=np.vstack([pool, *setup.completions]),
         shelves=_shelves(problem, pool, setup.completions, padded_runs),
-        together=_changing_together(problem, descends),
+        together=changing_together(problem, descends),
         lattice=lattice,
-        kinds=(SWAP,) if given is not None else _kinds(problem, options.method, lattice, by_clusters),
+        is_latin=~problem.design_region.in_mixture if problem.latin and given is None else None,
+        kinds=_kinds(problem, options.method, lattice, by_clusters, given is not None),
         exchanges=exchanges,
         descent_steps=DESCENT_STEPS if descends else 0,
         exchange_draws=min(first.n_draws, rough_draws),
@@ -108,14 +126,17 @@ def parts_for_hops(
     sizes = HopSizes(objectives[0], move, column_count(problem, objectives[0].reads), problem.runs, free, replicates)
     method = "coordinate" if options.method == "coordinate" else "point"
     outline = Outline(method, "float64", [move], sizes, scale=effort, goals=len(goals))
-    return Parts(setup, rules, objectives, lambda goal: [move], lambda goal: [move], outline, padded_runs)
+    return Parts(setup, rules, objectives, lambda goal: [move], lambda goal: [move], outline, padded_runs, is_free)
 
 
-def _check(problem: Problem, scorer: Scorer, options: Options, leaves_the_grid: bool) -> None:
+def _check(problem: Problem, scorer: Scorer, options: Options, given: Points | None, leaves_the_grid: bool) -> None:
     if problem.likelihood is None:
-        _check_linear(problem, scorer)
+        _check_linear(problem, scorer, given is not None)
+    if given is None:
+        check_fillable(problem, scorer.criteria)
     if options.precision == "float32":
-        raise DesignError('A search over a prior works in float64. Leave out precision="float32".')
+        kind = "over a prior" if problem.likelihood else "of this kind"
+        raise DesignError(f'A search {kind} works in float64. Leave out precision="float32".')
     if not problem.replicates and any(each.needs_pure_error for each in scorer.criteria):
         raise DesignError("A criterion with pure error takes replicates. Drop replicates=False.")
     if problem.prior is None and problem.likelihood is not None:
@@ -124,22 +145,27 @@ def _check(problem: Problem, scorer: Scorer, options: Options, leaves_the_grid: 
         check_estimable(problem.models)
 
 
-def _check_linear(problem: Problem, scorer: Scorer) -> None:
+def _check_linear(problem: Problem, scorer: Scorer, only_allots: bool) -> None:
     units, counts_replicates = problem.unit_columns.units, any(each.needs_pure_error for each in scorer.criteria)
     unsuited = {
         "a network": problem.models.spillover is not None,
+        "given runs with hard-to-change factors": only_allots and bool(units.hard),
         "complete units": units.complete is not None,
         "pure error in strata that carry terms": counts_replicates and problem.models.term_strata is not None,
     }
     for what in (what for what, is_there in unsuited.items() if is_there):
-        raise DesignError(
-            f"A search under C, or under a criterion that reads .points, cannot have {what}. Try L with W=."
-        )
+        plain = [each.label for each in scorer.criteria if not has_updates(Scorer(problem, [each]))]
+        raise DesignError(f"A search under {listing(plain)} cannot have {what}. Leave out one or the other.")
 
 
 def _moves_by_clusters(problem: Problem, objective: GeneralObjective) -> bool:
     """With many of them, so long as a change of a hard factor stays within one."""
-    if objective.clusters is None or not objective.adds_up or len(objective.clusters.members) < MANY_CLUSTERS:
+    if (
+        objective.clusters is None
+        or not objective.adds_up
+        or problem.latin
+        or len(objective.clusters.members) < MANY_CLUSTERS
+    ):
         return False
     units = problem.pinning.searched
     own = units.blocks if problem.family == "choice" else units.random[0]
@@ -151,7 +177,7 @@ def _rounded_up(count: int, least: int) -> int:
     return count if count > MOST_PADDED else max(2 ** math.ceil(math.log2(max(count, 1))), least)
 
 
-def _setup(problem: Problem, pool: Points, given: Points | None, padded_runs: int) -> Setup:
+def setup_of_points(problem: Problem, pool: Points, given: Points | None, padded_runs: int) -> Setup:
     region, pinned, hard = problem.design_region, problem.pinned.points, problem.pinning.searched.hard
     projection = Projection.of(region)
     is_a_list = region.table is not None or (region.grid.on_sphere is not None and not projection.movable.any())
@@ -167,6 +193,8 @@ def _setup(problem: Problem, pool: Points, given: Points | None, padded_runs: in
     if given is not None:
         return Setup(indexing, pinned, given[free_among(problem, given)], strata, only_allots=True)
 
+    if problem.latin:
+        return Setup(indexing, pinned, pool, strata, is_latin=True)
     completions = problem.pinning.completions(pool) if len(problem.pinning.open_runs) else []
     completions = [
         np.vstack([pinned[run], own]) for run, own in zip(problem.pinning.open_runs, completions, strict=True)
@@ -198,7 +226,13 @@ def _freedom(problem: Problem, padded_runs: int) -> Freedom:
 
     is_free = ((leaders >= len(problem.pinned.points)) & (leaders < problem.runs)).T @ groups
     is_free[: pinning.n_fixed] |= pinning.is_open
-    return Freedom(Projection.of(problem.design_region), groups, leaders, is_free)
+    return Freedom(_projection(problem), groups, leaders, is_free)
+
+
+def _projection(problem: Problem) -> Projection:
+    """In a Latin hypercube, only a mixture may lie anywhere."""
+    projection = Projection.of(problem.design_region)
+    return replace(projection, movable=problem.design_region.in_mixture) if problem.latin else projection
 
 
 def _shelves(problem: Problem, pool: Points, completions: Sequence[Points], padded_runs: int) -> Int[np.ndarray, "n 2"]:
@@ -208,7 +242,7 @@ def _shelves(problem: Problem, pool: Points, completions: Sequence[Points], padd
     return shelves
 
 
-def _changing_together(problem: Problem, descends: bool) -> Bool[np.ndarray, "factors factors"]:
+def changing_together(problem: Problem, descends: bool) -> Bool[np.ndarray, "factors factors"]:
     """A sphere ties the numeric factors of a grid point together, as a total ties a mixture's components."""
     region = problem.design_region
     together = np.eye(len(region.factors), dtype=bool) | np.outer(region.in_mixture, region.in_mixture)
@@ -217,11 +251,21 @@ def _changing_together(problem: Problem, descends: bool) -> Bool[np.ndarray, "fa
     return together | (region.table is not None)
 
 
-def _kinds(problem: Problem, method: str, lattice: Lattice | None, by_clusters: bool) -> tuple[int, ...]:
+def _kinds(
+    problem: Problem, method: str, lattice: Lattice | None, by_clusters: bool, only_allots: bool
+) -> tuple[int, ...]:
+    has_stretches = problem.ordered and not problem.unit_columns.units.hard and not by_clusters
+    of_order = OF_ORDER if has_stretches else (SWAP,)
+    if only_allots:
+        return of_order
+    if problem.latin:
+        return (ONE_FACTOR,) * 4 + (of_order if problem.pinning.searched.cells.any() else ())
     far = ONE_FACTOR if method == "coordinate" else ANYWHERE
     kinds = [far, far, COPY, ONE_FACTOR, ONE_FACTOR, SWAP if problem.pinning.searched.cells.any() else COPY]
     if by_clusters:  # two sets that are alike seldom pay, but two subjects often do
         kinds[-1] = ONE_FACTOR if problem.family == "choice" else CLUSTER
     if lattice is not None:
         kinds = [each for each in kinds if each != COPY or problem.replicates] + [NEARBY] * 5
+    if has_stretches:
+        kinds += [REVERSE, REVERSE, SHIFT, SHIFT] + [HOLD, HOLD] * problem.replicates
     return tuple(kinds)

@@ -19,6 +19,7 @@ from jaxdoe.engine.setup.setup import allotting_setup, coordinate_setup, point_s
 from jaxdoe.engine.starts.brief import brief_of
 from jaxdoe.engine.starts.generators import structure_leads
 from jaxdoe.engine.starts.long_lists import promising
+from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.region.points import Points
 
 RELATIVE_FROM = 50  # terms
@@ -35,6 +36,7 @@ def parts_for_updates(
 ) -> Parts:
     """`caps` are each goal's on L. With `given` runs, the search only allots them to the units."""
     problem, units = goals[0].problem, goals[0].problem.pinning.searched
+    check_estimable(problem.models)
     objectives = build_objectives(goals, scorer, caps, options)
     first, only_allots = objectives[0], given is not None or units.complete is not None
 
@@ -100,7 +102,15 @@ def parts_for_updates(
 
 
 def has_updates(scorer: Scorer) -> bool:
-    """The fast scorer holds a design's rows and not its points, and never loses rank."""
-    return scorer.problem.likelihood is None and not any(
-        each.allows_singular or "matrices.points" in needs_of(each, scorer.problem).reads for each in scorer.criteria
-    )
+    """The fast scorer holds a design's rows and not its points, keeps to the levels, and never loses rank."""
+    problem = scorer.problem
+    if problem.likelihood is not None or problem.latin or problem.primary is None:
+        return False
+    return not reads_the_runs(scorer) and not any(each.allows_singular for each in scorer.criteria)
+
+
+def reads_the_runs(scorer: Scorer) -> bool:
+    """Their points; or their rows in order, where a chain holds the pinned runs first instead."""
+    problem = scorer.problem
+    reads = {field for each in scorer.criteria for field in needs_of(each, problem).reads}
+    return "matrices.points" in reads or ("matrices" in reads and problem.pinning.searched.in_time is not None)

@@ -13,6 +13,7 @@ from jaxdoe.problem.region.factors import Continuous, Discrete
 from jaxdoe.problem.region.grid import SAME_SETTING
 from jaxdoe.problem.region.points import BLEND_TOLERANCE, Points, first_of_each, treatment_labels
 from jaxdoe.problem.units.completeness import incomplete_units
+from jaxdoe.problem.units.latin import is_latin
 from jaxdoe.problem.units.units import combined
 from jaxdoe.support.tables.cells import unit_key
 
@@ -29,6 +30,9 @@ def start_points(problem: Problem, start: Any, compound: Compound) -> Points:
     points, complete = in_search_order(design), problem.pinning.searched.complete
     if complete is not None and incomplete_units(complete, points, problem.treatments):
         raise DesignError("start has a complete unit that lacks a treatment. Give each unit every treatment.")
+    if problem.latin and not is_latin(problem.pinning, points).all():
+        name = list(problem.factors)[is_latin(problem.pinning, points).argmin()]
+        raise DesignError(f"start is no Latin hypercube in {name!r}. Correct it, or drop latin=True.")
     if any(varies.any() for _, varies in problem.pinning.searched.varying(points)):
         raise DesignError("start varies a hard factor within a unit. Give each unit one setting of it.")
     return points
@@ -38,6 +42,8 @@ def in_search_order(design: Design) -> Points:
     """The pinned runs first, and each run in a place of its own units."""
     problem, origins, own = design.problem, np.array(design.origins), design.problem.unit_columns.table
     points = problem.code_quietly(design.table).points
+    if problem.ordered:
+        return points[problem.pinning.order]
     names = [name for name in own if name in design.table]
     both = pd.concat([design.table[names], own[names].iloc[problem.pinning.order]])
     keys = combined(

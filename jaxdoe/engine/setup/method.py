@@ -62,6 +62,7 @@ def _suits_float32(problem: Problem, objective: Objective) -> bool:
         objective.readers("matrices")
         or objective.basis is not None
         or objective.spreading is not None
+        or problem.covariance is not None
         or any(each.variance_ratio * problem.runs / each.count > FLOAT32_INFLATION for each in hard)
         or not np.all((FLOAT32_TAU2[0] <= objective.tau**2) & (objective.tau**2 <= FLOAT32_TAU2[1]))
     ):

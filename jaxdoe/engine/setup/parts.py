@@ -16,3 +16,4 @@ class Parts(NamedTuple):
     polishing_moves: Callable[[int], Sequence[Move]]
     outline: Outline
     padded_runs: int  # in a chain's design. Any beyond the problem's own are padding
+    has_left_levels: bool = False  # of the factors that have a range

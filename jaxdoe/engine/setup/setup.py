@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 
 from jaxdoe.engine.indexing import CandidateList, Coordinates, GridLevels, Indexing
 from jaxdoe.engine.moves.hard import GridSetter, HardStratum, ListSetter, PointSetter
+from jaxdoe.engine.setup.filling_starts import latin_designs
 from jaxdoe.engine.setup.unit_starts import Designs, allotments, conformed
 from jaxdoe.engine.starts.placing import nearest_rows, on_grid
 from jaxdoe.errors import DesignError
@@ -26,10 +27,13 @@ class Setup(NamedTuple):
     strata: tuple[HardStratum, ...]
     only_allots: bool = False
     completions: tuple[Int[np.ndarray, "some setting"], ...] = ()  # of each fixed run that has empty cells
+    is_latin: bool = False
 
     def random_designs(self, problem: Problem, count: int, rng: np.random.Generator) -> Designs:
         if self.only_allots:
             return allotments(problem, self.indexing, self.pinned, self.pool, count, rng)
+        if self.is_latin:
+            return latin_designs(problem, self.pool, count, rng)
         if self.completions and not problem.replicates:
             return self.conformed(
                 problem, np.array([self._with_distinct_runs(problem, rng) for _ in range(count)]), rng

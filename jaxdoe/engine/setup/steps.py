@@ -6,16 +6,19 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool
 
+from jaxdoe.criteria.filling import Filling
 from jaxdoe.criteria.tracing import needs_of
 from jaxdoe.designs.design import Design
-from jaxdoe.engine.descent.off_grid import STEPS, DescentEffort, improved
+from jaxdoe.engine.descent.off_grid import DescentEffort, goal_of, improved
 from jaxdoe.engine.descent.rounding import Rounding
 from jaxdoe.engine.setup.given_start import in_search_order
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.checks import check_estimable
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.factors import has_step
+from jaxdoe.problem.region.projection import Projection
 from jaxdoe.problem.region.region import Region
 from jaxdoe.problem.region.sampling import region_sample
 from jaxdoe.problem.units.pinning import Pinning
@@ -23,6 +26,7 @@ from jaxdoe.problem.units.pinning import Pinning
 REFINEMENTS = (1, 2, 4, 8, 16)  # of the levels, until constraints leave enough of them
 POINTS_FOR_A_TERM = 3
 MOST_SAMPLED = 1000
+MOST_DESCENDED_TERMS = 1e6  # pairs of runs, times factors
 
 
 def check_steps(problem: Problem) -> None:
@@ -36,7 +40,7 @@ def check_steps(problem: Problem) -> None:
 
 def on_allowed_levels(problem: Problem) -> Problem:
     """The problem that the exchange sees: the same models, on a grid that is fine enough for the constraints."""
-    if not problem.design_region.leaves_levels or problem.likelihood is not None:
+    if not problem.design_region.leaves_levels or problem.likelihood is not None or problem.latin:
         return problem
     constraints = problem.design_region.constraints
 
@@ -60,20 +64,38 @@ def on_allowed_levels(problem: Problem) -> Problem:
     return usable or trial
 
 
-def off_the_levels(design: Design, seed: int, goes_on: Callable[[], bool]) -> Design:
-    """Every proof holds between the levels too. A search over a prior has left them, and needs only rounding."""
+def off_the_levels(design: Design, seed: int, goes_on: Callable[[], bool], has_left_levels: bool) -> Design:
+    """Every proof holds between the levels too. A search that has left them needs only rounding to the steps.
+
+    One that fills the space ends with a descent, since annealing finds the pattern and not its last digits.
+    """
     problem, report = design.problem, design.search
-    if not problem.design_region.leaves_levels or (report and report.proven_optimal):
+    if problem.latin or (report and report.proven_optimal):
         return design
-    rounding, movable = Rounding(problem), np.array(list(map(has_step, problem.factors.values())))
-    if problem.likelihood is not None and (problem.spaces_its_runs or not rounding.rounds.any()):
-        return design
-    counts_replicates = any("pure_error_df" in needs_of(each, problem).reads for each in design.criterion.active)
-    effort = DescentEffort(steps=STEPS if problem.likelihood is None else 0, goes_on=goes_on)
+    rounding, has_steps = Rounding(problem), np.array(list(map(has_step, problem.factors.values())))
+    if not has_left_levels:
+        return (
+            _moved(design, has_steps, DescentEffort(goes_on=goes_on), seed)
+            if problem.design_region.leaves_levels
+            else design
+        )
+    if problem.design_region.leaves_levels and rounding.rounds.any() and not problem.spaces_its_runs:
+        design = _moved(design, has_steps, DescentEffort(steps=0), seed)
+
+    is_smooth = Projection.of(problem.design_region).movable & ~rounding.rounds
+    fills = any(isinstance(each, Filling) for each in design.criterion.active) and problem.likelihood is None
+    if fills and is_smooth.any() and problem.runs**2 * len(is_smooth) <= MOST_DESCENDED_TERMS:
+        return replace(_moved(design, is_smooth, DescentEffort(restarts=0, goes_on=goes_on), seed), refined_from=None)
+    return design
+
+
+def _moved(design: Design, movable: Bool[np.ndarray, " factors"], effort: DescentEffort, seed: int) -> Design:
+    problem, report = design.problem, design.search
+    counts_replicates = any("pure_error_df" in needs_of(each, problem).reads for each in goal_of(design).binding)
     try:
-        better = improved(design, movable, rounding, seed, effort, keeps_replicates=counts_replicates)
+        better = improved(design, movable, Rounding(problem), seed, effort, keeps_replicates=counts_replicates)
     except KeyboardInterrupt:
-        if problem.likelihood is not None:  # its runs do not yet keep to the steps
+        if not effort.steps:  # its runs do not yet keep to the steps
             raise
         return replace(design, search=report and replace(report, status="interrupted", reason="interrupted"))
     if better is design:
@@ -84,4 +106,4 @@ def off_the_levels(design: Design, seed: int, goes_on: Callable[[], bool]) -> De
         )
     runs = problem.runs_at(in_search_order(better), problem.pinning.order, problem.pinning.searched)
     ordered = Design.from_runs(problem, runs, design.criterion, report)
-    return replace(ordered, refined_from=design.value if problem.likelihood is None else None)
+    return replace(ordered, refined_from=design.value if effort.steps else None)

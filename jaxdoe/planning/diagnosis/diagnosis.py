@@ -1,6 +1,6 @@
 """What a design can do, before any response is known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -8,6 +8,7 @@ from jaxdoe.analysis.fitting.least_squares import label_contrasts
 from jaxdoe.designs.display import Section, Sections, model_remarks, rough
 from jaxdoe.errors import listing
 from jaxdoe.planning.diagnosis.incomplete_blocks import NO_INCOMPLETE_BLOCKS, BlockComparisons
+from jaxdoe.planning.diagnosis.spacing import Spacing
 from jaxdoe.problem.problem import Problem
 
 GOOD_POWER = 0.8
@@ -49,6 +50,32 @@ class Diagnosis(Sections):
     variance_ratios: pd.DataFrame
     _aliasing: tuple[str, ...] = ()
     _incomplete: BlockComparisons = NO_INCOMPLETE_BLOCKS
+    _spacing: Spacing | None = field(default=None, kw_only=True)
+
+    @property
+    def spacing(self) -> Spacing:
+        assert self._spacing is not None
+        return self._spacing
+
+    @property
+    def least_distance(self) -> float:
+        """Between two different settings, where each factor's range is 1, and different labels are 1 apart."""
+        return float(self.spacing.to_nearest_run.min())
+
+    @property
+    def largest_gap(self) -> float:
+        """The greatest distance from a point of the region to its nearest run, as far as a search finds it."""
+        return self.spacing.emptiest[1]
+
+    @property
+    def projections(self) -> pd.DataFrame:
+        """For each pair of factors, from the worst: its `largest gap`, `least distance` and `correlation`."""
+        return self.spacing.projections
+
+    @property
+    def worst_projection(self) -> tuple[str, ...]:
+        """The two factors in which the runs leave the largest gap."""
+        return tuple(self.projections.loc[0, ["first", "second"]] if len(self.projections) else self.problem.factors)
 
     @property
     def efficiency_factors(self) -> pd.DataFrame:
@@ -64,6 +91,8 @@ class Diagnosis(Sections):
         """What can be estimated and with what power, whether the model can be checked, and what to worry about."""
         lines = [self._of_power(), self._of_lack_of_fit(), self._of_bias(), *self._aliasing]
         lines += self._incomplete.verdict()
+        if self.spacing.fills_space:
+            lines = self.spacing.verdict() + ([] if self.problem.primary is None else lines)
         return list(filter(None, [*lines, model_remarks(self.problem)]))
 
     def _of_power(self) -> str:
@@ -127,8 +156,12 @@ class Diagnosis(Sections):
             name = "intercept" if counts["blocks"] == 1 else "intercept and units"
             counts = {name: counts.pop("blocks"), **counts}
         powers = {"pure error": "power (noise from replicates)", "residual": "power (noise from residuals)"}
+        first = [Section("Verdict", "\n".join(self.verdict()), None)]
+        first += self.spacing.sections() if self.spacing.fills_space else []
+        if self.problem.primary is None:
+            return first
         return [
-            Section("Verdict", "\n".join(self.verdict()), None),
+            *first,
             Section("Degrees of freedom", "What the runs are spent on.", pd.DataFrame([counts])),
             Section(
                 "Precision",

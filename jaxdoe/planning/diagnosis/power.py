@@ -77,7 +77,7 @@ def _simulated_power(
     The ratios are estimated on a grid, so that all the draws at one of its points share their fit.
     """
     units, rng = fit.runs.units, np.random.default_rng(0)
-    noise = rng.normal(size=(len(units.cells), DRAWS))
+    noise = units.correlated(units.decorrelated(rng.normal(size=(len(units.cells), DRAWS))))
     for each in units.random:
         noise += each.variance_ratio**0.5 * each.indicators @ rng.normal(size=(each.count, DRAWS))
     grid = _ratio_grid(fit, space)

@@ -19,6 +19,7 @@ from jaxdoe.planning.diagnosis.diagnosis import Diagnosis
 from jaxdoe.plots.pages.page import SUFFIXES, picture, write_page
 from jaxdoe.problem.curves.ode import ODE
 from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.units.order import field_shape
 from jaxdoe.support.tables.writing import check_writable
 
 MOST_ALIAS_COLUMNS = 60  # in a table. Beyond that, only the picture is of use
@@ -62,7 +63,8 @@ def report(
     values = _criteria(problem, table, criterion)
     design = Design.from_table(problem, table, plainest_criterion(problem))
     p, q = len(problem.primary_columns), problem.model.n_potential
-    about = f"Runs: {len(design.table)}. Factors: {len(problem.factors)}. Coefficients: {p} fitted, {q} potential."
+    about = f"Runs: {len(design.table)}. Factors: {len(problem.factors)}."
+    about += "" if problem.primary is None else f" Coefficients: {p} fitted, {q} potential."
     parts = [section.as_html() for section in diagnosis.sections()]
     if p and q:
         parts.append(_alias_section(diagnosis))
@@ -76,7 +78,14 @@ def report(
     parts += [
         Section(title, text, None).as_html(picture(plot, diagnosis, (8, 6.5 if plot is plots.correlations else 4.8)))
         for title, (text, plot) in pictures.items()
+        if problem.primary is not None
     ]
+    if diagnosis.spacing.fills_space:
+        text = "Each factor's range counts as 1. The runs should lie far from each other, and the points near a run."
+        parts.append(Section("Spacing", text, None).as_html(picture(plots.spacing, diagnosis, (8, 3.8))))
+    if field_shape(problem.covariance):
+        text = f"Each plot's {next(iter(problem.factors))}."
+        parts.append(Section("The field", text, None).as_html(picture(plots.field, design, (8, 5))))
     if isinstance(problem.primary, ODE):
         text = "Each output at the prior's median, with a dot at each sampling time."
         size = (8, 0.4 + 3.6 * -(-problem.n_outputs // 3))

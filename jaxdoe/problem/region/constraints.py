@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -86,24 +85,25 @@ class Constraints:
     def excess(self, points: Float[AnyArray, "points factors"]) -> Float[AnyArray, " points"]:
         """By how much the written constraints are broken, as a function that has a slope. It is <= 0 if they hold."""
         excesses = [self._excess(expression, points, True) for expression in self.expressions]
-        return functools.reduce(jnp.maximum, excesses, -jnp.ones(len(points)))
+        xp = points.__array_namespace__()
+        return functools.reduce(xp.maximum, excesses, -xp.ones(len(points)))
 
     def _excess(
         self, node: Node, points: Float[AnyArray, "points factors"], wanted: bool
     ) -> Float[AnyArray, " points"]:
-        name, first = node.operation, node.arguments[0]
+        xp, name, first = points.__array_namespace__(), node.operation, node.arguments[0]
         if name == "not":
             return self._excess(first, points, not wanted)
         if name in ("and", "or"):
             worst_counts = (name == "and") == wanted
-            return (jnp.maximum if worst_counts else jnp.minimum)(
+            return (xp.maximum if worst_counts else xp.minimum)(
                 *(self._excess(each, points, wanted) for each in node.arguments)
             )
         if first.kind == "categorical" or name == ("!=" if wanted else "=="):  # no small step changes these
-            return jnp.where(self.evaluate(node, points)[0] == wanted, -jnp.inf, jnp.inf)
+            return xp.where(self.evaluate(node, points)[0] == wanted, -np.inf, np.inf)
         gap = self.evaluate(first, points)[0] - self.evaluate(node.arguments[1], points)[0]
         if name in ("==", "!="):
-            return jnp.abs(gap)
+            return xp.abs(gap)
         strict = (name in "<>") == wanted
         margin = 100 * ROUNDING * sum(self.evaluate(each, points)[1] for each in node.arguments)
         return (gap if (name[0] == "<") == wanted else -gap) + strict * margin

@@ -22,6 +22,7 @@ from jaxdoe.problem.units.covariates import (
 )
 from jaxdoe.problem.units.links import Links
 from jaxdoe.problem.units.network import Network
+from jaxdoe.problem.units.order import RunOrder
 from jaxdoe.problem.units.strata import MAX_UNITS, Stratum, consecutive, even_sizes, groupings_of
 from jaxdoe.problem.units.units import RUN, Grouping, Labels, Units, combined, leaders_of
 from jaxdoe.support.tables import cells
@@ -64,12 +65,14 @@ class UnitColumns:
         covariates: pd.DataFrame | None,
         network: Network | None = None,
         fits_degrees: bool = False,
+        order: RunOrder | None = None,
     ) -> None:
         self.factors, self.is_blocked = factors, len(sizes) > 1
         self.covariates = pd.DataFrame(index=range(sum(sizes))) if covariates is None else covariates
         self._check_names([*strata, *self.covariates])
         blocks = Grouping("block", consecutive(sizes))
         self.units = with_checked_covariates(Units(blocks, groupings_of(strata, blocks, factors)), self.covariates)
+        self.units = replace(self.units, order=order)
         columns = {each.name: strata[each.name].labels or each.labels + 1 for each in self.units.strata}
         columns = {"block": blocks.labels + 1, **columns} if self.is_blocked else columns
         self.table = pd.concat([pd.DataFrame(columns, self.covariates.index), self.covariates], axis=1)
@@ -175,8 +178,11 @@ class UnitColumns:
                 ]
         return pd.DataFrame(columns, pd.RangeIndex(len(table.cells)))
 
-    def units_in(self, table: Table, points: Points) -> Units:
-        """Of any table of runs, which must keep each hard factor constant within its units."""
+    def units_in(self, table: Table, points: Points, whole: Table | None = None) -> Units:
+        """Of any table of runs, which must keep each hard factor constant within its units.
+
+        Where the order matters, the other runs of a `whole` table keep their places.
+        """
         natural = self.natural(table)
         units = self._nested_as_planned(self._as_labelled(natural), table.source)
         for stratum, varies in units.varying(points):
@@ -188,7 +194,12 @@ class UnitColumns:
                     "Correct the row, or take the factor out of the stratum"
                 )
                 raise table.error(rows[run], list(self.factors)[stratum.factors[own]], reason)
-        return units
+        if self.units.order is None:
+            return units
+        whole = whole or table
+        return replace(
+            units, order=self.units.order.of_table(whole).take(whole.cells.index.get_indexer(table.cells.index))
+        )
 
     def _as_labelled(self, natural: pd.DataFrame) -> Units:
         blocks = natural["block"].to_numpy() - 1 if self.is_blocked else np.zeros(len(natural), int)

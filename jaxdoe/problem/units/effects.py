@@ -2,9 +2,12 @@
 
 A random effect is a column with a ridge of 1/η, and a fixed effect is one with none. Once those columns N are
 rotated to be orthogonal, Q = V⁻¹ - V⁻¹Z(Z'V⁻¹Z)⁻Z'V⁻¹ is I - N diag(1 / sizes) N'.
+Any other V has that form too, with a column for each of its eigenvectors.
+Where the eigenvalue is below 1, the ridge is negative.
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,6 +16,8 @@ from jaxtyping import Float
 
 from jaxdoe.support.arrays import AnyArray
 from jaxdoe.support.pytree import pytree, static
+
+NEARLY_ZERO = 1e-8
 
 
 class TermStrata(NamedTuple):
@@ -49,7 +54,7 @@ class UnitEffects:
     ridge: Float[AnyArray, " u"]
     average: Float[AnyArray, " n"]  # the weights on the runs that estimate the mean of the average unit
     average_variance: Float[AnyArray, ""]  # of that estimate, over σ²
-    is_plain: bool = static()  # there are no strata and no covariates
+    is_plain: bool = static()  # there are no strata, no covariates and no covariance
     terms: TermStrata | None = static()  # None if the runs carry them all
 
     @classmethod
@@ -60,16 +65,28 @@ class UnitEffects:
 
     @classmethod
     def of_effects(
-        cls, fixed: Float[np.ndarray, "n b"], random: Float[np.ndarray, "n r"], average: Float[np.ndarray, " n"]
+        cls,
+        fixed: Float[np.ndarray, "n b"],
+        random: Float[np.ndarray, "n r"],
+        average: Float[np.ndarray, " n"],
+        covariance: Float[np.ndarray, "n n"] | None = None,
     ) -> "UnitEffects":
-        """V is I + `random` `random`'. `average` is what the weights would be if there were no random effects."""
+        """V is the `covariance`, or I, plus `random` `random`'. `average` is what the weights would be if V were I."""
+
+        def excess(columns: np.ndarray) -> np.ndarray:
+            """(V - I) times them."""
+            return random @ (random.T @ columns) + (0 if covariance is None else covariance @ columns - columns)
+
         basis = np.linalg.qr(fixed)[0]
-        directions, lengths, _ = np.linalg.svd(random - basis @ (basis.T @ random), full_matrices=False)
-        kept = lengths > 1e-7
-        ridge = np.concatenate([np.zeros(basis.shape[1]), lengths[kept] ** -2.0])
-        effects = cls(fixed, np.hstack([basis, directions[:, kept]]), ridge, average, np.float64(0), False, None)
-        average = average - effects.centered(random @ (random.T @ average[:, None]))[:, 0]
-        return replace(effects, average=average, average_variance=average @ average + np.sum((average @ random) ** 2))
+        if covariance is None:
+            directions, lengths, _ = np.linalg.svd(random - basis @ (basis.T @ random), full_matrices=False)
+            directions, variances = directions[:, lengths > 1e-7], lengths[lengths > 1e-7] ** 2
+        else:
+            directions, variances = _varying_directions(fixed, excess, average)
+        ridge = np.concatenate([np.zeros(basis.shape[1]), 1 / variances])
+        effects = cls(fixed, np.hstack([basis, directions]), ridge, average, np.float64(0), False, None)
+        average = average - effects.centered(excess(average[:, None]))[:, 0]
+        return replace(effects, average=average, average_variance=average @ average + average @ excess(average))
 
     @property
     def squares(self) -> Float[AnyArray, " u"]:
@@ -86,10 +103,21 @@ class UnitEffects:
 
     def whitened(self, columns: Float[AnyArray, "n c"]) -> Float[AnyArray, "n c"]:
         """The square root of Q times the columns, after which ordinary least squares is right."""
-        shares = (1 - self.ridge**0.5 / self.sizes**0.5) / self.squares
+        shares = (1 - (self.ridge / self.sizes) ** 0.5) / self.squares
         return columns - self.columns @ (self.columns.T @ columns * shares[:, None])
 
     def intercept(self) -> tuple[Float[AnyArray, " u"], Float[AnyArray, ""]]:
         """The intercept as a combination of N's coefficients, and the part of its variance that they do not hold."""
         weights = self.average @ self.columns * self.sizes / self.squares
         return weights, self.average_variance - (weights**2 / self.sizes).sum()
+
+
+def _varying_directions(
+    fixed: Float[np.ndarray, "n b"], excess: Callable[[np.ndarray], np.ndarray], average: Float[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, "n u"], Float[np.ndarray, " u"]]:
+    """The eigenvectors and eigenvalues of V - I beside the fixed effects, without those that play no part."""
+    others = np.linalg.qr(fixed, "complete")[0][:, fixed.shape[1] :]
+    variances, vectors = np.linalg.eigh(others.T @ excess(others))
+    directions, is_zero = others @ vectors, np.abs(variances) < NEARLY_ZERO
+    is_kept = ~is_zero | (np.abs(excess(average) @ directions) > 1e-12)  # N must span the intercept's weights
+    return directions[:, is_kept], np.where(is_zero, NEARLY_ZERO, variances)[is_kept]

@@ -126,6 +126,8 @@ class Pinning:
     def _fixed_places(self, fixed: pd.DataFrame) -> list[int]:
         """For each, the first free place that agrees with the unit columns that it has, and with its hard factors."""
         table = self.unit_columns.table
+        if self.unit_columns.units.order is not None:
+            table = table.assign(**{"earlier run": table.index + 1})  # which is what their column "run" has become
         names = [name for name in table if name in fixed]
         free: dict[tuple, list[int]] = {}
         for place, row in enumerate(table[names].to_numpy(object).tolist()):

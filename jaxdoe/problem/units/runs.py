@@ -23,6 +23,13 @@ class Runs(NamedTuple):
             return treatment_labels(self.points)
         return treatment_labels(np.hstack([self.points, self.exposures / (np.abs(self.exposures).max() or 1)]))
 
+    def take(self, runs: Int[np.ndarray, " runs"]) -> "Runs":
+        return Runs(self.points[runs], self.units.take(runs), None if self.exposures is None else self.exposures[runs])
+
+    def in_order(self) -> "Runs":
+        """From the first to the last, where the order matters."""
+        return self if (runs := self.units.in_time) is None else self.take(runs)
+
     @property
     def blocks(self) -> Int[np.ndarray, " points"]:
         return self.units.blocks.labels

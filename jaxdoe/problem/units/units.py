@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdoe.problem.region.grid import SAME_SETTING
 from jaxdoe.problem.units.effects import UnitEffects
+from jaxdoe.problem.units.order import Matrix, RunOrder
 from jaxdoe.problem.units.pure_error import Replication
 
 RUN = "run"  # the name of the lowest stratum
@@ -86,6 +87,7 @@ class Units:
     measures: tuple[Float[np.ndarray, " n"], ...] = ()  # and those that hold numbers
     products: tuple[Float[np.ndarray, " n"], ...] = ()  # of covariates with factors, which only a fit has
     degrees: Float[np.ndarray, " n"] | None = None  # on a network whose spillover is fitted
+    order: RunOrder | None = None  # where it matters
 
     @classmethod
     def of_blocks(cls, labels: Labels) -> "Units":
@@ -97,7 +99,8 @@ class Units:
 
         measures = tuple(each[runs] for each in self.measures)
         degrees = None if self.degrees is None else self.degrees[runs]
-        return Units(taken([self.blocks])[0], taken(self.strata), taken(self.classes), measures, (), degrees)
+        order = self.order and self.order.take(runs)
+        return Units(taken([self.blocks])[0], taken(self.strata), taken(self.classes), measures, (), degrees, order)
 
     def with_ratios(self, ratios: dict[str, float]) -> "Units":
         strata = (each._replace(variance_ratio=ratios.get(each.name, each.variance_ratio)) for each in self.strata)
@@ -109,7 +112,37 @@ class Units:
 
     @property
     def is_plain(self) -> bool:
-        return not (self.strata or self.classes or self._numbers)
+        return not (self.strata or self.classes or self._numbers or self.are_correlated)
+
+    @property
+    def are_correlated(self) -> bool:
+        """Whether the runs' own errors have a stated covariance."""
+        return self.order is not None and self.order.covariance is not None
+
+    @cached_property
+    def covariance(self) -> Matrix | None:
+        """V₀, to which the random strata add. None is the identity."""
+        return None if self.order is None else self.order.matrix
+
+    @cached_property
+    def _inverse_root(self) -> Matrix:
+        variances, directions = np.linalg.eigh(cast(Matrix, self.covariance))
+        return directions / np.sqrt(variances) @ directions.T
+
+    def decorrelated(self, columns: Columns) -> Columns:
+        """Times the inverse square root of V₀."""
+        return self._inverse_root @ columns if self.are_correlated else columns
+
+    def correlated(self, columns: Columns) -> Columns:
+        """Times V₀."""
+        return columns if self.covariance is None else self.covariance @ columns
+
+    @property
+    def in_time(self) -> Int[np.ndarray, " n"] | None:
+        """The runs from the first to the last. None if they stand so already, or if their order does not matter."""
+        if self.order is None or (np.diff(self.order.places) >= 0).all():
+            return None
+        return np.argsort(self.order.places, stable=True)
 
     @cached_property
     def _numbers(self) -> tuple[Float[np.ndarray, " n"], ...]:
@@ -151,7 +184,8 @@ class Units:
     @cached_property
     def cells(self) -> Labels:
         """Equal for runs that nothing but their treatments tells apart."""
-        return combined([*(each.labels for each in self.groupings), *self.measures])
+        places = [] if self.order is None else [self.order.places]
+        return combined([*places, *(each.labels for each in self.groupings), *self.measures])
 
     def _finest(self, strata: Iterable[Grouping]) -> list[Grouping]:
         """Of the fixed effects and these strata, those that the others do not span."""
@@ -186,11 +220,11 @@ class Units:
             [*(np.full(each.shape[1], 1 / each.shape[1]) for each in levels), np.zeros(len(numbers))]
         )
         average = np.linalg.lstsq(columns.T, wanted, rcond=1e-9)[0]
-        return UnitEffects.of_effects(self.fixed, self.random_columns, average / average.sum())
+        return UnitEffects.of_effects(self.fixed, self.random_columns, average / average.sum(), self.covariance)
 
     @property
     def random_columns(self) -> Columns:
-        """R, for V = I + RR'."""
+        """R, for V = V₀ + RR'."""
         return np.hstack([self.fixed[:, :0], *(each.variance_ratio**0.5 * each.indicators for each in self.random)])
 
     def stratum(self, name: str) -> Grouping:

@@ -197,12 +197,16 @@ def test_random_slopes_of_a_line_agree_with_statsmodels():
 
 
 def dosed(subjects, seed):
+    """With each subject's own parameters beside the responses."""
     table, rng = sampled(subjects, [0.5, 2, 8, 120]), np.random.default_rng(seed)
     own = [
         value * np.exp(rng.normal(0, BETWEEN_SUBJECTS[name] ** 0.5, subjects)).repeat(4)
         for name, value in WARFARIN.items()
     ]
-    return table.assign(conc=concentration(70, table["t"], *own) * rng.normal(1, 0.1, len(table)))
+    return table.assign(
+        conc=concentration(70, table["t"], *own) * rng.normal(1, 0.1, len(table)),
+        **dict(zip(WARFARIN, own, strict=True)),
+    )
 
 
 def test_a_population_as_an_ode_is_fitted_as_its_closed_form_is_from_a_poor_guess():
@@ -213,9 +217,8 @@ def test_a_population_as_an_ode_is_fitted_as_its_closed_form_is_from_a_poor_gues
         closed.coefficients.sort_index().to_numpy(), rel=5e-3, abs=1e-4
     )
     assert ode.variance_components == pytest.approx(closed.variance_components, rel=1e-2)
-    assert (
-        np.abs(ode.estimates - [WARFARIN[each] for each in ode.fit.names]) < 3 * ode.coefficients["standard error"]
-    ).all()
+    typical = stats.gmean(dosed(5, 0)[ode.fit.names])  # of these five, whose ka is half the population's
+    assert (np.abs(ode.estimates - typical) < ode.coefficients["standard error"]).all()
 
 
 def test_whole_plots_of_counts_have_intervals_that_cover():

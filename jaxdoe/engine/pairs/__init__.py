@@ -1,0 +1,1 @@
+"""The pair scorer: updates of the criteria that fill the space."""
