@@ -28,6 +28,9 @@ FEATURES = {
     "complete units": {"strata": {"replicate": jd.Stratum(2, complete=True, variance_ratio=math.inf)}},
     "empty cells": {"fixed": {"a": [None], "b": [1]}},
     "`step=`": {"factors": {"a": jd.Continuous(-1, 1, 2, step=0.5), "b": [-1, 1]}},
+    "`latin=True`": {"latin": True},
+    "`ordered=True`": {"ordered": True},
+    "`covariance=`": {"covariance": jd.AR1(0.5)},
 }
 
 

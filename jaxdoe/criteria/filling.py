@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.special import logsumexp
 
 from jaxdoe.criteria.base import OfPoints
 from jaxdoe.criteria.summary import Scalar, TermWeights
@@ -77,7 +78,7 @@ def over_factors(join: Callable[..., Pairs], start: float, first: AnyArray, seco
 
 
 def _log_sum_exp(logs: Pairs) -> Scalar:
-    return np.logaddexp.reduce(logs, axis=None) if namespace(logs) is np else jax.nn.logsumexp(logs)
+    return logsumexp(logs) if namespace(logs) is np else jax.nn.logsumexp(logs)
 
 
 @dataclass(frozen=True, repr=False)

@@ -43,7 +43,7 @@ class Judge:
             options.variance_cap is not None or shunning < 1 / 2
         )
         self.searched = Scorer(problem, (*criteria, GUARD) if is_followed else criteria)
-        self.scorer = Scorer.for_report(problem, criteria)
+        self.scorer = self.searched if problem.primary is None else Scorer.for_report(problem, criteria)
         self._scored: dict[tuple[Problem, bytes], list[float]] = {}
         needing = [each for goal in self.goals for each in goal.binding if each.needs_pure_error]
         everywhere = (each for each in needing if each.needs_primary and each.kind and getattr(each, "W", None) is None)

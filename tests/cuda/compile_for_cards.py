@@ -85,6 +85,27 @@ def test_a_search_over_a_prior_never_waits_for_the_host(card):
     assert_suits_a_gpu(task, compiled_for(card, task))
 
 
+@pytest.mark.parametrize(
+    ("card", "problem", "names"),
+    [
+        ("T4", jd.Problem(jd.cube(10), 100, None, latin=True), "MaxPro"),
+        ("A100", jd.Problem(jd.cube(20), 1000, None, latin=True), "Discrepancy"),
+        (
+            "T4",
+            jd.Problem(jd.mixture(list("abc")) | {"oil": list("xy")}, 20, None, constraints="a < 0.7"),
+            {"Maximin": 1, "MaxPro": 1},
+        ),
+        ("A100", jd.Problem(jd.cube(3), 20), {"Discrepancy": 1, "DP": 1}),
+        ("T4", jd.Problem(jd.cube(4), 40, covariance=jd.AR1(0.5)), "D"),
+        ("A100", jd.Problem(jd.cube(3), 16, ordered=True), {"D": 1, jd.criteria.Cost({"x1": 3}, run="2 + x2"): 1}),
+    ],
+    ids=["latin", "large", "blends", "compound", "correlated", "cost"],
+)
+def test_filling_the_space_and_finding_an_order_never_wait_for_the_host(card, problem, names):
+    task = planned_for(card, problem, names)
+    assert_suits_a_gpu(task, compiled_for(card, task))
+
+
 def test_the_count_sees_each_turn_of_a_loop_a_loop_that_waits_and_a_library_call():
     def counts_of(function):
         matrix = jax.ShapeDtypeStruct((8, 8), np.float32, sharding=SingleDeviceSharding(absent_device("T4")))

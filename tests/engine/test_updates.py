@@ -49,6 +49,8 @@ CROSSED = jd.Problem(
     tau2=0.5,
     strata={"day": jd.Stratum(5, factors=["x1"]), "oven": jd.Stratum(4, crossed_with="day", variance_ratio=np.inf)},
 )
+CORRELATED = BLOCKED.replace(covariance=jd.AR1(0.7), strata={"plot": jd.Stratum(9, factors=["x1"])}, blocks=None)
+UNEQUAL = WIDE.replace(covariance=np.diag([0.2, 3, *[1] * 10]))  # most of whose eigenvalues are 1
 
 # Few weights, so that there are replicates. One unit reaches nobody, and two reach the same units.
 LINKS = [(unit, unit % 22 + 1, 1 + (unit % 7 == 0)) for unit in range(1, 23)] + [(23, 2, 1), (5, 24, 1), (6, 5, 1)]
@@ -131,12 +133,25 @@ def every_move(offer):
         (WIDE, "coordinate", ["coordinate", "copy", "swap"]),
         (NESTED, "point", ["point", "swap", "reset", "reset"]),
         (CROSSED, "coordinate", ["coordinate", "copy", "swap", "reset"]),
+        (CORRELATED, "point", ["point", "swap", "reset"]),
+        (UNEQUAL, "coordinate", ["coordinate", "copy", "swap"]),
         (ON_NETWORK, "point", ["relabel"]),
         (WIDE_NETWORK, "coordinate", ["relabel"]),
         (IN_REPLICATES, "point", ["networkswap"]),
         (NETWORK_IN_PLOTS, "point", ["relabel", "reset"]),
     ],
-    ids=["blocked", "wide", "nested", "crossed and wide", "network", "wide network", "network in replicates", "plots"],
+    ids=[
+        "blocked",
+        "wide",
+        "nested",
+        "crossed and wide",
+        "AR1",
+        "unequal",
+        "network",
+        "wide network",
+        "network in replicates",
+        "plots",
+    ],
 )
 def test_every_exchange_has_the_score_of_recomputation(problem, method, moves, is_grouped):
     p, q = problem.model.n_primary, problem.model.n_potential

@@ -48,15 +48,16 @@ GPU_STRETCH_STEPS = 64
 MOST_HOPS_OVER_DRAWS, MOST_HOPS_AT_A_GUESS = 160, 400
 RUN_HOPS_BY_CLUSTERS, FEWEST_HOPS_BY_CLUSTERS = 2400, 16  # the first is hops times runs
 HOPS_WITH_A_SOLVER = 8
-ARRANGING_WORK, MOST_ARRANGING, FEWEST_ARRANGING = 1.2e10, 8, 24  # in all; times the usual hops; and hops
+ARRANGING_WORK, MOST_ARRANGING, FEWEST_ARRANGING = 8e9, 8, 24  # in all; times the usual hops; and hops
 HOP_CHUNK_NUMBERS, MOST_HOP_CHAINS = 2e4, 4  # on a CPU
 FEW_SETTINGS = 24  # that may change. Such a search begins with quick starts
 HOPS_IN_A_STRETCH = 4
 MOST_JOBS_AT_ONCE = 50
 
 # The pair scorer, whose sweep is one step of annealing.
-ANNEALING_WORK = 3e9  # of a chunk, at the most
-SWEEPS_FOR_A_SETTING, FEWEST_ANNEALING_SWEEPS = 20, 12
+ANNEALING_WORK = 2.6e9  # of a chunk, at the most
+SWEEPS_FOR_A_SETTING, FEWEST_ANNEALING_SWEEPS = 12, 12
+MOST_ANNEALING_ROUNDS = 5  # in a stretch, so that a brief search still cools by degrees
 ANNEALING_CHUNK_ENTRIES = {"cpu": 4000, "gpu": 4e6}  # in the tables of all its chains
 
 
@@ -228,7 +229,9 @@ def _rounds(outline: Outline, options: Options, moves: Sequence[Move], platform:
     """They shape the program, so they follow from the default effort, and not from that which was asked for."""
     if outline.anneals:
         usual = _effort_of_annealing(outline, Options())
-        return max(min(int(STRETCH_WORK / usual.chains / usual.sweep_work), usual.sweeps // 32), 1)
+        return max(
+            min(int(STRETCH_WORK / usual.chains / usual.sweep_work), usual.sweeps // 32, MOST_ANNEALING_ROUNDS), 1
+        )
     if outline.holds_points:
         return HOPS_IN_A_STRETCH
     if platform == "gpu":
@@ -295,7 +298,7 @@ def _effort_of_hops(outline: Outline) -> Effort:
     if sizes.runs_a_solver:
         return Effort(1, 2, HOPS_WITH_A_SOLVER, sizes.score_numbers)
     if sizes.arranges:
-        starts = starts if ARRANGING_WORK > starts * hops * sizes.hop_work else 2
+        starts = starts if starts * hops * sizes.hop_work < ARRANGING_WORK else 2
         hops = max(int(min(ARRANGING_WORK / starts / sizes.hop_work, MOST_ARRANGING * hops)), FEWEST_ARRANGING)
     if sizes.by_clusters:  # which improve side by side, in every hop
         hops = min(hops, max(RUN_HOPS_BY_CLUSTERS // max(sizes.free_runs, 1), FEWEST_HOPS_BY_CLUSTERS))

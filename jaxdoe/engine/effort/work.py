@@ -19,10 +19,8 @@ from jaxdoe.engine.updates.objective import Objective
 
 PRODUCT = 1 / 16  # the work of one multiplication within a product of matrices
 OVERHEAD = 5000  # of a step, however small
-RUN_OVERHEAD, ASKING_PYTHON = (
-    20,
-    1000,
-)  # of a run's turn in annealing; and of each setting that a user's function is given
+RUN_OVERHEAD = 40  # of a run's turn in annealing
+ASKING_PYTHON = 10_000  # for each setting that a user's function is given
 
 
 class Sizes:

@@ -72,7 +72,7 @@ class PairObjective:
             if isinstance(criterion, Discrepancy):
                 per_energy = 2 / n**2 / jnp.exp(log_value)
             else:
-                per_energy = (2 / k if least is None else 1 / POWER) / table.energy(least)
+                per_energy = (1 / k if least is None else 1 / (2 * POWER)) / table.energy(least)
             slopes.append(Slope((weight * per_energy).astype(self.dtype), least))
         return tuple(slopes)
 

@@ -69,7 +69,9 @@ class Table(NamedTuple):
         return (least / jnp.where(self.pairs > least / NEAREST, self.pairs, least / NEAREST)) ** POWER
 
     def energy(self, least: Scalar | None) -> Scalar:
-        return jnp.where(self.are_others, self.energies(least), 0).sum()
+        """Of each pair that has a free run, once."""
+        free, n = self.pairs.shape
+        return jnp.where(jnp.tri(free, n, n - free - 1, bool), self.energies(least), 0).sum()
 
     def changes_to(self, other: "Table", least: Scalar | None, counts: Bool[Array, "free n"]) -> Float[Array, " free"]:
         """Of the energy of the pairs that count, if one run alone had its row of the other table."""
