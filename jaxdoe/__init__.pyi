@@ -5,8 +5,12 @@ from .analysis.analyze import analyze as analyze
 from .analysis.fitting.box_cox import BoxCox as BoxCox
 from .analysis.fitting.posterior import Posterior as Posterior
 from .analysis.next_runs.follow_up import follow_up as follow_up
+from .analysis.process.window import Window as Window
+from .analysis.process.window import window as window
 from .analysis.select import Selection as Selection
 from .analysis.select import select as select
+from .analysis.several import Analyses as Analyses
+from .analysis.several import analyze_all as analyze_all
 from .analysis.surface.canonical import StationaryPoint as StationaryPoint
 from .analysis.surface.goals import Desire as Desire
 from .analysis.surface.goals import optimum as optimum
@@ -20,6 +24,8 @@ from .designs.design import load as load
 from .designs.evaluation import design_matrices as design_matrices
 from .designs.evaluation import evaluate as evaluate
 from .designs.evaluation import mse_d_monte_carlo as mse_d_monte_carlo
+from .designs.fractions.regular import foldover as foldover
+from .designs.fractions.regular import fractional_factorial as fractional_factorial
 from .designs.problem_file import read_spec as read_spec
 from .engine.assign import assign as assign
 from .engine.descent.refine import refine as refine
@@ -49,6 +55,7 @@ from .problem.region.factors import Continuous as Continuous
 from .problem.region.factors import cube as cube
 from .problem.region.factors import mixture as mixture
 from .problem.region.region import Sphere as Sphere
+from .problem.responses import Response as Response
 from .problem.units.network import Network as Network
 from .problem.units.order import AR1 as AR1
 from .problem.units.strata import Stratum as Stratum

@@ -92,7 +92,7 @@ def locating(rng: np.random.Generator) -> dict[str, float]:
     design = jd.follow_up(analysis, runs=8, goal="max")
 
     def shortfall(fitted: jd.Analysis) -> float:
-        return float(-truth(grid)[fitted.means(grid.to_numpy()).argmax()])
+        return float(-truth(grid)[fitted.predicted(grid.to_numpy()).argmax()])
 
     def after(table: pd.DataFrame) -> float:
         return shortfall(jd.analyze(design.problem, completed(table, first, truth, rng), error="residual"))

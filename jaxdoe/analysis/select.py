@@ -22,12 +22,12 @@ from jaxdoe.analysis.selection.large_effects import weighed_by_default
 from jaxdoe.analysis.selection.likelihood import TAU2, TermsLikelihood
 from jaxdoe.analysis.selection.models import CHANCE, ByFactors, ByTerms
 from jaxdoe.analysis.selection.terms import Terms, check_selectable
-from jaxdoe.analysis.surface.goals import checked_goal
 from jaxdoe.analysis.verdict.cautions import FEW_DF
 from jaxdoe.designs.display import Section, Sections, model_remarks
 from jaxdoe.errors import DesignError, listing, positive_number, probability, unknown, whole_number
 from jaxdoe.problem.models.estimability import first_dependent_column
 from jaxdoe.problem.problem import Problem, checked_problem
+from jaxdoe.problem.responses import checked_goal
 from jaxdoe.support.tables.writing import check_writable
 
 LEAST_TAU2, MOST_TAU2, MOST_MIXED = 1e-4, 1e4, 20

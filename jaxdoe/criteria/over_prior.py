@@ -85,7 +85,7 @@ class OverPrior:
         assert likelihood is not None
         clusters, nothing = clusters_of(likelihood, units), np.zeros((len(units.fixed), 0))
         arrays = [_array_of(problem, *each, draws) for each in zip(criteria, weights, strict=True)]
-        averages = tuple("log" if each == GUARD else likelihood.over_prior for each in criteria)
+        averages = tuple("log" if each == GUARD or not each.needs_model else likelihood.over_prior for each in criteria)
         return cls(
             criteria=criteria,
             term_weights=tuple(_kept(own, array is not None, m) for own, array in zip(weights, arrays, strict=True)),

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,7 @@ class Design(ScoredRuns):
             why it stopped.
         refined_from: its value on the grid, if `refine` moved it off.
         origins: for each row, its position in `problem.pinned` (fixed runs, then center points), or -1 if it was free.
-        notes: what a follow-up has changed, and what it should gain.
+        notes: what a follow-up has changed and should gain, or why a default criterion was chosen.
         runs_made: how many of the fixed runs are made already. They keep their order, at the top of the run sheet.
         problem: for which it is.
     """
@@ -141,8 +141,9 @@ class Design(ScoredRuns):
         """As .csv or .xlsx, the run sheet for that seed. As .json, the whole result, which `load` reads."""
         if check_writable(path, SUFFIXES).suffix.lower() != ".json":
             sheet = self.run_sheet(seed)
+            notes = {name: str(each) for name, each in (self.problem.responses or {}).items()}
             rows = [list(map(_without_point, row)) for row in sheet.astype(object).to_numpy().tolist()]
-            return write_table(path, pd.DataFrame(rows, columns=sheet.columns, dtype=object))
+            return write_table(path, pd.DataFrame(rows, columns=sheet.columns, dtype=object), notes)
         return write_atomically(path, saved.to_json(self.to_dict(), indent=1) + "\n")
 
     def to_dict(self) -> dict[str, Any]:
@@ -161,7 +162,7 @@ class Design(ScoredRuns):
             "criteria": self.criteria,
             "table": saved.table_record(self.table),
             "origins": self.origins,
-            "search": None if self.search is None else asdict(self.search),
+            "search": None if self.search is None else self.search.to_record(),
             "refined_from": self.refined_from,
             **({"notes": self.notes, "runs_made": self.runs_made} if self.notes or self.runs_made else {}),
         }

@@ -147,17 +147,18 @@ def has_values_in_proportions(design: ScoredRuns) -> bool:
     )
 
 
+def against_limit(label: str, value: float, limit: float, is_within: bool = True) -> str:
+    return f"{label} is {number(value)}, {'within' if is_within else 'which breaks'} its limit of {limit:g}."
+
+
 def _of_limits(design: ScoredRuns) -> list[str]:
     limits = design.search.at_most if design.search else {}
-    return [
-        f"{label} is {number(design.criteria[label])}, within its limit of {limit:g}."
-        for label, limit in limits.items()
-    ]
+    return [against_limit(label, design.criteria[label], limit) for label, limit in limits.items()]
 
 
 def _of_filling(design: ScoredRuns) -> list[str]:
     lines, active = [], [each for each in design.criterion.active if isinstance(each, Filling)]
-    for each in (each for each in active if isinstance(each, Maximin)):
+    for each in (each for each in active if isinstance(each, Maximin) and len(design.table) > 1):
         distance = 1 / design.criteria[each.label]
         lines.append(
             f"The nearest {'different ' * each.distinct}runs are {distance:.4g} apart, where each factor's range is 1."
@@ -179,7 +180,8 @@ def remarks(design: ScoredRuns) -> list[str]:
     lines = [*_of_limits(design), *_of_filling(design), *_remarks_on_the_runs(design), *_of_order(design)]
     if design.problem.over_prior == "worst":
         lines.append(
-            "Each value is the largest ratio, over the prior, to that of the best design for the same parameters."
+            "Each value that rests on the model is the largest ratio, over the prior, to that of the best design for "
+            "the same parameters."
         )
     if criteria["lack_of_fit_df"] == 0 and design.problem.potential_columns:
         lines.append("These runs cannot test for lack of fit.")

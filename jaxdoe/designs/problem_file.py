@@ -4,6 +4,7 @@ import inspect
 import os
 import tomllib
 from collections.abc import Callable, Mapping
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxdoe.problem.units.network import Network
 from jaxdoe.problem.units.order import AR1
 from jaxdoe.problem.units.strata import Stratum
 from jaxdoe.support.tables.sheets import as_path, read_text
+from jaxdoe.support.tables.writing import check_writable, write_atomically
 
 VERSION = 1
 OTHER_KEYS = ("format_version", "mixture", "criterion", "at_most", "sweep")
@@ -107,6 +109,14 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
     return spec
 
 
+def write_template(path: Path) -> None:
+    """A commented problem file to start from. It replaces no file."""
+    if check_writable(path, (".toml",)).exists():
+        raise DesignError(f"{str(path)!r} is there already, and is left as it is. Choose another name.")
+    text = files(__package__).joinpath("template.toml").read_text("utf-8")
+    write_atomically(path, text.replace("THIS_FILE", "".join(filter(str.isprintable, path.name))))
+
+
 def _beside(path: Path, name: str) -> Path:
     return path.parent / name.replace("\\", "/")
 
@@ -125,10 +135,12 @@ def _check_keys(table: Mapping[str, Any], known: list[str], kind: str) -> None:
 
 def _check_misplaced(content: Mapping[str, Any], problem_keys: list[str]) -> None:
     """In TOML, a key that is written below a [table] line belongs to that table."""
-    for name in ("factors", "criterion", "at_most", "primary", "covariance"):
+    for name in ("factors", "criterion", "at_most", "primary", "covariance", "responses"):
         for key, value in content[name].items() if isinstance(content.get(name), dict) else ():
             could_be_factor = (
-                name == "factors" and isinstance(value, list | dict) and key not in ("constraints", "blocks")
+                name in ("factors", "responses")
+                and isinstance(value, list | dict)
+                and key not in ("constraints", "blocks")
             )
             if key in problem_keys and key not in content and not could_be_factor:
                 raise DesignError(f"{key} stands under [{name}], so it is read as part of that. Move it to the top.")

@@ -15,21 +15,14 @@ from jaxdoe.problem.units.order import field_shape
 from jaxdoe.problem.units.units import Grouping, Units, leaders_of
 
 
-def free_name(problem: Problem, name: str) -> str:
-    """For a column of ours. A factor or a stratum may already be called so."""
-    while name in (*problem.factors, *problem.unit_columns.table):
-        name += "_"
-    return name
-
-
 def fixed_mark(problem: Problem) -> str:
-    return free_name(problem, "fixed")
+    return problem.unit_columns.free_name("fixed")
 
 
 def sheet_columns(problem: Problem) -> list[str]:
     """Those that a run sheet may add to a design's table, besides "run"."""
-    names = ["row", "column"] if field_shape(problem.covariance) else ["change"] * problem.ordered
-    return [free_name(problem, each) for each in ("reset", *names)]
+    columns = problem.unit_columns
+    return [columns.free_name("reset"), *(columns.plot_columns or [columns.free_name("change")] * problem.ordered)]
 
 
 def run_sheet(design: ScoredRuns, seed: int) -> pd.DataFrame:
@@ -37,7 +30,7 @@ def run_sheet(design: ScoredRuns, seed: int) -> pd.DataFrame:
     points, units, _ = problem.code_quietly(sheet)
     places = np.arange(len(sheet)) if units.order is None else units.order.places
     sheet = sheet.drop(columns="run", errors="ignore")
-    order, reset = _run_order(units, np.random.default_rng([seed, 3])), free_name(problem, "reset")
+    order, reset = _run_order(units, np.random.default_rng([seed, 3])), problem.unit_columns.free_name("reset")
     if problem.ordered or problem.network is not None:  # whose edges may lead from one period to the next
         order = np.arange(len(sheet))
     origins = np.array(design.origins)[order]
@@ -64,11 +57,13 @@ def run_sheet(design: ScoredRuns, seed: int) -> pd.DataFrame:
             sheet.insert(position, name, own + 1)
     elif problem.ordered:
         is_changed = ~(np.abs(np.diff(points, axis=0, prepend=np.nan)) < SAME_SETTING)
-        sheet[free_name(problem, "change")] = [
+        sheet[problem.unit_columns.free_name("change")] = [
             ", ".join(itertools.compress(problem.factors, row)) for row in is_changed
         ]
     if problem.opt_out is not None:
         sheet = _with_opt_outs(problem, sheet)
+    for name in (name for name in problem.responses or () if name not in sheet):
+        sheet[name] = np.nan
     sheet.insert(0, "run", places + 1 if len(sheet) == len(places) else np.arange(1, len(sheet) + 1))
     return sheet
 

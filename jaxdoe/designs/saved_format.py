@@ -22,6 +22,7 @@ from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.factors import Categorical, Component, Continuous, Discrete
 from jaxdoe.problem.region.points import code_table
 from jaxdoe.problem.region.region import Sphere
+from jaxdoe.problem.responses import checked_responses
 from jaxdoe.problem.units.covariates import with_labels_declared
 from jaxdoe.problem.units.network import Network
 from jaxdoe.problem.units.order import AR1, checked_covariance
@@ -46,6 +47,7 @@ OPTIONAL = {
     "latin": False,
     "ordered": False,
     "covariance": None,
+    "responses": None,
 }
 FACTOR_KINDS = {"continuous": Continuous, "discrete": Discrete, "categorical": Categorical, "component": Component}
 
@@ -112,6 +114,7 @@ def problem_record(problem: Problem) -> dict[str, Any]:
         record["covariance"] = (
             asdict(problem.covariance) if isinstance(problem.covariance, AR1) else problem.covariance.tolist()
         )
+    record["responses"] = problem.responses and {name: asdict(each) for name, each in problem.responses.items()}
     record["prior"] = None if problem.prior is None else prior_record(problem.prior)
     if isinstance(problem.primary, StatedCurve):
         record["primary"] = curve_record(problem.primary)
@@ -181,6 +184,7 @@ def problem_from(design: dict[str, Any]) -> Problem:
     values["covariance"] = checked_covariance(
         AR1(**covariance) if isinstance(covariance, dict) else covariance, record["runs"]
     )
+    values["responses"] = checked_responses(record.get("responses"), [])
     values["prior"] = record.get("prior") and prior_from(record["prior"])
     if isinstance(record["primary"], dict) and "function" not in record["primary"]:
         values["primary"] = _curve_from(record["primary"])

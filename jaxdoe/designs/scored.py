@@ -1,6 +1,7 @@
 """What a design holds. `Design` adds what can be done with it."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -30,6 +31,9 @@ class SearchReport:
     runner_up: float | None = None  # the efficiency of the second best start against the best, in percent
     kept_to_levels: bool = False  # of the Continuous factors that have no step
     at_most: dict[str, float] = field(default_factory=dict, hash=False)  # the limits that it kept to, by label
+
+    def to_record(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "at_most" or value}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

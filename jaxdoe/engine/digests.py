@@ -17,6 +17,7 @@ def problems_digest(problems: Sequence[Problem], factors: Mapping[str, Factor] |
     records = [problem_record(problem) for problem in problems]
     for problem, record in zip(problems, records, strict=True):
         record["factors"] = factor_records({**problem.factors, **(factors or {})})
+        record.pop("responses", None)
         if problem.candidates is not None:  # their names change no search
             record["candidates"] = table_record(problem.candidates[list(problem.factors)])
     return digest(records)
@@ -32,4 +33,4 @@ def goals_digest(goals: Sequence[Goal]) -> str:
 
 def _binding_caps(goal: Goal) -> dict[str, float]:
     """Caps that are all infinite are no caps, so a checkpoint serves either."""
-    return dict(goal.all_caps) if any(map(math.isfinite, goal.all_caps.values())) else {}
+    return dict(goal.all_caps()) if any(map(math.isfinite, goal.all_caps().values())) else {}

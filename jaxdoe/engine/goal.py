@@ -10,6 +10,7 @@ from jaxdoe.errors import DesignError, by_name, positive_number, shortened
 from jaxdoe.problem.problem import Problem
 
 SLACK = 1e-9  # relative. A cost that equals its limit must not exceed it by rounding
+SEARCH_SLACK = 1e-11  # less, since a descent ends right on its limit, and the settings are then rounded
 
 Limits = Mapping[Criterion, float]
 
@@ -22,10 +23,9 @@ class Goal(NamedTuple):
     caps: Mapping[str, float] = {}  # by label: values that a design should not exceed
     at_most: Mapping[str, float] = {}  # the user's own, which it must not
 
-    @property
-    def all_caps(self) -> dict[str, float]:
+    def all_caps(self, slack: float = SLACK) -> dict[str, float]:
         limits = {
-            label: min(limit * (1 + SLACK), self.caps.get(label, math.inf)) for label, limit in self.at_most.items()
+            label: min(limit * (1 + slack), self.caps.get(label, math.inf)) for label, limit in self.at_most.items()
         }
         return {**self.caps, **limits}
 

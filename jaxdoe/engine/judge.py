@@ -11,12 +11,14 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdoe.criteria.cap import variance_cap
 from jaxdoe.criteria.compound import shared_criteria
+from jaxdoe.criteria.filling import Maximin, MaxPro
 from jaxdoe.criteria.paper import GUARD
 from jaxdoe.criteria.scoring import Scorer
 from jaxdoe.engine.goal import Goal
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.penalties import finite_log, weighted_and_capped
 from jaxdoe.engine.ties import TieBreaker
+from jaxdoe.errors import DesignError
 from jaxdoe.problem.checks import check_enough_units
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.points import Points
@@ -45,6 +47,8 @@ class Judge:
         self.searched = Scorer(problem, (*criteria, GUARD) if is_followed else criteria)
         self.scorer = self.searched if problem.primary is None else Scorer.for_report(problem, criteria)
         self._scored: dict[tuple[Problem, bytes], list[float]] = {}
+        for goal in self.goals:
+            _check_held_apart(goal)
         needing = [each for goal in self.goals for each in goal.binding if each.needs_pure_error]
         everywhere = (each for each in needing if each.needs_primary and each.kind and getattr(each, "W", None) is None)
         if problem.family != "choice" and problem.primary is not None:
@@ -85,7 +89,7 @@ class Judge:
     def scores(self, goal: Goal, values: Values) -> Float[np.ndarray, " designs"]:
         """What decides the winner: the log of the compound, and the penalty on any value above its cap."""
         weights = np.array([goal.compound.by_label.get(label, 0) for label in self.labels])
-        caps = np.array([goal.all_caps.get(label, math.inf) for label in self.labels])
+        caps = np.array([goal.all_caps().get(label, math.inf) for label in self.labels])
         caps = np.where(np.array(self.labels) == "L", np.minimum(caps, self.variance_cap(goal)), caps)
         with np.errstate(invalid="ignore", divide="ignore"):
             scores = weighted_and_capped(finite_log(values), weights, np.log(caps)).sum(axis=1)
@@ -117,3 +121,14 @@ class Judge:
         """Rounding does not choose among designs that tie."""
         tied = np.flatnonzero(scores <= scores.min() + SAME_VALUE)
         return int(tied[self.preferred(designs[tied])]) if len(tied) else 0
+
+
+def _check_held_apart(goal: Goal) -> None:
+    """Where replicates count once, it pays to repeat a few settings that lie far apart."""
+    first, problem = goal.binding[0], goal.problem
+    is_alone = all(isinstance(each, Maximin | MaxPro) and each.distinct for each in goal.binding)
+    if is_alone and problem.replicates and not problem.latin:
+        raise DesignError(
+            f"With distinct=True and nothing beside it, {first.label} is best with just two settings. Give the problem "
+            "replicates=False, or put a criterion with pure error, such as DP, in a compound with it."
+        )

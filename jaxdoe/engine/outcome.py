@@ -22,7 +22,9 @@ from jaxdoe.engine.judge import SAME_VALUE
 from jaxdoe.engine.setup.pool import too_wide_ranges
 from jaxdoe.engine.setup.steps import off_the_levels
 from jaxdoe.engine.task import Task
+from jaxdoe.engine.ties import rival_fraction
 from jaxdoe.errors import DesignError, RunCountError
+from jaxdoe.problem.region.points import Points
 
 
 class Finalists(NamedTuple):
@@ -55,6 +57,7 @@ class Outcome(NamedTuple):
         score = task.judge.scores(goal, task.judge.values(problem, settings[None]))[0]
         design = replace(design, search=self.report(searched, settings, goal, score))
         if math.isfinite(design.value) and task.given is None:
+            design = self._or_a_fraction(goal, design, task.points(settings)) if task.options.anneal else design
             design = off_the_levels(design, task.options.seed, self._goes_on, task.parts.has_left_levels)
         if start is not None:  # which may lie off the grid
             runs = problem.runs_at(start, problem.pinning.order, problem.pinning.searched)
@@ -75,6 +78,20 @@ class Outcome(NamedTuple):
                 "No design was found whose sets hold different alternatives. Use smaller sets, or more levels."
             )
         return design
+
+    def _or_a_fraction(self, goal: Goal, design: Design, points: Points) -> Design:
+        """Many two-level designs tie, and a search seldom comes upon the one of least aberration."""
+        if design.search is None or (runs := rival_fraction(goal.problem, points)) is None:
+            return design
+        fraction = Design.from_runs(goal.problem, runs, goal.compound, replace(design.search, start="regular fraction"))
+        is_capped = fraction.criteria.get("L", 0) > self.task.judge.variance_cap(goal) or goal.exceeded(
+            fraction.criteria
+        )
+        if is_capped or not fraction.value <= design.value * (1 + SAME_VALUE):
+            return design
+        if fraction.value < design.value * (1 - SAME_VALUE):
+            return replace(fraction, search=replace(design.search, start="regular fraction", starts_at_best=0))
+        return fraction if self.task.judge.ties.preferred(np.array([points, runs.points])) else design
 
     def _found(self) -> list[dict[str, float]]:
         """The values of every start's design."""

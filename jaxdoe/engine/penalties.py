@@ -23,4 +23,5 @@ def weighted_and_capped(log_value: AnyArray, weight: AnyArray, log_cap: AnyArray
     )
     if log_cap is None:
         return weighted
-    return weighted + xp.where(log_value > log_cap, CAP_PENALTY * (1 + log_value - log_cap), 0)
+    is_over = ~(log_value <= log_cap) & (log_cap < np.inf)  # a singular design may give NaN
+    return weighted + xp.where(is_over, CAP_PENALTY * (1 + log_value - log_cap), 0)

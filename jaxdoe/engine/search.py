@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxdoe.criteria.compound import as_compound
+from jaxdoe.criteria.default import default_criterion
 from jaxdoe.designs.design import Design
 from jaxdoe.designs.display import filled_cells
 from jaxdoe.designs.saved_format import problem_record
@@ -33,7 +34,7 @@ MOST_PROBLEMS = 10_000
 
 def search(
     problem: Problem,
-    criterion: Any,
+    criterion: Any = None,
     *,
     seed: int = 0,
     starts: int | None = None,
@@ -57,7 +58,7 @@ def search(
     Args:
         problem: the experiment.
         criterion (str, Criterion, function or mapping): a name, a criterion object, a function, or a mapping of those
-            to weights.
+            to weights. By default it is one that suits the problem, and the design says which.
         seed: with the same effort it gives the same design on a given platform, unless `seconds` is set.
         starts: how many random starts. By default it follows from the problem's size, as `sweeps` does, and weak
             starts go on from the designs of strong ones. With `starts`, each stays by itself.
@@ -87,10 +88,14 @@ def search(
     options = Options(
         seed, starts, sweeps, seconds, method, anneal, draws, precision, variance_cap, progress, checkpoint, at_most
     )
+    criterion, reason = default_criterion(checked_problem(problem)) if criterion is None else (criterion, "")
     goal = Goal(checked_problem(problem), as_compound(criterion))
     if start is not None:
         options = replace(options, start=start_points(problem, start, goal.compound))
-    return best_design(goal, options)
+    design = best_design(goal, options)
+    return (
+        replace(design, notes=(f"No criterion was given, so it is {goal.compound}, {reason}.",)) if reason else design
+    )
 
 
 def search_many(problems: Iterable[Problem], criterion: Any, **options: Any) -> list[Design]:

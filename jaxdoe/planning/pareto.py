@@ -216,7 +216,7 @@ def _completed(
     outcome, scored = found[0][0], None
     task, columns = outcome.task, [outcome.task.judge.labels.index(label) for label in labels]
     while len(offered := offer([design for _, _, design in found])) and offered is not scored:
-        limited, caps = list(task.goals[0].at_most), [task.goals[0].all_caps[each] for each in task.goals[0].at_most]
+        limited, caps = list(task.goals[0].at_most), [task.goals[0].all_caps()[each] for each in task.goals[0].at_most]
         scorer, scored = bulk_scorer(task, [*limited, *labels, *({"L"} & set(task.judge.labels))]), offered
         for designs in np.array_split(offered, 1 + len(offered) // 2**14):
             if time.perf_counter() > deadline:

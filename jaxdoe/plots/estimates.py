@@ -8,10 +8,13 @@ from scipy.special import ndtri
 
 from jaxdoe.analysis.fitting.box_cox import BoxCox
 from jaxdoe.analysis.fitting.fitted import Fitted
+from jaxdoe.analysis.fitting.lenth import pseudo_standard_error
+from jaxdoe.analysis.selection.contrasts import contrasts_of_a_fraction
 from jaxdoe.errors import DesignError
 from jaxdoe.plots.common import axes_or_new, grid_of_axes, literal
 
 MOST_EFFECTS, MOST_TERMS = 30, 15
+MOST_CHAINS = 31
 
 
 def effects(analysis: Fitted, ax: Axes | None = None) -> Axes:
@@ -49,6 +52,8 @@ def effects(analysis: Fitted, ax: Axes | None = None) -> Axes:
 def half_normal(analysis: Fitted, ax: Axes | None = None) -> Axes:
     """The standardized estimates against half-normal quantiles, by stratum. Those beyond Lenth's margin are named.
 
+    A regular two-level fraction shows all its contrasts, whether the model has them or not, each by its alias chain.
+
     Args:
         analysis (Analysis): from `analyze`.
         ax: to draw on. By default a new figure gets one.
@@ -63,26 +68,57 @@ def half_normal(analysis: Fitted, ax: Axes | None = None) -> Axes:
     >>> jd.plots.half_normal(analysis).get_xlabel()
     'half-normal quantile'
     """
-    ax = axes_or_new(ax)
-    for index, (stratum, table) in enumerate(analysis.lenth.groupby("stratum")):
+    ax, chains = axes_or_new(ax), contrasts_of_a_fraction(analysis)
+    contrasts = analysis.lenth if chains is None else chains
+    for index, (stratum, table) in enumerate(contrasts.groupby("stratum")):
         table = table.sort_values("standardized", key=abs, kind="stable")
         sizes, quantiles = table["standardized"].abs(), ndtri(0.5 + (np.arange(len(table)) + 0.5) / len(table) / 2)
         ax.plot(quantiles, sizes, "o", color=f"C{index}", label=literal(stratum))
-        unit_error = np.linalg.norm(analysis.fit.root[analysis.fit.names.index(table.index[0])])
-        slope = table["pseudo standard error"].iloc[0] / unit_error
-        ax.plot([0, quantiles[-1]], [0, slope * quantiles[-1]], color=f"C{index}", linewidth=0.8)
-        for position in np.flatnonzero(table["estimate"].abs() > table["margin"])[-MOST_EFFECTS:]:
+        ax.plot([0, quantiles[-1]], [0, pseudo_standard_error(sizes) * quantiles[-1]], color=f"C{index}", linewidth=0.8)
+
+        is_clear = (table["estimate"].abs() > table["margin"]).to_numpy()
+        for position in np.flatnonzero(is_clear | (chains is not None and len(chains) <= MOST_CHAINS))[-MOST_CHAINS:]:
+            place: dict[str, Any] = {"xytext": (-6, 0), "ha": "right", "va": "center"}
+            if not is_clear[position]:  # these lie close together along the line
+                place = {
+                    "xytext": (0, 6),
+                    "ha": "center",
+                    "va": "bottom",
+                    "rotation": 90,
+                    "fontsize": 7,
+                    "color": "0.35",
+                }
             spot = (quantiles[position], sizes.iloc[position])
-            ax.annotate(
-                literal(table.index[position]),
-                spot,
-                xytext=(-6, 0),
-                textcoords="offset points",
-                ha="right",
-                va="center",
-            )
+            ax.annotate(literal(table.index[position]), spot, textcoords="offset points", **place)
     ax.set(xlabel="half-normal quantile", ylabel=literal(f"standardized estimate, in {analysis.scale_name}"))
-    if analysis.lenth["stratum"].nunique() > 1:
+    if contrasts["stratum"].nunique() > 1:
+        ax.legend(frameon=False)
+    return ax
+
+
+def observed_against_fitted(analysis: Fitted, ax: Axes | None = None) -> Axes:
+    """Each run's response against its fitted value, on the scale of the fit.
+
+    Args:
+        analysis (Analysis): from `analyze`.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
+
+    >>> import jaxdoe as jd
+    >>> problem = jd.Problem(jd.cube(2), 11)
+    >>> runs = jd.central_composite(problem).assign(y=[3, 5, 4, 9, 5, 8, 5, 7, 8, 9, 8])
+    >>> jd.plots.observed_against_fitted(jd.analyze(problem, runs, error="residual")).get_ylabel()
+    'observed y'
+    """
+    ax, table = axes_or_new(ax, (4.8, 4.4)), analysis.residuals
+    name = analysis.scale_name if analysis.problem.likelihood is None else analysis.response
+    for output, own in table.groupby("output", sort=False) if "output" in table else [(name, table)]:
+        ax.plot(own["fitted"], own["observed"], "o", markersize=5, label=literal(output))
+    ax.axline((table["fitted"].mean(),) * 2, slope=1, color="0.5", linewidth=0.8, zorder=0)
+    ax.set(xlabel=literal(f"fitted {name}"), ylabel=literal(f"observed {name}"))
+    if "output" in table:
         ax.legend(frameon=False)
     return ax
 

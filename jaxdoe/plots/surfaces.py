@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jaxdoe.analysis.fitting.fitted import Fitted
+from jaxdoe.designs.design import Design
 from jaxdoe.designs.display import settings_text
-from jaxdoe.errors import DesignError, by_name, unknown
+from jaxdoe.errors import DesignError, by_name, listing, unknown
 from jaxdoe.plots.common import axes_or_new, grid_of_axes, literal, scale_of
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.factors import Categorical
@@ -43,11 +45,11 @@ def contour(analysis: Fitted, factors: Sequence[str] | None = None, at: Any = No
     >>> jd.plots.contour(analysis, at={"x1": 0.5, "x2": 0.5}).get_xlabel()
     'x1'
     """
-    problem, point = analysis.problem, _held(analysis.problem, at)
-    shown, ax = _shown(analysis, factors), axes_or_new(ax, (6.4, 5))
-    points, flat, names = *(_triangle if len(shown) == 3 else _square)(problem, shown, point, ax), list(problem.factors)
+    problem, point = analysis.problem, held_point(analysis.problem, at)
+    shown, ax = shown_factors(analysis, factors), axes_or_new(ax, (6.4, 5))
+    (points, flat), names = slice_of(problem, shown, point, ax), list(problem.factors)
     x, y = (each.reshape(STEPS, STEPS) for each in flat(points).T)
-    heights, feasible = (each.reshape(x.shape) for each in (analysis.means(points), _is_feasible(problem, points)))
+    heights, feasible = (each.reshape(x.shape) for each in (analysis.predicted(points), is_feasible(problem, points)))
     if not feasible.any():
         raise DesignError("No point of this slice is feasible. Hold the other factors elsewhere, with at=.")
     ax.contourf(x, y, np.zeros(x.shape), [-1, 1], colors=GREY)
@@ -65,6 +67,11 @@ def contour(analysis: Fitted, factors: Sequence[str] | None = None, at: Any = No
     if others:
         ax.set_title(literal(f"at {settings_text(others)}") if len(others) <= 4 else "", fontsize=10, pad=14)
     return ax
+
+
+def slice_of(problem: Problem, shown: list[int], point: Float[np.ndarray, " factors"], ax: Axes) -> tuple[Points, Any]:
+    """It readies the axes, and gives the points of a grid on them, and a function from any points to their spots."""
+    return (_triangle if len(shown) == 3 else _square)(problem, shown, point, ax)
 
 
 def _square(problem: Problem, shown: list[int], point: Float[np.ndarray, " factors"], ax: Axes) -> tuple[Points, Any]:
@@ -86,21 +93,10 @@ def _triangle(problem: Problem, shown: list[int], point: Float[np.ndarray, " fac
     top, across = (each.ravel() for each in np.meshgrid(*[np.linspace(0, 1, STEPS)] * 2))
     points = np.tile(point, (STEPS**2, 1))
     points[:, shown] = low + spare * np.column_stack([top, (1 - top) * (1 - across), (1 - top) * across])
-    for own, (j, corner) in enumerate(zip(shown, CORNERS, strict=True)):
-        name, factor = factors[j]
-        text = f"{literal(name)} = {factor.decode(low[own] + spare):.4g}"
-        if factor.low > 0:
-            text += f"\n({factor.low:.4g} on the far side)"
-        ax.annotate(
-            text,
-            corner,
-            xytext=(0, -9 if own else 9),
-            textcoords="offset points",
-            ha="center",
-            va="top" if own else "bottom",
-        )
+    for own, j in enumerate(shown):
+        _draw_side(ax, own, *factors[j], low[own], spare)
     ax.plot(*CORNERS[[0, 1, 2, 0]].T, color="black", linewidth=0.8)
-    ax.set(aspect="equal", xlim=(-0.12, 1.12), ylim=(-0.13, 1.0))
+    ax.set(aspect="equal", xlim=(-0.17, 1.17), ylim=(-0.2, 0.95))
     ax.set_axis_off()
 
     def flat(points: Points) -> Float[np.ndarray, "points 2"]:
@@ -110,7 +106,63 @@ def _triangle(problem: Problem, shown: list[int], point: Float[np.ndarray, " fac
     return points, flat
 
 
-def _shown(analysis: Fitted, factors: Sequence[str] | None) -> list[int]:
+def _draw_side(ax: Axes, corner: int, name: str, factor: Any, low: float, spare: float) -> None:
+    """One component's ticks, along the side that leads to its corner. Each points along its grid line."""
+    top, start, across = (CORNERS[(corner + step) % 3] for step in (0, 2, 1))
+    least, most, outwards = factor.decode(low), factor.decode(low + spare), start - across
+    for tick in MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(least, most):
+        if -1e-9 <= (share := (tick - least) / (most - least)) <= 1 + 1e-9:
+            spot = start + share * (top - start)
+            ax.plot(*np.transpose([spot, spot + 0.025 * outwards]), color="black", linewidth=0.8)
+            ax.plot(*np.transpose([spot, across + share * (top - across)]), color="0.5", linewidth=0.3, zorder=1.5)
+            x, y = spot + 0.065 * outwards
+            ax.text(x, y, f"{tick + 0:.6g}", ha="center", va="center", fontsize=8)
+    middle = (start + top) / 2
+    away, angle = (middle - across) / np.linalg.norm(middle - across), (-60, 60, 0)[corner]
+    x, y = middle + 0.16 * away
+    ax.text(x, y, literal(name), ha="center", va="center", rotation=angle)
+
+
+def ternary(design: Design, factors: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+    """A design's blends on a triangle, with a count where runs coincide. Grey parts are not feasible.
+
+    Args:
+        design: of a mixture.
+        factors: three components. By default the first three. Of more, it shows the proportions among these.
+        ax: to draw on. By default a new figure gets one.
+
+    Returns:
+        The axes.
+
+    >>> import jaxdoe as jd
+    >>> design = jd.search(jd.Problem(jd.mixture(["oil", "wax", "water"]), 7), "D")
+    >>> len(jd.plots.ternary(design).collections[-1].get_offsets())
+    6
+    """
+    if not isinstance(design, Design):
+        raise DesignError("This plot takes a design. Make one from a table with jd.Design.from_table.")
+    problem, names = design.problem, list(design.problem.factors)
+    components = [name for name, is_one in zip(names, problem.design_region.in_mixture, strict=True) if is_one]
+    chosen = components[:3] if factors is None else list(dict.fromkeys(factors))
+    if len(chosen) != 3 or not set(chosen) <= set(components):
+        raise DesignError(
+            f"A ternary plot takes three components of a mixture. There are: {listing(components) or 'none'}."
+        )
+    shown, ax = [names.index(name) for name in chosen], axes_or_new(ax, (6.4, 5.4))
+    points, flat = _triangle(problem, shown, held_point(problem, None), ax)
+    x, y = (each.reshape(STEPS, STEPS) for each in flat(points).T)
+    ax.contourf(x, y, 1.0 * is_feasible(problem, points).reshape(x.shape), [-0.5, 0.5], colors=GREY)
+
+    runs = problem.code_quietly(design.table).points
+    runs = runs[(runs[:, shown] > problem.design_region.coded_ranges[shown, 0] + 1e-9).any(axis=1)]
+    spots, counts = np.unique(flat(runs).round(6), axis=0, return_counts=True)
+    ax.scatter(spots[:, 0], spots[:, 1], s=70, zorder=3, clip_on=False)
+    for spot, count in zip(spots[counts > 1], counts[counts > 1], strict=True):
+        ax.text(spot[0], spot[1], str(count), color="white", fontsize=7, ha="center", va="center_baseline", zorder=4)
+    return ax
+
+
+def shown_factors(analysis: Fitted, factors: Sequence[str] | None) -> list[int]:
     region, names = analysis.problem.design_region, list(analysis.problem.factors)
     for name in set(factors or ()) - set(names):
         raise unknown("factor", name, names)
@@ -147,7 +199,7 @@ def profiles(analysis: Fitted, at: Any = None, axes: Any = None) -> Any:
     >>> [ax.get_xlabel() for ax in jd.plots.profiles(analysis)]
     ['x1', 'x2']
     """
-    problem, point = analysis.problem, _held(analysis.problem, at)
+    problem, point = analysis.problem, held_point(analysis.problem, at)
     if len(analysis.outputs) > 1:
         axes = grid_of_axes(axes, len(point) * len(analysis.outputs), 2.3, share_y=False)
         for index, name in enumerate(analysis.outputs):
@@ -176,7 +228,7 @@ def profiles(analysis: Fitted, at: Any = None, axes: Any = None) -> Any:
             ax.set_xticks(
                 x, [literal(each) for each in factor.labels], rotation=30 if len("".join(factor.labels)) > 18 else 0
             )
-            for each in x[~_is_feasible(problem, points)]:
+            for each in x[~is_feasible(problem, points)]:
                 ax.axvspan(each - 0.5, each + 0.5, color=GREY, zorder=0)
             ax.set_xlim(-0.5, len(x) - 0.5)
         else:
@@ -184,7 +236,7 @@ def profiles(analysis: Fitted, at: Any = None, axes: Any = None) -> Any:
             ax.plot(x, mean["estimate"])
             ax.fill_between(x, mean["lower"], mean["upper"], alpha=0.25, linewidth=0)
             ax.fill_between(
-                x, 0, 1, where=~_is_feasible(problem, points), color=GREY, transform=ax.get_xaxis_transform(), zorder=0
+                x, 0, 1, where=~is_feasible(problem, points), color=GREY, transform=ax.get_xaxis_transform(), zorder=0
             )
         if len(point) == 1 and problem.family != "choice":  # with more factors, the runs would lie off this slice
             ax.plot(*_measured(analysis, factor), "o", color="black", markersize=3)
@@ -200,7 +252,7 @@ def _measured(analysis: Fitted, factor: Any) -> tuple[np.ndarray, np.ndarray]:
     return factor.decode(analysis.fit.runs.points[is_own, 0]), observed.responses[is_own]
 
 
-def _held(problem: Problem, at: Any) -> Float[np.ndarray, " factors"]:
+def held_point(problem: Problem, at: Any) -> Float[np.ndarray, " factors"]:
     """A coded point: the given settings, and for the rest, those of a feasible point near the middle."""
     pool, region = problem.pool, problem.design_region
     middle = np.where(region.is_categorical, pool[0], np.where(region.in_mixture, pool.mean(axis=0), 0))
@@ -219,5 +271,5 @@ def _held(problem: Problem, at: Any) -> Float[np.ndarray, " factors"]:
     )[0]
 
 
-def _is_feasible(problem: Problem, points: Points) -> Bool[np.ndarray, " points"]:
+def is_feasible(problem: Problem, points: Points) -> Bool[np.ndarray, " points"]:
     return problem.design_region.is_within_bounds(points, 1e-6) & problem.design_region.constraints(points)

@@ -17,6 +17,7 @@ from jaxdoe.problem.models.variance import checked_variance
 from jaxdoe.problem.region.candidates import read_candidates
 from jaxdoe.problem.region.factors import checked_factors
 from jaxdoe.problem.region.region import Sphere
+from jaxdoe.problem.responses import checked_responses
 from jaxdoe.problem.units.columns import UnitColumns, block_sizes
 from jaxdoe.problem.units.covariates import only_names, read_covariates
 from jaxdoe.problem.units.network import Network
@@ -58,6 +59,9 @@ def checked_arguments(given: Any) -> dict[str, Any]:
         given.network if isinstance(given.network, Network | None) else Network(given.network)
     )
     checked |= _checked_likelihood(given)
+    checked["responses"] = checked_responses(
+        given.responses, [*factors, *strata, *([] if covariates is None else covariates)]
+    )
     if given.fixed is not None:
         checked["fixed"] = UnitColumns(factors, blocks, strata, covariates, network).read_fixed(given.fixed)
     if given.candidates is not None:

@@ -91,6 +91,7 @@ class Problem:
             and labels are as balanced as can be.
         ordered: the rows of a table are the order of the runs, and nothing sorts or shuffles them.
         covariance (AR1 or matrix): of the runs' errors, over σ². It sets `ordered`.
+        responses (mapping or list): each name's `Response`. They play no part in a search.
     """
 
     factors: Mapping[str, Any]
@@ -121,6 +122,7 @@ class Problem:
     latin: bool = False
     ordered: bool = False
     covariance: Any = None
+    responses: Any = None
 
     def __post_init__(self) -> None:
         for name, value in checked_arguments(self).items():
@@ -236,6 +238,7 @@ class Problem:
         shown.update(prior=None if self.prior is None else list(self.prior))
         if isinstance(self.covariance, np.ndarray):
             shown.update(covariance=f"{self.runs} by {self.runs}")
+        shown.update(responses=self.responses and list(self.responses))
         shown.update(strata=list(self.strata) if self.strata else None)
         defaults = {field.name: field.default for field in fields(self)}
         return f"Problem({', '.join(f'{k}={v!r}' for k, v in shown.items() if v != defaults[k] or k == 'primary')})"
@@ -422,7 +425,11 @@ class Problem:
         """Where the order matters, with its rows by their column "run"."""
         if (order := self.unit_columns.units.order) is None:
             return table
-        return table._replace(cells=table.cells.iloc[np.argsort(order.of_table(table).places, stable=True)])
+        return table._replace(
+            cells=table.cells.iloc[
+                np.argsort(order.of_table(table, self.unit_columns.plot_columns).places, stable=True)
+            ]
+        )
 
     def opt_out_rows(self, table: Table) -> Bool[np.ndarray, " rows"]:
         """A sheet has them beside its runs, with no settings."""

@@ -152,3 +152,13 @@ def test_the_diagnosis_finds_the_known_gap_and_the_worst_projection():
     assert jd.plots.spacing(diagnosis)[1].collections[0].get_offsets().data == pytest.approx(
         np.column_stack([levels] * 2)
     )
+
+
+def test_a_descent_that_ends_on_a_limit_is_within_it():
+    design = jd.search(jd.Problem(jd.cube(2), 12), "Discrepancy", at_most={"DP": 2}, sweeps=5, starts=2)
+    assert design.criteria["DP"] <= 2 + 1e-9
+
+
+def test_distinct_runs_alone_are_refused_since_nothing_holds_them_apart():
+    with pytest.raises(jd.DesignError, match="replicates=False"):
+        jd.search(jd.Problem(jd.cube(2), 8, None), jd.criteria.MaxPro(distinct=True))

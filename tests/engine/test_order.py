@@ -244,3 +244,42 @@ def test_no_model_and_a_matrix_go_through_files_and_a_report(tmp_path, monkeypat
 def test_bad_input_is_refused_by_name(call, message):
     with pytest.raises(jd.DesignError, match=message):
         call()
+
+
+def test_the_cheapest_design_still_fits_the_model_and_keeps_to_a_limit_on_it():
+    values, costs = d_of(EVERY, q_of(np.eye(7), np.ones((7, 1)))), costs_of(EVERY)
+    assert jd.search(ordered(), COST).value == costs[values < 1e3].min()
+    limit = 1.001 * values.min()
+    assert jd.search(ordered(), COST, at_most={"D": limit}).value == costs[values < limit].min()
+
+
+def test_a_worst_case_leaves_a_cost_in_its_own_units():
+    prior, times = pd.DataFrame({"k": [0.5, 2]}), [0.5, 1, 4]
+    problem = jd.Problem(
+        {"t": jd.Continuous(0.1, 5)}, 3, jd.Nonlinear("exp(-k*t)"), prior=prior, over_prior="worst", ordered=True
+    )
+    assert jd.evaluate(problem, {"t": times}, Cost(run="1 + t"))["Cost"] == pytest.approx(3 + sum(times))
+
+
+def test_a_plot_keeps_its_place_by_its_row_and_column_or_by_an_index_of_runs():
+    field = jd.Problem({"v": list("ABCD")}, 12, "linear", covariance=jd.AR1(0.7, 0.5, shape=(3, 4)))
+    sheet = jd.Design.from_table(field, {"v": list("ABCDCDABBADC")}, "A").run_sheet()
+    expected, shuffled = jd.evaluate(field, sheet, "A"), sheet.sort_values("v")
+    for table in (shuffled.drop(columns="run"), shuffled.set_index("run")[["v"]]):
+        assert jd.evaluate(field, table, "A") == pytest.approx(expected)
+    with pytest.raises(jd.DesignError, match="of the field is run"):
+        jd.evaluate(field, shuffled.assign(run=range(1, 13)), "A")
+    assert field.replace(fixed={"row": [2], "column": [3], "v": ["D"]}).pinning.order[0] == 6
+
+
+def test_two_rows_cannot_be_one_run():
+    with pytest.raises(jd.DesignError, match="both run 1"):
+        jd.evaluate(ordered(), pd.DataFrame(EVERY[77], columns=["x1", "x2"]).assign(run=[1, 2, 3, 4, 1, 2, 3]), COST)
+
+
+def test_the_command_evaluate_says_which_limit_the_runs_break(tmp_path, capsys):
+    text = 'runs = 4\nprimary = "linear"\nordered = true\n[factors]\na = [0, 1]\n[at_most]\n'
+    (tmp_path / "p.toml").write_text(text + "Cost = {limit = 8, run = 1, change = {a = 3}}")
+    (tmp_path / "runs.csv").write_text("a\n0\n1\n0\n1\n")
+    assert run_in_process("evaluate", tmp_path / "p.toml", tmp_path / "runs.csv") == 0
+    assert "Cost is 13, which breaks its limit of 8." in capsys.readouterr().out

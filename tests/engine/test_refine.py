@@ -26,7 +26,8 @@ def test_refinement_reaches_the_optima_of_borkowski_2003(runs, best):
 def test_gradients_match_finite_differences_at_a_symmetric_design():
     problem = jd.Problem(jd.cube(2, 4), 18, potential="cubic")
     points = np.array([*itertools.product([-1, -0.4, 0.4, 1], repeat=2), (0, 0), (0, 0)])
-    smooth = set(BUILT_IN) - {"G", "QB"}  # G is a maximum, with a kink just here, and QB has no cubic terms
+    # G and those that fill the space have kinks just here, and QB has no cubic terms.
+    smooth = set(BUILT_IN) - {"G", "QB", "Maximin", "MaxPro", "Discrepancy"}
     compound = as_compound(dict.fromkeys(smooth, 1))
     scorer = Scorer(problem, compound.criteria)
     design = jd.Design.from_table(problem, points, compound)
@@ -86,3 +87,16 @@ def test_rounding_claims_no_more_than_it_has_shown():
         jd.refine(design, step=1)
     on_the_step = design.problem.replace(factors=dict.fromkeys(factors, jd.Continuous(0, 10, levels=11)))
     assert jd.search(on_the_step, "D").value < design.value
+
+
+def test_the_gradients_of_the_filling_criteria_match_finite_differences_where_no_settings_tie():
+    problem, points = jd.Problem(jd.cube(2), 6, None), np.random.default_rng(0).uniform(-1, 1, (6, 2))
+    design = jd.Design.from_table(problem, points, dict.fromkeys(["Maximin", "MaxPro", "Discrepancy"], 1))
+    descent = descent_of(
+        design, Scorer(problem, design.criterion.criteria), _ties(design, np.ones(2, bool), True), np.inf
+    )
+    with jax.enable_x64(True):
+        function = jax.jit(jax.value_and_grad(descent.score))
+        steps = 1e-6 * np.eye(points.size).reshape(-1, *points.shape)
+        differences = [(function(points + step)[0] - function(points - step)[0]) / 2e-6 for step in steps]
+        np.testing.assert_allclose(function(points)[1].ravel(), differences, atol=1e-6)

@@ -14,7 +14,7 @@ from jaxdoe.analysis.fitting.choices import chance_intervals
 from jaxdoe.analysis.fitting.covariates import CovariateFit
 from jaxdoe.analysis.fitting.extrapolation import FAR, impossible, is_extrapolated, variance_ratios
 from jaxdoe.analysis.fitting.fit import Fit
-from jaxdoe.analysis.fitting.kenward_roger import KenwardRoger
+from jaxdoe.analysis.fitting.kenward_roger import FurtherRuns, KenwardRoger, t_intervals
 from jaxdoe.analysis.fitting.least_squares import LinearFit
 from jaxdoe.analysis.fitting.lenth import SOURCE as BY_LENTH
 from jaxdoe.analysis.fitting.lenth import lenth_table
@@ -80,10 +80,10 @@ class Fitted:
     @property
     def primary_estimates(self) -> Float[np.ndarray, " p"]:
         """Of a linear predictor's columns, without its intercept or an opt-out."""
-        return self.estimates[self._primary_positions]
+        return self.estimates[self.primary_positions]
 
     @property
-    def _primary_positions(self) -> Int[np.ndarray, " p"]:
+    def primary_positions(self) -> Int[np.ndarray, " p"]:
         return self.mean.has_intercept + np.arange(len(self.problem.primary_columns))
 
     def of_output(self, name: str) -> "Fitted":
@@ -120,52 +120,65 @@ class Fitted:
     def has_use_for_lenth(self) -> bool:
         return self.problem.likelihood is None and not self.fit.pure_error_df and len(self.problem.primary_columns) >= 3
 
-    def means(self, points: Points) -> Float[np.ndarray, " points"]:
+    def predicted(self, points: Points) -> Float[np.ndarray, " points"]:
         """At coded points, on the response's scale."""
         self.check_one_output()
         return self.mean(points, self.estimates)
 
     def intervals(
-        self, points: Points, for_a_run: bool = False, covariates: pd.DataFrame | None = None
+        self, points: Points, new: FurtherRuns | None = None, covariates: pd.DataFrame | None = None
     ) -> dict[str, Any]:
-        """At coded points, on the response's scale: of the mean, or of one new run in new units."""
-        likelihood, error, link = self.problem.likelihood, self.error, self.mean.link
+        """At coded points, on the response's scale: of the true mean, or of the mean of some `new` runs."""
+        likelihood, error = self.problem.likelihood, self.error
         self.check_one_output()
         rows, inference, estimates = self.fit.rows(points), self.inference, self.estimates
         offsets = 0 if self.mean.curve is None else self.mean.predictor(points, estimates) - rows @ estimates
         if self.covariate_fit is not None and covariates is not None:
             rows = np.hstack([rows, self.covariate_fit.columns(points, covariates)])
             inference, estimates = self.covariate_fit.inference, self.covariate_fit.estimates
-        found = inference.intervals(rows, estimates, error.variance, error.alpha, for_a_run and likelihood is None)
-        predictors, errors = found["estimate"] + offsets, found["standard error"]
-        found["lower"], found["upper"] = link.interval(found["lower"] + offsets, found["upper"] + offsets)
-        if for_a_run and likelihood is not None and not likelihood.is_choice:
-            found["lower"], found["upper"] = self._of_a_new_run(points, predictors, errors)
-        means, errors = link.mean(predictors), errors * np.abs(link.slope(predictors))
+        errors = inference.errors(rows, error.variance, new if likelihood is None else None)  # type: ignore[arg-type]
+        found = t_intervals(rows @ estimates + offsets, *errors, error.alpha)
+        if new is None or likelihood is None or likelihood.is_choice:
+            return self.on_own_scale(found)
+        lower, upper = self._of_new_runs(points, found["estimate"], found["standard error"], new)
+        return self.on_own_scale(found) | {"lower": lower, "upper": upper}
+
+    def predictor_intervals(
+        self, rows: Float[np.ndarray, "points p"], predictors: Float[np.ndarray, " points"]
+    ) -> dict[str, Any]:
+        return t_intervals(predictors, *self.inference.errors(rows, self.error.variance), self.error.alpha)
+
+    def on_own_scale(self, found: dict[str, Any]) -> dict[str, Any]:
+        """From the intervals of a predictor."""
+        link, predictors = self.mean.link, found["estimate"]
+        means, errors = link.mean(predictors), found["standard error"] * np.abs(link.slope(predictors))
         if isinstance(link, Transform):  # beyond the end of its scale, there is no standard error
             reported = link.reported(predictors)
             means, errors = reported, np.where(reported == means, errors, np.nan)
-        return found | {"estimate": means, "standard error": errors}
+        lower, upper = link.interval(found["lower"], found["upper"])
+        return found | {"estimate": means, "standard error": errors, "lower": lower, "upper": upper}
 
-    def _of_a_new_run(self, points: Points, predictors: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Its interval, by simulation unless it is normal. A binomial run has the experiment's typical trials."""
+    def _of_new_runs(self, points: Points, predictors: np.ndarray, errors: np.ndarray, new: FurtherRuns) -> np.ndarray:
+        """The interval of their mean in one new unit, by simulation unless it is normal."""
         fit, rng, alpha = cast(LikelihoodFit, self.fit), np.random.default_rng(0), self.error.alpha
         estimator, errors = fit.estimator, np.sqrt(errors**2 + fit.between_units(points))
         stated = fit.stated_variances(points, self.mean.link.mean(predictors))
         if estimator.family.is_plain:
-            half = stats.t.isf(alpha / 2, self.error.df) * np.sqrt(errors**2 + self.error.variance * stated)
+            half = stats.t.isf(alpha / 2, self.error.df) * np.sqrt(
+                errors**2 + self.error.variance * stated / new.number
+            )
             return np.array([predictors - half, predictors + half])
 
         df = min(self.error.df, 1e9)
         inflation = df / rng.chisquare(df, (RUN_DRAWS, 1))  # of the variance, which is only an estimate
         drawn = predictors + errors * np.sqrt(inflation) * rng.normal(size=(RUN_DRAWS, 1))
-        trials = int(np.median(estimator.trials))
-        dispersion = (
-            self.error.variance * inflation * stated if estimator.family.has_dispersion else self.error.variance
-        )
-        if estimator.family.name == "binomial":
-            dispersion = min(dispersion, trials - 1e-6)
-        runs = estimator.family.simulate(drawn, trials, dispersion, rng)
+        family, variance = estimator.family, self.error.variance
+        sizes, total = new.sizes or (fit.typical_trials,) * new.number, 0
+        for size in sizes:
+            dispersion = variance * inflation * stated if family.has_dispersion else variance
+            dispersion = min(dispersion, size - 1e-6) if family.name == "binomial" else dispersion
+            total += size * family.simulate(drawn, size, dispersion, rng)
+        runs = total / np.sum(sizes)
         return np.quantile(runs, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
 
     @property
@@ -242,7 +255,7 @@ class Fitted:
                 cautions[-1] += f" Its variance reaches {ratio:.1f} times the largest at any run."
         if self.problem.family == "choice":  # a utility may be anything
             return cautions
-        return [*cautions, *filter(None, [impossible(self.responses, self.means(points))])]
+        return [*cautions, *filter(None, [impossible(self.responses, self.predicted(points))])]
 
     @property
     def model_stands_out(self) -> bool:
@@ -281,7 +294,7 @@ class Fitted:
     def _joint_evidence(self, factor: int) -> float:
         """Of all a factor's terms. Where the runs cover only a part of its range, they can hide each other."""
         has_it = [factor in each for each in self.problem.models.factors_of_columns[0]]
-        contrasts = np.eye(len(self.estimates))[self._primary_positions[has_it]]
+        contrasts = np.eye(len(self.estimates))[self.primary_positions[has_it]]
         p = self.inference.test(contrasts, self.estimates, self.error.variance)["p"]
         return float(self._evidence_of(p))
 

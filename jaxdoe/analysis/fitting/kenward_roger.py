@@ -3,6 +3,7 @@
 Without random strata they are the usual t and F.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +16,14 @@ from jaxdoe.analysis.fitting.reml import SPANNED, ErrorSpace
 from jaxdoe.problem.units.units import Columns
 
 Contrasts: TypeAlias = Float[np.ndarray, "contrasts coefficients"]
+
+
+class FurtherRuns(NamedTuple):
+    """So many at one setting, in new units."""
+
+    number: int = 1
+    shares: Mapping[str, float] = {}  # of a stratum's variance in their mean. It is 1 where they share one unit
+    sizes: tuple[float, ...] = ()  # the trials or the exposure of each, if those are not the typical ones
 
 
 class FTest(NamedTuple):
@@ -44,7 +53,8 @@ class KenwardRoger:
         outside = np.array([each - fit.basis @ (fit.basis.T @ each) for each in spread])
         self.excess = np.tensordot(outside, np.tensordot(self.uncertainty, outside, 1), ([0, 1], [0, 1]))
         own = 1 if fit.units.covariance is None else fit.units.covariance.diagonal().mean()
-        self._run_variance = own + sum(fit.ratios[each.name] for each in errors.strata)
+        self.strata, self._own = [each.name for each in errors.strata], own
+        self._variances = np.array([1, *(fit.ratios[name] for name in self.strata)])
         self.adjusted = self.known + 2 * self.excess
         self._on_hidden = np.vstack(
             [weights[:0], *(fit.whitened(each.indicators).T @ weights for each in errors.hidden)]
@@ -54,27 +64,55 @@ class KenwardRoger:
         """Whether a variance enters that nothing estimates."""
         return np.sum((contrasts @ self._on_hidden.T) ** 2, axis=1) > SPANNED * _squares(contrasts, self.known)
 
-    def df(self, contrasts: Contrasts, for_a_run: bool = False) -> Float[np.ndarray, " contrasts"]:
-        """Of each by itself, which is Satterthwaite's."""
-        contrasts = contrasts @ self._root
-        slopes = np.column_stack([_squares(contrasts, each) for each in self.slopes]) + for_a_run
-        df = (
-            2
-            * (_squares(contrasts, self.known) + for_a_run * self._run_variance) ** 2
-            / _squares(slopes, self.uncertainty)
+    def shares_in(self, new: FurtherRuns | None) -> Float[np.ndarray, " components"]:
+        """Of each variance, in that of the mean of some new runs."""
+        if new is None:
+            return np.zeros(len(self._variances))
+        return np.array([self._own / new.number, *(new.shares.get(name, 1.0) for name in self.strata)])
+
+    def covariance(self, contrasts: Contrasts) -> Float[np.ndarray, "contrasts contrasts"]:
+        return (contrasts := contrasts @ self._root) @ self.adjusted @ contrasts.T
+
+    def forms(self) -> dict[str, Any]:
+        """All that `errors` computes from, on the coefficients themselves, for a page that has no Python."""
+        known, adjusted, hidden, *slopes = (
+            self._root @ each @ self._root.T
+            for each in (self.known, self.adjusted, self._on_hidden.T @ self._on_hidden, *self.slopes)
         )
-        if for_a_run and len(self._on_hidden):
+        shares = self.shares_in(FurtherRuns())
+        forms = {"covariance": adjusted, "ofARun": shares @ self._variances}
+        if not self.strata and not len(self._on_hidden):
+            return forms | {"df": 2 / self.uncertainty[0, 0]}
+        return forms | {
+            "known": known,
+            "slopes": slopes,
+            "shares": shares,
+            "uncertainty": self.uncertainty,
+            "hidden": hidden if len(self._on_hidden) else None,
+        }
+
+    def df(self, contrasts: Contrasts, new: FurtherRuns | None = None) -> Float[np.ndarray, " contrasts"]:
+        """Of each by itself, which is Satterthwaite's."""
+        contrasts, shares = contrasts @ self._root, self.shares_in(new)
+        slopes = np.column_stack([_squares(contrasts, each) for each in self.slopes]) + shares
+        df = 2 * (_squares(contrasts, self.known) + shares @ self._variances) ** 2 / _squares(slopes, self.uncertainty)
+        if new is not None and len(self._on_hidden):
             return np.zeros_like(df)
         return np.where(self._is_blind(contrasts), 0.0, np.round(df, 8))
 
     def intervals(
-        self, contrasts: Contrasts, coefficients: Any, variance: float, alpha: float, for_a_run: bool = False
+        self, contrasts: Contrasts, coefficients: Any, variance: float, alpha: float, new: FurtherRuns | None = None
     ) -> dict[str, Any]:
-        """`for_a_run` adds the variance of one new run in new units."""
-        estimates, df = contrasts @ coefficients, self.df(contrasts, for_a_run)
-        unit_variances = _squares(contrasts @ self._root, self.adjusted) + for_a_run * self._run_variance
-        errors = np.where(df > 0, np.sqrt(variance * unit_variances), np.nan)
-        return t_intervals(estimates, errors, df, alpha)
+        """Of the contrasts, or of the mean of some `new` runs at each."""
+        return t_intervals(contrasts @ coefficients, *self.errors(contrasts, variance, new), alpha)
+
+    def errors(
+        self, contrasts: Contrasts, variance: float, new: FurtherRuns | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The standard errors, and their df."""
+        df = self.df(contrasts, new)
+        unit_variances = _squares(contrasts @ self._root, self.adjusted) + self.shares_in(new) @ self._variances
+        return np.where(df > 0, np.sqrt(variance * unit_variances), np.nan), df
 
     def reference(self, contrasts: Contrasts) -> FTest:
         """The F distribution of the joint test, by matching two moments."""

@@ -3,6 +3,8 @@
 It takes most effects to be noise. Each is divided by its own standard error first, and each stratum stands alone.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -26,6 +28,10 @@ def lenth_table(fit: LinearFit, responses: Float[np.ndarray, " n"], alpha: float
     table = by_term(
         fit.names[1:], {"estimate": estimates, "standardized": estimates / unit_errors, "stratum": fit.carriers}
     )
+    return with_margins(table, unit_errors, alpha)
+
+
+def with_margins(table: pd.DataFrame, unit_errors: Any, alpha: float) -> pd.DataFrame:
     groups = table.groupby("stratum")["standardized"]
     counts, errors = groups.transform("size"), groups.transform(pseudo_standard_error) * unit_errors
     levels = {

@@ -59,8 +59,19 @@ class MixedFit(LikelihoodFit):
     def between_units(self, points: Points) -> Float[np.ndarray, " points"]:
         if self._varying is None:
             return np.full(len(points), self._spreads @ self._spreads)
-        sizes = self.estimates[self._varying] if self.mean.curve is not None else 1
-        return (self.rows(points)[:, self._varying] * sizes) ** 2 @ self._spreads**2
+        return self.rows(points) ** 2 @ self.unit_variances
+
+    @property
+    def unit_variances(self) -> Float[np.ndarray, " p"]:
+        """Of each parameter, from unit to unit. Those of plain strata count as the intercept's."""
+        variances = np.zeros(self.estimator.p)
+        if self._varying is None:
+            variances[0] = self._spreads @ self._spreads
+        else:
+            variances[self._varying] = (
+                self._spreads * (1 if self.mean.curve is None else self.estimates[self._varying])
+            ) ** 2
+        return variances
 
 
 def by_laplace(

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxdoe.designs.run_sheet import sheet_columns
-from jaxdoe.errors import DesignError, listing, whole_number
+from jaxdoe.errors import DesignError, listing, shortened, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.region.points import numeric_names
 from jaxdoe.problem.units.columns import places_by_run
@@ -30,13 +30,17 @@ TRIALS = "trials"
 FEWEST_SORTED = 6  # runs, whose responses would seldom be in order by chance
 
 
+class Exposure(str):
+    """The name of a column of exposures. They weigh a Poisson rate just as trials weigh a proportion."""
+
+
 class Observed(NamedTuple):
     """The runs that have a response."""
 
     name: str
     sheet: Table
     runs: Runs
-    responses: Float[np.ndarray, " n"]  # a binomial one as a proportion
+    responses: Float[np.ndarray, " n"]  # a binomial one as a proportion, and a count as a rate
     trials: Float[np.ndarray, " n"]
     covariates: pd.DataFrame  # indexed by the names of the runs
     left_out: list[str]
@@ -44,6 +48,7 @@ class Observed(NamedTuple):
     whole_sheet: Table | None = None  # on a network, a run without a response still reaches its neighbours
     outputs: Int[np.ndarray, " n"] | None = None  # with several, there is a row for each, and this says whose it is
     is_opt_out: Bool[np.ndarray, " n"] | None = None  # such a row has the settings of another of its set
+    exposure: str | None = None  # the column that `trials` then comes from
 
     def under(self, problem: Problem) -> "Observed":
         """For other models of the same experiment. On a network, those decide what a run receives."""
@@ -79,7 +84,7 @@ def _refuse(sheet: Table, column: str, is_wrong: Bool[np.ndarray, " n"], reason:
 def read_responses(problem: Problem, table: Any, response: str, trials: Any = None) -> Observed:
     """Of one column."""
     taken = ("block", "run", *checked_problem(problem).factors, *problem.unit_columns.table)
-    also = [trials] if isinstance(trials, str) else []
+    also = [str(trials)] if isinstance(trials, str) else []
     if isinstance(response, str) and response == "y" and response in taken:  # the default, beside a factor so named
         response = _lone_response(problem, table, also) or response
     if not isinstance(response, str) or response in (*taken, *also):
@@ -109,6 +114,7 @@ def read_responses(problem: Problem, table: Any, response: str, trials: Any = No
         warnings.warn(note, stacklevel=1)
     notes = (*discrepancies(problem.unit_columns, sheet, runs.units), *of_places)
     observed = Observed(response, sheet, runs, responses / counts, counts, covariates, left_out, notes, whole)
+    observed = observed._replace(exposure=str(trials) if isinstance(trials, Exposure) else None)
     observed = _with_a_row_for_each_run(observed, problem.family, problem.runs)
     return observed._replace(covariates=observed.covariates.set_axis(run_names(observed.sheet)))
 
@@ -184,8 +190,22 @@ def with_outcomes_counted(sheet: Table, response: str, family: str) -> Table:
     return sheet._replace(cells=sheet.cells.assign(**{response: pd.Series(counted, sheet.cells.index, object)}))
 
 
+def exposure_or_trials(problem: Problem, exposure: Any, trials: Any) -> Any:
+    if exposure is None:
+        return trials
+    if problem.family != "poisson" or trials is not None:
+        raise DesignError('exposure is for family="poisson", and takes no trials. Set that family, or leave it out.')
+    if not isinstance(exposure, str):
+        raise DesignError(f"exposure names a column, as in exposure='hours'; you gave {shortened(exposure)}.")
+    return Exposure(exposure)
+
+
 def trials_in(problem: Problem, sheet: Table, trials: Any) -> Float[np.ndarray, " n"]:
     """`trials` is a column's name, or one number for all runs. By default it is any column "trials", or else 1."""
+    if isinstance(trials, Exposure):
+        exposures = cells.numbers(sheet, str(trials))
+        _refuse(sheet, str(trials), exposures <= 0, "an exposure must be above 0. Correct it, or leave the run out")
+        return exposures
     if trials is not None and problem.family != "binomial":
         raise DesignError(f'trials is for family="binomial", and the problem has {problem.family!r}. Leave it out.')
     own = (*problem.factors, *problem.unit_columns.table)

@@ -13,14 +13,17 @@ class Wald(NamedTuple):
     root: Float[np.ndarray, "coefficients r"]  # of the covariance, over the dispersion
     df: float
 
+    def covariance(self, contrasts: Contrasts) -> Float[np.ndarray, "contrasts contrasts"]:
+        return (root := contrasts @ self.root) @ root.T
+
+    def errors(self, contrasts: Contrasts, variance: float, new: None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The standard errors, and their df."""
+        return np.sqrt(variance * np.sum((contrasts @ self.root) ** 2, axis=1)), np.full(len(contrasts), self.df)
+
     def intervals(
-        self, contrasts: Contrasts, coefficients: Any, variance: float, alpha: float, for_a_run: bool = False
+        self, contrasts: Contrasts, coefficients: Any, variance: float, alpha: float, new: None = None
     ) -> dict[str, Any]:
-        """`for_a_run` adds the dispersion."""
-        squares = np.sum((contrasts @ self.root) ** 2, axis=1) + (1 if for_a_run else 0)
-        return t_intervals(
-            contrasts @ coefficients, np.sqrt(variance * squares), np.full(len(contrasts), self.df), alpha
-        )
+        return t_intervals(contrasts @ coefficients, *self.errors(contrasts, variance), alpha)
 
     def test(self, contrasts: Contrasts, coefficients: Any, variance: float) -> dict[str, float]:
         estimates, root, m = contrasts @ coefficients, contrasts @ self.root, len(contrasts)

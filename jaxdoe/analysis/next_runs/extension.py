@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdoe.analysis.fitting.observed import TRIALS, Observed
-from jaxdoe.designs.run_sheet import fixed_mark, free_name
+from jaxdoe.designs.run_sheet import fixed_mark
 from jaxdoe.errors import DesignError, RunCountError, listing
 from jaxdoe.problem.arguments import MAX_RUNS
 from jaxdoe.problem.models.builder import Polynomial
@@ -149,7 +149,10 @@ def _runs_made(problem: Problem, observed: Observed) -> pd.DataFrame:
     if problem.family == "binomial":
         made[observed.name] = np.round(observed.responses * observed.trials)
         made[matching(TRIALS, list(sheet.cells)) or TRIALS] = observed.trials
-    mark, reset = fixed_mark(problem), free_name(problem, "reset")
+    if observed.exposure is not None:
+        made[observed.name] = np.round(observed.responses * observed.trials)
+        made[observed.exposure] = made.get(observed.exposure, observed.trials)
+    mark, reset = fixed_mark(problem), problem.unit_columns.free_name("reset")
     for name in sheet.cells.columns.difference([*made, mark, reset, "earlier run"], sort=False):
         made[name] = pd.Series(typed_column(sheet, name), dtype=object)
 

@@ -10,7 +10,6 @@ from jaxdoe.analysis.next_runs.locating import Locating
 from jaxdoe.analysis.next_runs.settling import Settling
 from jaxdoe.analysis.select import Selection
 from jaxdoe.analysis.selection.terms import check_selectable
-from jaxdoe.analysis.surface.goals import checked_goal
 from jaxdoe.criteria.compound import as_compound
 from jaxdoe.designs.design import Design
 from jaxdoe.engine.goal import Goal
@@ -19,6 +18,7 @@ from jaxdoe.engine.search import best_design
 from jaxdoe.errors import DesignError, listing, true_or_false, whole_number
 from jaxdoe.problem.arguments import MAX_RUNS
 from jaxdoe.problem.problem import refuse_prior
+from jaxdoe.problem.responses import checked_goal
 
 
 def follow_up(

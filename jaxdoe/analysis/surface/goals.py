@@ -15,19 +15,12 @@ from jaxdoe.analysis.surface.climbing import Merit
 from jaxdoe.analysis.surface.optimum import local_optima, polished
 from jaxdoe.analysis.surface.scope import Scope
 from jaxdoe.designs.display import number, significant
-from jaxdoe.errors import DesignError, finite_number, is_number, listing, positive_number, shortened
+from jaxdoe.errors import DesignError, finite_number, listing, positive_number
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.points import Points
+from jaxdoe.problem.responses import checked_goal
 
 HIT = 1e-6  # of the responses' standard deviation
-
-
-def checked_goal(goal: Any) -> str | float:
-    if is_number(goal) and math.isfinite(goal):
-        return float(goal)
-    if not isinstance(goal, str) or goal not in ("max", "min"):
-        raise DesignError(f'Unknown goal {shortened(goal)}. Use "max", "min", or a number to hit.')
-    return goal
 
 
 def merit_of(fitted: Fitted, goal: str | float) -> Merit:
@@ -73,7 +66,7 @@ def best_among_the_runs(fitted: Fitted, goal: str | float) -> Points | None:
 def missed_target(fitted: Fitted, goal: str | float, point: Points) -> str:
     if not isinstance(goal, float) or merit_of(fitted, goal)(point)[0] > -HIT:
         return ""
-    nearest = fitted.means(point)[0]
+    nearest = fitted.predicted(point)[0]
     digits = int(np.clip(np.log10(abs(nearest) / abs(nearest - goal) + 1) + 3, 4, 12))  # enough to show the gap
     return (
         f"The target {significant(goal, 12)} cannot be hit: "
@@ -118,7 +111,7 @@ class Desire:
         fitted.check_one_output()
         scale = float(fitted.responses.std())
         low, high = (
-            float(fitted.means(best_point(fitted, end))[0]) if limit is None else limit
+            float(fitted.predicted(best_point(fitted, end))[0]) if limit is None else limit
             for limit, end in ((self.low, "min"), (self.high, "max"))
         )
         if isinstance(self.goal, float):  # a default limit stays on its side of the target
@@ -156,12 +149,7 @@ def optimum(
         raise DesignError("optimum takes a mapping from analyses to goals, such as {strength: 'max', cost: 'min'}.")
     fits, desires = list(goals), [each if isinstance(each, Desire) else Desire(each) for each in goals.values()]
     problem = fits[0].problem
-    for each in fits[1:]:
-        if differing := _differences(problem, each.problem):
-            raise DesignError(
-                f"The regions of {fits[0].response!r} and {each.response!r} differ, in their {listing(differing)}. "
-                "Analyse both with one problem, or change only the model, by problem.replace(primary=...)."
-            )
+    check_same_region(fits)
     scope = Scope(problem.design_region, limits, hold)
     slopes, offsets = map(
         np.array, zip(*(desire.pieces(each) for each, desire in zip(fits, desires, strict=True)), strict=True)
@@ -202,6 +190,15 @@ def optimum(
         )
         warnings.warn(message, stacklevel=2)
     return row
+
+
+def check_same_region(fits: list[Fitted]) -> None:
+    for each in fits[1:]:
+        if differing := _differences(fits[0].problem, each.problem):
+            raise DesignError(
+                f"The regions of {fits[0].response!r} and {each.response!r} differ, in their {listing(differing)}. "
+                "Analyse both with one problem, or change only the model, by problem.replace(primary=...)."
+            )
 
 
 def _differences(first: Problem, second: Problem) -> list[str]:

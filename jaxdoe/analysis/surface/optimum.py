@@ -1,5 +1,8 @@
 """The best feasible point for a merit: a sample, a batched climb from its best and from anywhere, and a polish."""
 
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
 import numpy as np
 from jaxtyping import Float
 
@@ -12,6 +15,7 @@ from jaxdoe.problem.region.points import Points
 STARTS = 64
 POLISHED = 3
 SAME_END = 0.02  # in coded units
+NUMPY_STARTS, APART, MOST_TURNS = 4, 0.7, 3  # the turns are between the levels and the ranges
 
 
 def local_optima(scope: Scope, merit: Merit) -> Points:
@@ -28,6 +32,44 @@ def local_optima(scope: Scope, merit: Merit) -> Points:
     for index in np.unique(leaders)[:POLISHED]:
         ends[index] = polished(scope, merit, _on_better_levels(scope, merit, ends[index]))
     return ends[np.argsort(-merit(ends), stable=True)]
+
+
+class _Smooth(NamedTuple):
+    """A function of the points as a merit of one piece."""
+
+    function: Callable[[Points], Float[np.ndarray, " points"]]
+
+    def __call__(self, points: Points) -> Float[np.ndarray, " points"]:
+        return np.nan_to_num(self.function(points), nan=-1e100, neginf=-1e100)
+
+    def pieces(self, points: Points) -> Float[np.ndarray, "points 1 1"]:
+        return self(points)[:, None, None]
+
+    def combined(self, scores: Float[np.ndarray, "points 1"]) -> Float[np.ndarray, " points"]:
+        return scores[:, 0]
+
+
+def best_by(scope: Scope, function: Callable[[Points], Float[np.ndarray, " points"]], sample: Points) -> Points:
+    """The best point for a smooth function in NumPy, which JAX cannot climb. It starts from a sample's best."""
+    merit = cast(Merit, _Smooth(function))
+    sample = scope.sample if scope.is_enumerated else sample
+    ranked = sample[np.argsort(-merit(sample), stable=True)]
+    if scope.is_enumerated:
+        return ranked[:1]
+    ends = list[np.ndarray]()
+    while len(ranked) and len(ends) < NUMPY_STARTS:
+        point, before = ranked[0], None
+        ranked = ranked[np.abs(ranked - point).max(axis=1) > APART]
+        for _ in range(MOST_TURNS):
+            for j in np.flatnonzero(~scope.projection.movable & ~scope.region.in_mixture).tolist():
+                point = _best_of(
+                    scope, merit, point, np.where(np.arange(len(point)) == j, scope.levels(j)[:, None], point)
+                )
+            if before is not None and np.array_equal(point, before):
+                break
+            before = point = polished(scope, merit, point)
+        ends.append(point)
+    return np.array(ends)[[merit(np.array(ends)).argmax()]]
 
 
 def _on_better_levels(

@@ -22,6 +22,7 @@ from jaxdoe.support.runtime.compiling import run
 SAMPLE = 2048  # of the grid, and as many from between its levels
 MOST_ENUMERATED = 100_000
 MOST_JUMPS = 32  # to the levels of one factor
+FEWEST_INSIDE = 200
 SLACK = 1e-12
 
 
@@ -92,6 +93,13 @@ class Scope:
         if not len(points):
             raise DesignError("No feasible settings were found within limits= and hold=. Loosen them.")
         return points[first_of_each(points)]
+
+    def within_limits(self, points: Points) -> Points:
+        """From an even sample of the region, one of the scope."""
+        if not self.is_limited.any():
+            return points
+        moved = self._moved_inside(points) if self.is_held.any() else points
+        return moved[self.allows(moved)] if self.allows(moved).sum() >= FEWEST_INSIDE else self.sample
 
     @cached_property
     def _unconstrained(self) -> Region:

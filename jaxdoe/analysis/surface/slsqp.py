@@ -17,6 +17,8 @@ def least_by_slsqp(
     is_equation: Sequence[bool],
     bounds: Sequence[tuple[float | None, float | None]] | None = None,
     probe: float = 1e-6,
+    tolerance: float = 1e-13,
+    steps: int = 100,
 ) -> Float[np.ndarray, " unknowns"]:
     """The unknowns at which the first of the values is least, while the others are 0 or more.
 
@@ -36,6 +38,6 @@ def least_by_slsqp(
         equations, count = 1 + np.flatnonzero(is_equation), len(with_slopes(tuple(start))[0])
         rows = {"eq": equations, "ineq": np.setdiff1d(np.arange(1, count), equations)}
         constraints = [{"type": kind, **part(own)} for kind, own in rows.items() if len(own)]
-        options = {"ftol": 1e-13, "maxiter": 100}
+        options = {"ftol": tolerance, "maxiter": steps}
         found = minimize(**part(0), x0=start, method="SLSQP", bounds=bounds, constraints=constraints, options=options)
     return found.x if np.isfinite(found.x).all() else start

@@ -9,6 +9,7 @@ from jaxtyping import Bool
 from jaxdoe.analysis.fitting import lenth
 from jaxdoe.analysis.fitting.extrapolation import is_extrapolated
 from jaxdoe.analysis.fitting.fitted import Fitted
+from jaxdoe.analysis.fitting.kenward_roger import FurtherRuns
 from jaxdoe.analysis.surface.goals import best_among_the_runs, missed_target
 from jaxdoe.analysis.verdict import cautions
 from jaxdoe.criteria.base import per_interval_alpha
@@ -160,7 +161,7 @@ def _is_below_the_scale(fitted: Fitted, point: Points) -> bool:
 
 
 def _expectation(fitted: Fitted, point: Points) -> str:
-    mean, run = fitted.intervals(point), fitted.intervals(point, for_a_run=True)
+    mean, run = fitted.intervals(point), fitted.intervals(point, new=FurtherRuns())
     error = mean["standard error"][0]
     if np.isinf(mean["estimate"][0]):
         return (

@@ -20,7 +20,7 @@ from jaxdoe.criteria.summary import Scalar, TermWeights
 from jaxdoe.criteria.tracing import needs_of
 from jaxdoe.engine.contaminations import standard_draws
 from jaxdoe.engine.general.per_draw import OF_POTENTIAL, Totals, log_values_from, totals_of
-from jaxdoe.engine.goal import Goal
+from jaxdoe.engine.goal import SEARCH_SLACK, Goal
 from jaxdoe.engine.options import Options
 from jaxdoe.engine.penalties import UNUSABLE, weighted_and_capped
 from jaxdoe.problem.curves.curve import Curve
@@ -181,7 +181,7 @@ def general_objective(
     goal: Goal, scorer: Scorer, cap: float, options: Options, units: Units, places: Int[np.ndarray, " n"] | None = None
 ) -> GeneralObjective:
     """For runs on these units. `cap` is on L, and `places` are those of the runs on a network."""
-    problem, caps = goal.problem, {**goal.all_caps, GUARD.label: cap}
+    problem, caps = goal.problem, {**goal.all_caps(SEARCH_SLACK), GUARD.label: cap}
     q = problem.n_outputs * problem.model.n_potential
     reads = tuple(needs_of(each, scorer.problem).reads for each in scorer.criteria)
 

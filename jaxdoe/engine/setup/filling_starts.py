@@ -23,6 +23,7 @@ def check_fillable(problem: Problem, criteria: Iterable[Criterion]) -> None:
     """Refuse what would make a criterion infinite in every design."""
     settled, region, names = problem.pinning.settled, problem.design_region, np.array(list(problem.factors))
     is_ranged = Axes.of(problem).share == 0
+    is_ball = region.grid.radius is not None and region.grid.radius**2 < region.is_process.sum() - 1e-9
     for each in criteria:
         pinned = settled[first_of_each(settled)] if len(settled) and getattr(each, "distinct", False) else settled
         if isinstance(each, Maximin) and len(pinned) and len(first_of_each(pinned)) < len(pinned):
@@ -38,7 +39,7 @@ def check_fillable(problem: Problem, criteria: Iterable[Criterion]) -> None:
                     f"Some runs must share a setting of {str(name)!r}, as fixed runs or in one unit, so "
                     f"{each.label} is infinite in every design. Give it as a list of levels, or use Maximin."
                 )
-        if isinstance(each, Discrepancy) and (region.constraints or region.in_mixture.any() or problem.region):
+        if isinstance(each, Discrepancy) and (region.constraints or region.in_mixture.any() or is_ball):
             warnings.warn(
                 f"{each.label} measures evenness over the whole box of the factors' ranges. In a smaller region it "
                 "draws runs to the edges that face the rest of the box. Maximin and MaxPro do not.",

@@ -55,7 +55,7 @@ def parts_for_filling(goals: Sequence[Goal], scorer: Scorer, options: Options, e
             criteria=criteria,
             dtype=precision,
             weights=np.array([goal.compound.weight_of(each) for each in criteria]),
-            log_caps=np.log([goal.all_caps.get(each.label, math.inf) for each in criteria]),
+            log_caps=np.log([goal.all_caps().get(each.label, math.inf) for each in criteria]),
             axes=axes,
             typical=_typical_terms(axes, pool),
         )

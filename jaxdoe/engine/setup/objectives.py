@@ -32,7 +32,7 @@ JITTER = 0.1  # on coded runs, so that no two are alike and no eigenvalues tie
 
 def build_objectives(goals: Sequence[Goal], scorer: Scorer, caps: Sequence[float], options: Options) -> list[Objective]:
     """`caps` are each goal's on L."""
-    capped = {label for goal in goals for label in goal.all_caps}
+    capped = {label for goal in goals for label in goal.all_caps()}
     objectives = [
         _objective(goal, scorer, cap, options.draws, options.seed, capped)
         for goal, cap in zip(goals, caps, strict=True)
@@ -61,7 +61,7 @@ def _objective(goal: Goal, scorer: Scorer, cap: float, draws: int | None, seed: 
     basis = None if takes_own_columns else information.basis
     spread = information.matrix if basis is None else np.eye(model.n_primary)
     of_basis = 0 if basis is None else 2 * np.log(np.diagonal(basis)).sum()
-    caps, weights = {**goal.all_caps, GUARD.label: cap}, _SearchWeights(problem, effects, basis)
+    caps, weights = {**goal.all_caps(), GUARD.label: cap}, _SearchWeights(problem, effects, basis)
     for index, (part, own) in enumerate(zip(parts, scorer.term_weights, strict=True)):
         weights.add(index, part.reads, own)
     return Objective(

@@ -1,11 +1,13 @@
 """What a design can do, before any response is known."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import pandas as pd
 
 from jaxdoe.analysis.fitting.least_squares import label_contrasts
 from jaxdoe.designs.display import Section, Sections, model_remarks, rough
+from jaxdoe.designs.fractions.confounding import Confounding, confounding_of
 from jaxdoe.errors import listing
 from jaxdoe.planning.diagnosis.incomplete_blocks import NO_INCOMPLETE_BLOCKS, BlockComparisons
 from jaxdoe.planning.diagnosis.spacing import Spacing
@@ -57,6 +59,31 @@ class Diagnosis(Sections):
         assert self._spacing is not None
         return self._spacing
 
+    @cached_property
+    def _confounding(self) -> Confounding | None:
+        return confounding_of(self.problem, self.spacing.points)
+
+    @property
+    def word_lengths(self) -> dict[int, float]:
+        """Of a two-level design, beside any center points: Xu and Wu's generalised count of words, by their length."""
+        return {} if self._confounding is None else dict(self._confounding.word_lengths)
+
+    @property
+    def resolution(self) -> float | None:
+        """The least length with a count above 0. It is infinite for a full factorial, and None beyond two levels."""
+        return None if self._confounding is None else self._confounding.resolution
+
+    @property
+    def alias_chains(self) -> list[list[str]]:
+        """The groups of main effects and products of two that are fully aliased."""
+        own = self._confounding
+        return [] if own is None else [[own.name_of(term) for term in chain] for chain in own.chains]
+
+    @property
+    def generators(self) -> list[str]:
+        """Of a regular fraction: each added factor as a product of the basic ones."""
+        return [] if self._confounding is None else self._confounding.generators
+
     @property
     def least_distance(self) -> float:
         """Between two different settings, where each factor's range is 1, and different labels are 1 apart."""
@@ -90,7 +117,7 @@ class Diagnosis(Sections):
     def verdict(self) -> list[str]:
         """What can be estimated and with what power, whether the model can be checked, and what to worry about."""
         lines = [self._of_power(), self._of_lack_of_fit(), self._of_bias(), *self._aliasing]
-        lines += self._incomplete.verdict()
+        lines += self._incomplete.verdict() + (self._confounding.verdict() if self._confounding else [])
         if self.spacing.fills_space:
             lines = self.spacing.verdict() + ([] if self.problem.primary is None else lines)
         return list(filter(None, [*lines, model_remarks(self.problem)]))
@@ -174,6 +201,7 @@ class Diagnosis(Sections):
                 f"The chance to detect {size}, by each way in which these runs can estimate the noise.",
                 rough(self._power_of_the_tests).rename(columns=powers),
             ),
+            *(self._confounding.sections() if self._confounding else []),
             *self._incomplete.sections(),
             *label_contrasts(self.problem, EFFECT_OF_LABELS),
             Section(

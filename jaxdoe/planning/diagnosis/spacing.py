@@ -113,9 +113,11 @@ class Spacing:
             (f"{name} = {each if isinstance(each, str) else f'{each:.4g}'}" for name, each in settings.items()), 8
         )
         different = "different " * (len(self.distinct) < len(self.points))
+        nearest = "there is just one setting"
+        if len(self.distinct) > 1:
+            nearest = f"the nearest {different}runs are {self.to_nearest_run.min():.3g} apart"
         lines = [
-            f"With each factor's range taken as 1, the nearest {different}runs are "
-            f"{self.to_nearest_run.min():.3g} apart. "
+            f"With each factor's range taken as 1, {nearest}. "
             f"The largest gap that was found leaves a point {gap:.3g} from every run, at {where}."
         ]
         if len(self.problem.factors) > 2:

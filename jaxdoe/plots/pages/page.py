@@ -1,4 +1,4 @@
-"""What the pages share. A page needs no other file, runs no script, and keeps users' text as text."""
+"""What the pages share. A page needs no other file, reads without scripts, and keeps users' text as text."""
 
 import base64
 import html
@@ -14,6 +14,7 @@ STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 62em; margin: 2em auto; padding: 0 1em; }
 h1, h2, p { overflow-wrap: break-word; }
 p span { max-width: 100%; }
+h1.response { margin-top: 2.5em; border-top: 3px solid #1c2530; }
 h2 { margin: 1.6em 0 0.3em; font-size: 1.2em; border-bottom: 1px solid #ccd3da; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15em 0.8em; text-align: right; white-space: nowrap; }

@@ -156,10 +156,11 @@ class Family(NamedTuple):
                 size = (trials - dispersion) / (dispersion - 1)
                 mean = rng.beta(np.maximum(size * mean, 1e-9), np.maximum(size * (1 - mean), 1e-9))
             return rng.binomial(np.asarray(trials, int), mean) / trials
-        if self.name == "poisson":
+        if self.name == "poisson":  # as a rate, over an exposure of `trials`
+            mean = mean * trials
             if dispersion > 1:  # negative binomial
                 mean = rng.gamma(np.maximum(mean, 0) / (dispersion - 1), dispersion - 1)
-            return rng.poisson(np.clip(mean, 0, 1e15)).astype(float)
+            return rng.poisson(np.clip(mean, 0, 1e15)) / np.asarray(trials, float)
         if self.name == "gamma":
             return np.maximum(rng.gamma(1 / dispersion, np.abs(mean) * dispersion), 1e-300)
         return mean + rng.normal(0, dispersion**0.5, mean.shape)

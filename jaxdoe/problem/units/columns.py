@@ -22,7 +22,7 @@ from jaxdoe.problem.units.covariates import (
 )
 from jaxdoe.problem.units.links import Links
 from jaxdoe.problem.units.network import Network
-from jaxdoe.problem.units.order import RunOrder
+from jaxdoe.problem.units.order import RunOrder, field_shape
 from jaxdoe.problem.units.strata import MAX_UNITS, Stratum, consecutive, even_sizes, groupings_of
 from jaxdoe.problem.units.units import RUN, Grouping, Labels, Units, combined, leaders_of
 from jaxdoe.support.tables import cells
@@ -155,8 +155,20 @@ class UnitColumns:
         """Equal for places that the table does not tell apart."""
         return combined([self.units.cells, *(pd.factorize(self.table[name])[0] for name in self.name_columns)])
 
+    def free_name(self, name: str) -> str:
+        """For a column of ours. A factor or a stratum may already be called so."""
+        while name in (*self.factors, *self.table):
+            name += "_"
+        return name
+
+    @property
+    def plot_columns(self) -> list[str]:
+        """In a field, those for a plot's row and column."""
+        is_field = self.units.order is not None and field_shape(self.units.order.covariance)
+        return [self.free_name("row"), self.free_name("column")] if is_field else []
+
     def read(self, source: Any, also: Iterable[str] = ()) -> Table:
-        optional = ["run", *self._block_column, *self.name_columns]
+        optional = ["run", *self._block_column, *self.name_columns, *self.plot_columns]
         return read_table(source, [*self.needed_columns, *self.factors, *also], optional)
 
     def natural(self, table: Table) -> pd.DataFrame:
@@ -198,7 +210,10 @@ class UnitColumns:
             return units
         whole = whole or table
         return replace(
-            units, order=self.units.order.of_table(whole).take(whole.cells.index.get_indexer(table.cells.index))
+            units,
+            order=self.units.order.of_table(whole, self.plot_columns).take(
+                whole.cells.index.get_indexer(table.cells.index)
+            ),
         )
 
     def _as_labelled(self, natural: pd.DataFrame) -> Units:
@@ -226,7 +241,7 @@ class UnitColumns:
 
     def read_fixed(self, source: Any) -> pd.DataFrame:
         """The fixed runs with their block, and any other columns that they came with, such as responses."""
-        optional = [*self._block_column, "run", *self.table]
+        optional = [*self._block_column, "run", *self.table, *self.plot_columns]
         table, n_blocks = read_table(source, list(self.factors), optional, "the fixed runs"), self.units.blocks.count
         natural, runs = natural_table(table, self.factors, may_be_empty=True), len(self.table)
         if len(natural) > runs:
@@ -241,6 +256,11 @@ class UnitColumns:
         for name in table.cells:
             if (kept_as := "earlier run" if name == "run" else name) not in natural:
                 natural[kept_as] = pd.Series(cells.typed_column(table, name), dtype=object)
+        if (
+            self.units.order is not None
+            and (places := self.units.order.stated_in(table, self.plot_columns)) is not None
+        ):
+            natural["earlier run"] = pd.Series((places + 1).tolist(), dtype=object)
         return natural
 
 

@@ -103,7 +103,8 @@ class UnitEffects:
 
     def whitened(self, columns: Float[AnyArray, "n c"]) -> Float[AnyArray, "n c"]:
         """The square root of Q times the columns, after which ordinary least squares is right."""
-        shares = (1 - (self.ridge / self.sizes) ** 0.5) / self.squares
+        # The two have the same sign. The root of their ratio would have no gradient where the ridge is 0.
+        shares = (1 - abs(self.ridge) ** 0.5 / abs(self.sizes) ** 0.5) / self.squares
         return columns - self.columns @ (self.columns.T @ columns * shares[:, None])
 
     def intercept(self) -> tuple[Float[AnyArray, " u"], Float[AnyArray, ""]]:

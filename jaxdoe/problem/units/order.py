@@ -1,5 +1,6 @@
 """Runs whose order or place matters, and errors that are correlated between those places."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -146,29 +147,52 @@ class RunOrder(NamedTuple):
         """The covariance of these runs."""
         if self.covariance is None:
             return None
-        places, counts = np.unique(self.places, return_counts=True)
-        for place in places[counts > 1]:
-            raise DesignError(
-                f"Two rows are both run {place + 1}, and a place holds one run. Correct the column 'run'."
-            )
         if isinstance(self.covariance, AR1):
             return self.covariance.between(self.places)
         return self.covariance[np.ix_(self.places, self.places)]
 
-    def of_table(self, table: Table) -> "RunOrder":
-        """The same for the rows of a table: by its column "run", or else as they stand."""
-        count, is_endless = len(table.cells), not isinstance(self.covariance, np.ndarray)
-        last = LAST_PLACE if is_endless and field_shape(self.covariance) is None else len(self.places)
-        if "run" not in table.cells:
-            if last < LAST_PLACE and count != last:
-                raise DesignError(
-                    f"The covariance is for {last:,} runs, and {table.source} has {count:,} rows. Keep a row for each "
-                    "run, even without a response, or give each its place in a column 'run'."
+    def of_table(self, table: Table, plot_columns: Sequence[str]) -> "RunOrder":
+        """The same for the rows of a table: by the places that it states, or else as they stand."""
+        places, count = self.stated_in(table, plot_columns), len(table.cells)
+        if places is None and self._last < LAST_PLACE and count != self._last:
+            raise DesignError(
+                f"The covariance is for {self._last:,} runs, and {table.source} has {count:,} rows. Keep a row for "
+                "each run, even without a response, or give each its place in a column 'run'."
+            )
+        return self._replace(places=np.arange(count) if places is None else places)
+
+    @property
+    def _last(self) -> int:
+        is_endless = not isinstance(self.covariance, np.ndarray) and field_shape(self.covariance) is None
+        return LAST_PLACE if is_endless else len(self.places)
+
+    def stated_in(self, table: Table, plot_columns: Sequence[str]) -> Places | None:
+        """By the column "run", or in a field by those of a plot's row and column. With both, they must agree."""
+        places = _places_by(table, "run", self._last) if "run" in table.cells else None
+        if (shape := field_shape(self.covariance)) and all(name in table.cells for name in plot_columns):
+            rows, columns = (_places_by(table, *each) for each in zip(plot_columns, shape, strict=True))
+            plots = rows * shape[1] + columns
+            for index in () if places is None else np.flatnonzero(places != plots):
+                reason = (
+                    f"the plot in row {rows[index] + 1} and column {columns[index] + 1} of the field is run "
+                    f"{plots[index] + 1}. Correct the one that is wrong, or give the column 'run' another name"
                 )
-            return self._replace(places=np.arange(count))
-        numbers = [cells.as_number(cell) for cell in table.cells["run"]]
-        for row, number in zip(table.cells.index, numbers, strict=True):
-            if number is None or not 1 <= number <= last or not number.is_integer():
-                limit = f"from 1 to {last:,}" if last < LAST_PLACE else "from 1 up"
-                raise table.error(row, "run", f"the order matters, so this must be a whole number {limit}. Correct it")
-        return self._replace(places=np.array(numbers, int) - 1)
+                raise table.error(table.cells.index[index], "run", reason)
+            places = plots
+        if places is not None:
+            distinct, counts = np.unique(places, return_counts=True)
+            for place in distinct[counts > 1]:
+                raise DesignError(
+                    f"Two rows are both run {place + 1} in {table.source}, and a place holds one run. Number the runs "
+                    "through the whole experiment."
+                )
+        return places
+
+
+def _places_by(table: Table, name: str, last: int) -> Places:
+    numbers = [cells.as_number(cell) for cell in table.cells[name]]
+    for row, number in zip(table.cells.index, numbers, strict=True):
+        if number is None or not 1 <= number <= last or not number.is_integer():
+            limit = f"from 1 to {last:,}" if last < LAST_PLACE else "from 1 up"
+            raise table.error(row, name, f"the order matters, so this must be a whole number {limit}. Correct it")
+    return np.array(numbers, int) - 1

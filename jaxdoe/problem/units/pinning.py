@@ -140,9 +140,13 @@ class Pinning:
                     f"{name} = {f'{cell:g}' if isinstance(cell, float) else cell}"
                     for name, cell in zip(names, row, strict=True)
                 )
+                advice = (
+                    "give the strata sizes= or labels= that hold it" if self.unit_columns.units.strata else "add runs"
+                )
+                wanted = wanted.replace("earlier run", "run")
                 raise DesignError(
                     f"The problem has no {'' if open_places is None else 'further '}place for fixed run {run}, with "
-                    f"{wanted}. Correct the run, or give the strata sizes= or labels= that hold it."
+                    f"{wanted}. Correct the run, or {advice}."
                 )
             clashes = np.zeros(len(open_places), bool)
             for each, settings in zip(hard, held, strict=True):

@@ -44,6 +44,10 @@ def read_table(source: Any, required: Sequence[str], optional: Sequence[str] = (
         return source
     if isinstance(getattr(source, "table", None), pd.DataFrame):  # a design
         source = source.table
+    if isinstance(source, pd.DataFrame):  # a column that is wanted may have been made its index
+        absent = set(map(loose, names)) - {loose(str(name)) for name in source.columns}
+        if levels := [name for name in source.index.names if isinstance(name, str) and loose(name) in absent]:
+            source = source.reset_index(levels)
     if (numbers := _as_plain_numbers(source, required, optional, what)) is not None:
         return numbers
     if isinstance(source, str | os.PathLike):

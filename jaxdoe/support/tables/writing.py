@@ -9,7 +9,7 @@ import time
 import uuid
 import warnings
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -134,10 +134,11 @@ def _cannot_write(path: Path, error: OSError) -> DesignError:
     )
 
 
-def write_table(path: str | os.PathLike[str], table: pd.DataFrame) -> None:
+def write_table(path: str | os.PathLike[str], table: pd.DataFrame, notes: Mapping[str, str] | None = None) -> None:
+    """A workbook shows the `notes` on the headers of their columns."""
     path = check_writable(path, (".csv", ".xlsx"))
     try:
-        content = _xlsx(table) if path.suffix.lower() == ".xlsx" else _encoded(csv_text(table))
+        content = _xlsx(table, notes or {}) if path.suffix.lower() == ".xlsx" else _encoded(csv_text(table))
     except OSError as error:  # openpyxl builds a workbook in temporary files
         raise DesignError(
             f"Cannot write {str(path)!r}: {error.strerror or error}. A workbook is built in the folder for temporary "
@@ -161,7 +162,7 @@ def _encoded(text: str) -> bytes:
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # without the mark, Excel garbles °C
 
 
-def _xlsx(table: pd.DataFrame) -> bytes:
+def _xlsx(table: pd.DataFrame, notes: Mapping[str, str]) -> bytes:
     import openpyxl  # slow to import, and most runs never need it
 
     book = openpyxl.Workbook()
@@ -173,6 +174,15 @@ def _xlsx(table: pd.DataFrame) -> bytes:
         raise DesignError("A name or a label holds a control character, which .xlsx cannot. Save as .csv.") from None
     for cell in (cell for row in sheet.iter_rows() for cell in row if isinstance(cell.value, str)):
         cell.data_type, cell.number_format = "s", "@"
+    sheet.freeze_panes = "A2"
+    for header, *column in sheet.iter_cols():
+        longest = max(len(str(cell.value or "")) for cell in (header, *column))
+        sheet.column_dimensions[header.column_letter].width = min(
+            max(longest + 3, 12 if header.value in notes else 7), 40
+        )
+        header.font = openpyxl.styles.Font(bold=True)
+        if note := notes.get(str(header.value)):
+            header.comment = openpyxl.comments.Comment(openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("", note), "jaxdoe")
     buffer = io.BytesIO()
     book.save(buffer)
     return buffer.getvalue()

@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from scipy import optimize, special, stats
 
 import jaxdoe as jd
+from jaxdoe.analysis.fitting.kenward_roger import FurtherRuns
 
 # Bliss (1935): beetles killed by carbon disulphide, at the log of its concentration.
 BEETLES = pd.DataFrame(
@@ -151,6 +152,6 @@ def test_the_interval_for_one_gamma_run_allows_for_an_estimated_dispersion():
     rng, truth, coverages = np.random.default_rng(0), stats.gamma(25, scale=1 / 25), []
     for _ in range(60):
         analysis = jd.analyze(problem, {"x": x, "y": truth.rvs(6, random_state=rng)})
-        ends = analysis.intervals(np.ones((1, 1)), for_a_run=True)
+        ends = analysis.intervals(np.ones((1, 1)), new=FurtherRuns())
         coverages.append(truth.cdf(ends["upper"][0]) - truth.cdf(ends["lower"][0]))
     assert np.mean(coverages) == pytest.approx(0.95, abs=0.025)

@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import jaxdoe as jd
+from jaxdoe.analysis.fitting.kenward_roger import FurtherRuns
 from tests.helpers import ROOT
 
 REACTION, TREAD = (pd.read_csv(ROOT / "tests" / "data" / f"{name}.csv") for name in ("reaction", "tread"))
@@ -115,7 +116,7 @@ def test_with_strata_cooks_distance_is_that_of_deletion_and_a_new_run_brings_new
     shifts = np.array([x @ (fitted(np.delete(np.arange(28), run)) - whole) for run in range(28)])
     expected = np.sum(shifts * np.linalg.solve(v, shifts.T).T, axis=1) / 4 / (errors @ np.linalg.solve(v, errors) / 24)
     np.testing.assert_allclose(analysis.residuals["Cook's distance"], expected)
-    run = analysis.intervals(np.zeros((1, 3)), for_a_run=True)["standard error"][0]
+    run = analysis.intervals(np.zeros((1, 3)), new=FurtherRuns())["standard error"][0]
     assert run**2 == pytest.approx(
         sum(analysis.variance_components.values()) + analysis.coefficients["standard error"].iloc[0] ** 2
     )

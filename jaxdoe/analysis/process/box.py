@@ -1,0 +1,210 @@
+"""The largest box of settings within a window.
+
+It is found by cutting planes. SLSQP widens the box as far as a few of its points allow, a search within it then finds
+worse points, and those join the few. A last shrinking makes sure that no point is found outside the window.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import stats
+
+from jaxdoe.analysis.surface.scope import Scope
+from jaxdoe.analysis.surface.slsqp import least_by_slsqp
+from jaxdoe.problem.region.factors import Discrete
+from jaxdoe.problem.region.points import Points
+
+Margin: TypeAlias = Callable[[Points], Float[np.ndarray, " points"]]  # 0 or more in the window
+Places: TypeAlias = Float[np.ndarray, "places factors"]  # within a box, from 0 to 1
+
+MOST_CORNERS, INNER_PLACES = 256, 128
+SEARCHED, ALONG = 6, np.linspace(0, 1, 9)  # the worst places that are searched from, and the steps along each factor
+FIRST_ROUNDS, ROUNDS, STEPS = 3, 10, 12
+MOST_KEPT = 6  # places for each factor
+NEAR_ENOUGH = 0.01  # by which a margin may fall short before the last shrinking
+FEASIBILITY_WEIGHT = 20.0  # of a constraint's excess, over its range in the region
+NARROWEST = 1e-6
+
+
+class Box(NamedTuple):
+    low: Float[np.ndarray, "*boxes factors"]
+    high: Float[np.ndarray, "*boxes factors"]
+
+
+class BoxSearch:
+    """`rough` is a quicker form of the `exact` margin."""
+
+    def __init__(self, scope: Scope, rough: Margin, exact: Margin) -> None:
+        region = scope.region
+        self.scope, self.rough, self.exact, self.blend = scope, rough, exact, region.in_mixture
+        self.is_listed = np.array([isinstance(each, Discrete) for each in region.factors.values()]) & ~scope.is_held
+        self.is_free = ~region.is_categorical & (scope.projection.high - scope.projection.low > NARROWEST)
+        # A listed factor counts by its levels, so even one level has some width.
+        self.least_width = np.where(self.is_listed, 2 / region.grid.counts, NARROWEST)
+
+        free, rng = int(self.is_free.sum()), np.random.default_rng(0)
+        corners = rng.integers(2, size=(MOST_CORNERS, free))
+        if 2**free <= MOST_CORNERS:
+            corners = np.array(list(itertools.product([0, 1], repeat=free)))
+        inner = (1.5 * stats.qmc.Sobol(max(free, 1), rng=0).random(INNER_PLACES)[:, :free] - 0.25).clip(0, 1)
+        self.places = np.zeros((len(corners) + len(inner), len(self.is_free)))
+        self.places[:, self.is_free] = np.vstack([corners, inner])
+        with np.errstate(all="ignore"):
+            excess = region.constraints.excess(scope.sample)
+        self.excess_scale = float(np.abs(excess[np.isfinite(excess)]).max(initial=0)) or 1.0
+
+    def points_in(self, box: Box, places: Places) -> Float[np.ndarray, "*boxes places factors"]:
+        """A blend is moved within the box until it has its total."""
+        low, high = box.low[..., None, :], box.high[..., None, :]
+        points = low + places * (high - low)
+        if not self.blend.any():
+            return points
+        over = (points @ self.blend - 1)[..., None]
+        room = np.where(over > 0, points - low, high - points) * self.blend
+        return points - over * room / np.maximum(room.sum(axis=-1, keepdims=True), 1e-12)
+
+    def _margins(self, margin: Margin, points: Points) -> Float[np.ndarray, " points"]:
+        """With the region's own edges, as far as they have slopes."""
+        region, margins = self.scope.region, margin(points)
+        if region.constraints.expressions:
+            with np.errstate(all="ignore"):
+                excess = np.nan_to_num(region.constraints.excess(points) / self.excess_scale, nan=1).clip(-1, 1)
+            margins = np.minimum(margins, -FEASIBILITY_WEIGHT * excess)
+        if region.grid.radius is not None:
+            margins = np.minimum(
+                margins, FEASIBILITY_WEIGHT * (1 - points**2 @ region.is_process / region.grid.radius**2)
+            )
+        return margins
+
+    def _worst(self, box: Box, known: Places) -> tuple[Places, Float[np.ndarray, " places"]]:
+        """The worst places that are found, from the worst, with their rough margins."""
+        places = np.vstack([known, self.places])
+        margins = self._margins(self.rough, self.points_in(box, places))
+        worst = places[np.argsort(margins, stable=True)[:SEARCHED]]
+        for reach, j in itertools.product((2, 1 / 4), np.flatnonzero(self.is_free)):
+            tried = np.repeat(worst[:, None], len(ALONG), axis=1)
+            tried[..., j] = (worst[:, j, None] + reach * (ALONG - 0.5)).clip(0, 1)
+            found = self._margins(self.rough, self.points_in(box, tried.reshape(-1, len(self.is_free))))
+            worst = tried[np.arange(len(worst)), found.reshape(len(worst), -1).argmin(axis=1)]
+        places = np.vstack([worst, places])
+        margins = np.append(self._margins(self.rough, self.points_in(box, worst)), margins)
+        order = np.unique(places, axis=0, return_index=True)[1]
+        order = order[np.argsort(margins[order], stable=True)]
+        return places[order], margins[order]
+
+    def log_volume(self, box: Box) -> Float[np.ndarray, "*boxes"]:
+        return np.log((box.high - box.low + self.least_width).clip(NARROWEST / 10)) @ self.is_free
+
+    def _widened(self, box: Box, places: Places, center: np.ndarray, moves: Bool[np.ndarray, " factors"]) -> Box:
+        """As far as these places allow. It keeps the center's level of a listed factor."""
+        projection, k = self.scope.projection, int(moves.sum())
+
+        def boxes_of(unknowns: np.ndarray) -> Box:
+            low, high = (np.tile(each, (len(unknowns), 1)) for each in box)
+            low[:, moves], high[:, moves] = unknowns[:, :k], unknowns[:, k:]
+            return Box(low, high)
+
+        def values(unknowns: np.ndarray) -> np.ndarray:
+            boxes = boxes_of(unknowns)
+            points, widths = self.points_in(boxes, places), boxes.high - boxes.low
+            margins = self._margins(self.rough, points.reshape(-1, len(moves))).reshape(points.shape[:2])
+            # No component's range may be wider than the others leave room for.
+            rooms = [
+                room[:, None] - widths[:, self.blend]
+                for room in (1 - boxes.low @ self.blend, boxes.high @ self.blend - 1)
+            ]
+            volumes = np.log(np.maximum(widths + self.least_width, 1e-3)) + np.minimum(
+                (widths + self.least_width) / 1e-3 - 1, 0
+            )
+            return np.column_stack([-volumes @ self.is_free / k, margins, *rooms])
+
+        inner = [np.where(self.is_listed, center, each)[moves] for each in (projection.high, projection.low)]
+        bounds = [
+            *zip(projection.low[moves], inner[0], strict=True),
+            *zip(inner[1], projection.high[moves], strict=True),
+        ]
+        start = np.concatenate([box.low[moves], box.high[moves]])
+        low, high = (each[0] for each in boxes_of(least_by_slsqp(values, start, (), bounds, 1e-5, 1e-6, STEPS)[None]))
+        return Box(np.minimum(low, high), high)
+
+    def _grown(self, box: Box, kept: Places, center: np.ndarray, moves: np.ndarray, rounds: int) -> tuple[Box, Places]:
+        free = int(self.is_free.sum())
+        for turn in range(rounds if moves.any() else 0):
+            places, margins = self._worst(box, kept)
+            if turn > 1 and margins[0] > -NEAR_ENOUGH:
+                break
+            kept = np.unique(np.vstack([places[: 2 * free + 2], kept]), axis=0)
+            kept = kept[
+                np.argsort(self._margins(self.rough, self.points_in(box, kept)), stable=True)[: MOST_KEPT * free]
+            ]
+            box = self._widened(box, kept, center, moves)
+        return box, kept
+
+    def _holds(self, box: Box, places: Places) -> bool:
+        points = self.points_in(box, places)
+        return bool(self.scope.allows(points).all() and (self.exact(points) >= 0).all())
+
+    def _shrunk(self, box: Box, center: np.ndarray, kept: Places, moves: np.ndarray) -> Box:
+        """Towards its middle, or else the center, until its worst places hold."""
+        middle = np.where(moves, self.points_in(box, np.full((1, len(moves)), 0.5))[0], center)
+        anchor = middle if self._holds(Box(middle, middle), kept[:1]) else center
+        for _ in range(ROUNDS):
+            worst = self._worst(box, kept)[0]
+            outside = worst[~self.scope.allows(self.points_in(box, worst))]
+            if self._holds(box, places := np.vstack([worst[: 2 * SEARCHED], outside])):
+                return box
+            share, whole = 0.0, box
+            for step in 0.5 ** np.arange(1, 17):
+                tried = Box(*(np.where(moves, anchor + (share + step) * (each - anchor), each) for each in whole))
+                share += step * self._holds(tried, places)
+            box = Box(*(np.where(moves, anchor + share * (each - anchor), each) for each in whole))
+            moves = moves if share else self.is_free
+        return Box(center, center)
+
+    def _on_levels(self, box: Box) -> Box:
+        low, high = box.low.copy(), box.high.copy()
+        for j in np.flatnonzero(self.is_listed).tolist():
+            levels = self.scope.levels(j)
+            inside = levels[(levels > low[j] - 1e-3) & (levels < high[j] + 1e-3)]
+            low[j], high[j] = (
+                (inside[0], inside[-1]) if len(inside) else (levels[np.abs(levels - low[j]).argmin()],) * 2
+            )
+        return Box(low, high)
+
+    def largest(self, centers: Points) -> Box:
+        """The best of the boxes that grow from these points of the window."""
+        projection, ranges, begun = self.scope.projection, self.is_free & ~self.is_listed, []
+        for center in centers:
+            reach = 0.05 * (projection.high - projection.low) * self.is_free
+            first = Box(
+                np.where(self.is_free, np.maximum(center - reach, projection.low), center),
+                np.where(self.is_free, np.minimum(center + reach, projection.high), center),
+            )
+            box, kept = self._grown(first, self.places[:1], center, self.is_free, FIRST_ROUNDS)
+            begun.append(
+                (
+                    self.log_volume(box) + self.is_free.sum() * min(self._worst(box, kept)[1][0], 0) / 4,
+                    box,
+                    kept,
+                    center,
+                )
+            )
+        _, box, kept, center = max(begun, key=lambda each: each[0])
+
+        box, kept = self._grown(box, kept, center, self.is_free, ROUNDS)
+        if self.is_listed.any():
+            box, kept = self._grown(self._on_levels(box), kept, center, ranges, ROUNDS)
+        box = self._on_levels(self._shrunk(box, center, kept, ranges))
+        for j, side in itertools.product(np.flatnonzero(self.is_listed).tolist(), (0, 1)):
+            for level in sorted(self.scope.levels(j), key=lambda each: abs(each - box[side][j])):
+                wider = Box(box.low.copy(), box.high.copy())
+                wider[side][j] = (min, max)[side](level, box[side][j])
+                if wider[side][j] != box[side][j] and not self._holds(
+                    wider, self._worst(wider, kept)[0][: 2 * SEARCHED]
+                ):
+                    break
+                box = wider
+        return box

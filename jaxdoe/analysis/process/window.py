@@ -1,0 +1,328 @@
+"""The settings at which a new run meets all its limits with a stated chance."""
+
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from jaxdoe.analysis.fitting.fitted import Fitted
+from jaxdoe.analysis.fitting.kenward_roger import FurtherRuns
+from jaxdoe.analysis.process.box import Box, BoxSearch
+from jaxdoe.analysis.process.chances import DRAWS, Chances, Specification, run_keys
+from jaxdoe.analysis.process.variation import Variation
+from jaxdoe.analysis.surface.goals import check_same_region
+from jaxdoe.analysis.surface.optimum import best_by
+from jaxdoe.analysis.surface.scope import Scope
+from jaxdoe.analysis.verdict import cautions
+from jaxdoe.designs.display import Section, Sections, setting_digits, settings_text, significant
+from jaxdoe.errors import DesignError, listing, probability, shortened
+from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.region.points import Points, code_table, natural_table, natural_values
+from jaxdoe.problem.region.sampling import region_sample
+from jaxdoe.problem.responses import checked_limits
+from jaxdoe.support.tables.reading import read_table
+
+ALL = "all"
+SHARE_POINTS, SHARE_DRAWS = 2**13, 128
+BOX_STARTS = 3
+
+
+class Window(Sections):
+    """Where one new run meets all the limits with at least a stated chance. It prints its findings.
+
+    Attributes:
+        least_chance: that chance.
+        problem: of the analyses.
+    """
+
+    def __init__(self, specifications: list[Specification], chance: float, variation: Variation, scope: Scope) -> None:
+        self.problem: Problem = specifications[0].fitted.problem
+        self.least_chance, self.specifications, self.scope = chance, specifications, scope
+        self.chances = Chances(specifications, variation)
+
+    def chance(self, table: Any) -> pd.DataFrame:
+        """At settings in natural units: the chance of meeting each response's limits, and in `all`, all of them."""
+        factors = self.problem.factors
+        points = code_table(natural_table(read_table(table, list(factors), (), "the settings"), factors), factors)
+        for caution in self._cautions_at(points):
+            warnings.warn(caution, stacklevel=2)
+        return self._chances_at(points)
+
+    def _chances_at(self, points: Points) -> pd.DataFrame:
+        return pd.DataFrame(self.chances(points), columns=[*(each.name for each in self.specifications), ALL])
+
+    def _cautions_at(self, points: Points) -> list[str]:
+        return list(dict.fromkeys(text for each in self.specifications for text in each.fitted.cautions_at(points)))
+
+    @cached_property
+    def _starts(self) -> Points:
+        return self.scope.sample[:: 4 if self.chances.variation else 1]
+
+    @cached_property
+    def best_point(self) -> Points:
+        return best_by(self.scope, self.chances.odds, self._starts)
+
+    @property
+    def best(self) -> pd.DataFrame:
+        """One row: the settings with the greatest chance, and the columns of `chance`."""
+        return self.specifications[0].fitted.beside(
+            self.problem.decode(self.best_point), self._chances_at(self.best_point)
+        )
+
+    @cached_property
+    def exists(self) -> bool:
+        """Whether any settings were found that reach the chance."""
+        return bool(self.chances(self.best_point)[0, -1] >= self.least_chance)
+
+    @cached_property
+    def _inside(self) -> tuple[Points, float]:
+        """Those of an even sample of the region that lie in the window, and their share."""
+        scope, count = self.scope, SHARE_POINTS // (4 if self.chances.variation else 1)
+        if scope.is_enumerated:
+            points = scope.sample
+        else:
+            points = region_sample(scope.region)
+            points = scope.within_limits(points[: 4 * count] if scope.region.fills_ranges else points)
+        points = (
+            points[:count] if scope.region.fills_ranges else np.random.default_rng(0).permutation(points)[: 8 * count]
+        )
+        is_inside = self.chances(points, SHARE_DRAWS)[:, -1] >= self.least_chance
+        return points[is_inside], float(is_inside.mean())
+
+    @property
+    def share(self) -> float:
+        """Of the region, from 0 to 1. A window that is too small for an even sample to find has 0."""
+        return self._inside[1] if self.exists else 0.0
+
+    @cached_property
+    def box(self) -> Box | None:
+        if not self.exists:
+            return None
+        best, is_label, wanted = self.best_point, self.scope.region.is_categorical, special.logit(self.least_chance)
+        inside, centers = self._inside[0], [best[0]]
+        inside = inside[(inside[:, is_label] == best[:, is_label]).all(axis=1)]
+        if len(inside):  # one in the thick of the window, and one far from both, in case it has several parts
+            centers.append(inside[np.abs(inside - inside.mean(axis=0)).sum(axis=1).argmin()])
+            centers.append(inside[np.abs(inside[:, None] - centers).sum(axis=2).min(axis=1).argmax()])
+        search = BoxSearch(
+            self.scope,
+            lambda points: self.chances.odds(points) - wanted,
+            lambda points: self.chances.odds(points, DRAWS) - wanted - 1e-9,
+        )
+        return search.largest(np.array([each for each in centers if search.exact(each[None])[0] >= 0] or best))
+
+    @property
+    def ranges(self) -> pd.DataFrame:
+        """By factor, the `lower` and `upper` ends of the largest box in the window. It is empty without a window."""
+        ends = {}
+        if self.box is not None:
+            own = zip(self.problem.factors.items(), np.transpose(self.box), strict=True)
+            ends = {name: natural_values(factor, coded) for (name, factor), coded in own}
+        return pd.DataFrame(list(ends.values()), pd.Index(list(ends), name="factor"), ["lower", "upper"])
+
+    @cached_property
+    def _without_each_limit(self) -> dict[tuple[int, int], float]:
+        """The greatest chance that is found if one limit is dropped."""
+        points, found = np.vstack([self.best_point, self._starts]), {}
+        for (index, each), side in itertools.product(enumerate(self.specifications), (0, 1)):
+            if math.isfinite((each.lower, each.upper)[side]):
+                best = points[[self.chances(points, 32, without=(index, side))[:, -1].argmax()]]
+                found[index, side] = float(self.chances(best, without=(index, side))[0, -1])
+        return found
+
+    @property
+    def blame(self) -> tuple[str, str] | None:
+        """Without a window: the response, and "lower" or "upper", of the limit whose removal would gain most."""
+        if self.exists:
+            return None
+        index, side = max(self._without_each_limit, key=self._without_each_limit.__getitem__)
+        return self.specifications[index].name, ("lower", "upper")[side]
+
+    def verdict(self) -> list[str]:
+        """Whether there is a window, where it is safest, and what to worry about."""
+        chances, wanted = self.chances(self.best_point)[0], _percent(self.least_chance)
+        settings = settings_text(self.problem.decode(self.best_point).iloc[0].to_dict(), setting_digits(self.problem))
+        safest = f"The safest settings give {_percent(chances[-1])}: {settings}."
+        if self.exists:
+            share = f"about {_percent(self.share)}" if self.share >= 0.001 else "under 0.1%"
+            lines = [
+                f"A new run meets all the limits with a chance of at least {wanted} in {share} of the region.",
+                safest,
+            ]
+        else:
+            lines = [
+                f"There is no window: nowhere does a new run meet all the limits with a chance of {wanted}.",
+                safest,
+                self._of_blame(chances),
+            ]
+        if deviations := self.chances.variation.deviations:
+            lines.append(f"The chances allow for these standard deviations in use: {settings_text(deviations)}.")
+        lacking = [
+            each.name
+            for each in self.specifications
+            if each.fitted.anova.loc["lack of fit", "p"] < each.fitted.error.alpha
+        ]
+        if lacking:
+            lines.append(f"The chances hold only if the models do, and these show lack of fit: {listing(lacking)}.")
+        if any(each.fitted.problem.is_blocked for each in self.specifications):
+            lines.append(
+                "They are for the average block. To allow for a new one, state the blocks as a random stratum."
+            )
+        return lines + self._cautions_at(self.best_point)
+
+    def _of_blame(self, chances: Float[np.ndarray, " responses+1"]) -> str:
+        (index, side), without = max(self._without_each_limit.items(), key=lambda each: each[1])
+        own = self.specifications[index]
+        text = f"The {('lower', 'upper')[side]} limit of {own.name}, {(own.lower, own.upper)[side]:g}, is most to blame"
+        if len(self._without_each_limit) == 1:
+            return f"{text}, as the only one."
+        text += f": without it, the chance would reach {_percent(without)}."
+        if math.isfinite(own.upper - own.lower) and own.fitted.problem.family == "normal":
+            run = own.fitted.intervals(self.best_point, FurtherRuns())
+            if run["upper"][0] - run["lower"][0] > own.upper - own.lower and chances[index] < self.least_chance:
+                text += f" The runs of {own.name} scatter too widely for its two limits, wherever they are centered."
+        return text
+
+    def all_sections(self) -> list[Section]:
+        rows = {}
+        for each, chance in zip(self.specifications, self.chances(self.best_point)[0], strict=False):
+            limits = ["" if math.isinf(limit) else significant(limit, 12) for limit in (each.lower, each.upper)]
+            rows[each.name] = [*limits, significant(each.fitted.predicted(self.best_point)[0], 4), _percent(chance)]
+        at_best = pd.DataFrame.from_dict(rows, "index", columns=["lower limit", "upper limit", "estimate", "chance"])
+        text = "Each factor may be set anywhere in its range, whatever the others are, "
+        text += f"for a chance of at least {_percent(self.least_chance)}."
+        return [
+            Section("The window", "\n".join(self.verdict()), None),
+            Section("At the safest settings", "", at_best.rename_axis("response")),
+            Section("Ranges", text, self._shown_ranges),
+        ]
+
+    @property
+    def _shown_ranges(self) -> pd.DataFrame:
+        """Rounded inwards, so that they still hold."""
+        shown = self.ranges.astype(object)
+        for name, (lower, upper) in self.ranges.iterrows():
+            if not isinstance(lower, str):
+                shown.loc[name] = [significant(each, 12) for each in _inwards(lower, upper)]
+        return shown
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML page with the window, a profiler, and each response's analysis."""
+        from jaxdoe.plots.pages.analysis import save_responses  # matplotlib is slow to import
+
+        save_responses(path, {each.name: each.fitted for each in self.specifications}, self, self.sections())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The findings and the tables."""
+        record = {"verdict": self.verdict(), "chance": self.least_chance, "share": self.share, "blame": self.blame}
+        return record | {"best": self.best.iloc[0].to_dict(), "ranges": self.ranges.to_dict("index")}
+
+
+def _inwards(lower: float, upper: float) -> tuple[float, float]:
+    if upper <= lower:
+        return float(f"{lower:.6g}"), float(f"{upper:.6g}")
+    unit = 10.0 ** (math.floor(math.log10(min(upper - lower, 10 * lower if lower > 0 else math.inf))) - 2)
+    return math.ceil(lower / unit - 1e-6) * unit, math.floor(upper / unit + 1e-6) * unit
+
+
+def _percent(chance: float) -> str:
+    """Never rounded up to a certainty."""
+    if chance > 0.9999:
+        return "over 99.99%"
+    return f"{round(100 * chance, 2 if chance > 0.999 else 1):g}%"
+
+
+def window(
+    responses: Mapping[str, Any],
+    chance: float = 0.9,
+    variation: Mapping[str, float] | None = None,
+    *,
+    limits: Mapping[str, Any] | None = None,
+    hold: Mapping[str, Any] | None = None,
+) -> Window:
+    """Find where one new run meets the limits of several responses, with at least a stated chance.
+
+    The chance allows for the scatter of a run, in new units of any strata, and for the error of each fit.
+
+    Args:
+        responses: for each name, `(analysis, lower, upper)`, with None for no limit. The analyses share their factors
+            and their runs.
+        chance: the least that will do.
+        variation: for some factors, the standard deviation by which they vary about their settings in use.
+        limits: for some factors, `(low, high)`, with None for no limit.
+        hold: for some factors, the one setting that they keep.
+
+    Returns:
+        The window, with its safest settings and its ranges. If there is none, a warning says which limit is to blame.
+
+    >>> import jaxdoe as jd
+    >>> runs = {"temp": [60, 60, 70, 70, 80, 80], "assay": [90.2, 89.8, 100.3, 99.7, 110.1, 109.9]}
+    >>> assay = jd.analyze(jd.Problem({"temp": jd.Continuous(60, 80)}, 6, "linear"), runs)
+    >>> jd.window({"assay": (assay, 95, 105)}).ranges.round(1).to_numpy().tolist()
+    [[65.6, 74.4]]
+    """
+    if not isinstance(responses, Mapping) or not responses:
+        raise DesignError(
+            f"window takes a mapping such as {{'assay': (analysis, 95, 105)}}; you gave {shortened(responses)}."
+        )
+    specifications = [_specification(name, given) for name, given in responses.items()]
+    fits = [each.fitted for each in specifications]
+    check_same_region(fits)
+    _check_same_runs(specifications)
+    region = fits[0].problem.design_region
+    found = Window(
+        specifications, probability("chance", chance), Variation(region, variation), Scope(region, limits, hold)
+    )
+    if not found.exists:
+        warnings.warn(" ".join(found.verdict()[:3]), stacklevel=2)
+    return found
+
+
+def _specification(name: Any, given: Any) -> Specification:
+    if not isinstance(name, str) or name == ALL:
+        raise DesignError(
+            f"{name!r} cannot name a response. Use any text but {ALL!r}, which is a column of the chances."
+        )
+    if not isinstance(given, tuple | list) or len(given) != 3 or not isinstance(given[0], Fitted):
+        raise DesignError(
+            f"{name!r} takes (analysis, lower, upper), with None for no limit; you gave {shortened(given)}."
+        )
+    fitted, (lower, upper) = given[0], checked_limits(name, *given[1:])
+    if math.isinf(lower) and math.isinf(upper):
+        raise DesignError(f"{name!r} has neither a lower nor an upper limit. Give it one, or leave it out.")
+    fitted = fitted.of_output(name) if len(fitted.outputs) > 1 and name in fitted.outputs else fitted
+    fitted.check_one_output()
+    if fitted.problem.family == "choice":
+        raise DesignError("A choice depends on its whole set, so one run has no limits to meet. Use predict.")
+    if fitted.problem.family == "binomial" and max(abs(each) for each in (lower, upper) if math.isfinite(each)) > 1:
+        raise DesignError(f"The limits of {name!r} are shares of a run's trials, and so lie from 0 to 1. Divide them.")
+    run = fitted.intervals(fitted.fit.runs.points[:1], FurtherRuns())
+    if not fitted.error.variance > 0 or np.isnan(run["lower"][0]) or cautions.zero_error(fitted):
+        raise DesignError(
+            f"The runs leave some variance of {name!r} without an estimate, or at 0, so nothing says how a new run "
+            "would scatter. Add runs or units, or use a smaller model."
+        )
+    return Specification(name, fitted, lower, upper)
+
+
+def _check_same_runs(specifications: list[Specification]) -> None:
+    """Their residuals are paired by run."""
+    first, *others = (
+        pd.DataFrame(each.fitted.fit.runs.points, run_keys(each.fitted)).groupby(level=0).first()
+        for each in specifications
+    )
+    for other, points in zip(specifications[1:], others, strict=True):
+        shared = first.index.intersection(points.index)
+        if not len(shared) or not np.allclose(first.loc[shared], points.loc[shared], atol=1e-5):
+            raise DesignError(
+                f"The analyses of {specifications[0].name!r} and {other.name!r} are of different runs, so their "
+                "residuals cannot be paired. Analyse both from one sheet."
+            )
