@@ -63,7 +63,7 @@ class Fitted:
     def problem(self) -> Problem:
         return self.fit.problem
 
-    @property
+    @cached_property
     def estimates(self) -> Float[np.ndarray, " 1+p"]:
         return self.coefficients["estimate"].to_numpy()
 

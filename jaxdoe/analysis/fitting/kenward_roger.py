@@ -73,6 +73,10 @@ class KenwardRoger:
     def covariance(self, contrasts: Contrasts) -> Float[np.ndarray, "contrasts contrasts"]:
         return (contrasts := contrasts @ self._root) @ self.adjusted @ contrasts.T
 
+    @property
+    def _has_one_df(self) -> bool:
+        return not self.strata and not len(self._on_hidden)
+
     def forms(self) -> dict[str, Any]:
         """All that `errors` computes from, on the coefficients themselves, for a page that has no Python."""
         known, adjusted, hidden, *slopes = (
@@ -81,7 +85,7 @@ class KenwardRoger:
         )
         shares = self.shares_in(FurtherRuns())
         forms = {"covariance": adjusted, "ofARun": shares @ self._variances}
-        if not self.strata and not len(self._on_hidden):
+        if self._has_one_df:
             return forms | {"df": 2 / self.uncertainty[0, 0]}
         return forms | {
             "known": known,
@@ -93,6 +97,8 @@ class KenwardRoger:
 
     def df(self, contrasts: Contrasts, new: FurtherRuns | None = None) -> Float[np.ndarray, " contrasts"]:
         """Of each by itself, which is Satterthwaite's."""
+        if self._has_one_df:
+            return np.where(contrasts.any(axis=1) | (new is not None), np.round(2 / self.uncertainty[0, 0], 8), np.nan)
         contrasts, shares = contrasts @ self._root, self.shares_in(new)
         slopes = np.column_stack([_squares(contrasts, each) for each in self.slopes]) + shares
         df = 2 * (_squares(contrasts, self.known) + shares @ self._variances) ** 2 / _squares(slopes, self.uncertainty)

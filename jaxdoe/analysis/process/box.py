@@ -5,7 +5,8 @@ worse points, and those join the few. A last shrinking makes sure that no point 
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,16 +18,18 @@ from jaxdoe.analysis.surface.slsqp import least_by_slsqp
 from jaxdoe.problem.region.factors import Discrete
 from jaxdoe.problem.region.points import Points
 
-Margin: TypeAlias = Callable[[Points], Float[np.ndarray, " points"]]  # 0 or more in the window
+Margin: TypeAlias = Callable[[Points], Float[np.ndarray, "points *limits"]]  # 0 or more in the window
 Places: TypeAlias = Float[np.ndarray, "places factors"]  # within a box, from 0 to 1
 
-MOST_CORNERS, INNER_PLACES = 256, 128
-SEARCHED, ALONG = 6, np.linspace(0, 1, 9)  # the worst places that are searched from, and the steps along each factor
-FIRST_ROUNDS, ROUNDS, STEPS = 3, 10, 12
+MOST_CORNERS, INNER_PLACES = 4096, 256
+SEARCHED, ALONG = 6, np.linspace(-1, 1, 5)  # the worst places that are searched from, and the steps along each factor
+REACHES = (1, 1 / 2, 1 / 6)  # of those steps, in each pass over the factors
+LAST_REACHES = (1, 1, 1, 1 / 3, 1 / 10, 1 / 30, 1 / 100, 1 / 300)
+FIRST_ROUNDS, ROUNDS, STEPS = 2, 12, 8
 MOST_KEPT = 6  # places for each factor
 NEAR_ENOUGH = 0.01  # by which a margin may fall short before the last shrinking
 FEASIBILITY_WEIGHT = 20.0  # of a constraint's excess, over its range in the region
-NARROWEST = 1e-6
+NARROWEST = PROBE = 1e-6
 
 
 class Box(NamedTuple):
@@ -35,11 +38,12 @@ class Box(NamedTuple):
 
 
 class BoxSearch:
-    """`rough` is a quicker form of the `exact` margin."""
+    """`rough` is a quicker form of the `exact` margin. `clearances` is quicker still, and is for each limit."""
 
-    def __init__(self, scope: Scope, rough: Margin, exact: Margin) -> None:
+    def __init__(self, scope: Scope, rough: Margin, exact: Margin, clearances: Margin) -> None:
         region = scope.region
         self.scope, self.rough, self.exact, self.blend = scope, rough, exact, region.in_mixture
+        self.clearances = clearances
         self.is_listed = np.array([isinstance(each, Discrete) for each in region.factors.values()]) & ~scope.is_held
         self.is_free = ~region.is_categorical & (scope.projection.high - scope.projection.low > NARROWEST)
         # A listed factor counts by its levels, so even one level has some width.
@@ -79,21 +83,45 @@ class BoxSearch:
             )
         return margins
 
-    def _worst(self, box: Box, known: Places) -> tuple[Places, Float[np.ndarray, " places"]]:
-        """The worst places that are found, from the worst, with their rough margins."""
-        places = np.vstack([known, self.places])
-        margins = self._margins(self.rough, self.points_in(box, places))
-        worst = places[np.argsort(margins, stable=True)[:SEARCHED]]
-        for reach, j in itertools.product((2, 1 / 4), np.flatnonzero(self.is_free)):
-            tried = np.repeat(worst[:, None], len(ALONG), axis=1)
-            tried[..., j] = (worst[:, j, None] + reach * (ALONG - 0.5)).clip(0, 1)
-            found = self._margins(self.rough, self.points_in(box, tried.reshape(-1, len(self.is_free))))
-            worst = tried[np.arange(len(worst)), found.reshape(len(worst), -1).argmin(axis=1)]
-        places = np.vstack([worst, places])
-        margins = np.append(self._margins(self.rough, self.points_in(box, worst)), margins)
-        order = np.unique(places, axis=0, return_index=True)[1]
-        order = order[np.argsort(margins[order], stable=True)]
-        return places[order], margins[order]
+    def _descended(self, box: Box, places: Places, score: Margin, reaches: Sequence[float]) -> Places:
+        """Each moved along one factor after another. `score` gets the same number of points for each place."""
+        for reach, j in itertools.product(reaches, np.flatnonzero(self.is_free)):
+            tried = np.repeat(places[:, None], len(ALONG), axis=1)
+            tried[..., j] = (places[:, j, None] + reach * ALONG).clip(0, 1)
+            found = score(self.points_in(box, tried.reshape(-1, len(self.is_free))))
+            places = tried[np.arange(len(places)), found.reshape(len(places), -1).argmin(axis=1)]
+        return places
+
+    def _worst(self, box: Box, known: Places, is_last: bool = False) -> tuple[Places, Float[np.ndarray, " places"]]:
+        """The worst places that are found, from the worst, with their rough margins.
+
+        Each limit comes nearest in places of its own, so each has its own search.
+        """
+        reaches, count = (LAST_REACHES, 4 * SEARCHED) if is_last else (REACHES, SEARCHED)
+        nearest = np.argsort(self.clearances(self.points_in(box, self.places)), axis=0, stable=True)[:count].T
+
+        def own_clearance(points: Points) -> Float[np.ndarray, " points"]:
+            limits = np.arange(len(points)) * len(nearest) // len(points)
+            return self.clearances(points)[np.arange(len(points)), limits]
+
+        def ranked(places: Places) -> tuple[Places, np.ndarray]:
+            places = np.unique(places, axis=0)
+            margins = self._margins(self.rough, self.points_in(box, places))
+            return places[np.argsort(margins, stable=True)], np.sort(margins)
+
+        starts, spread = self.places[nearest.ravel()], self.places[:: 1 if is_last else 1 + len(self.places) // 64]
+        places = ranked(np.vstack([known, starts, spread, self._descended(box, starts, own_clearance, reaches)]))[0]
+        worst = self._descended(box, places[:count], partial(self._margins, self.rough), reaches[1:])
+        return ranked(np.vstack([worst, places[: MOST_KEPT * len(self.is_free)]]))
+
+    def _margins_nearby(self, points: Float[np.ndarray, "boxes places factors"]) -> Float[np.ndarray, "boxes places"]:
+        """The boxes differ only by SLSQP's probes, so the slopes at one box's places serve them all."""
+        if len(points) == 1:
+            return self._margins(self.rough, points[0])[None]
+        middle, steps = points.mean(axis=0), PROBE * np.eye(points.shape[2])[self.is_free]
+        probed = np.vstack([middle[None], middle + steps[:, None]])
+        here, *ahead = self._margins(self.rough, probed.reshape(-1, points.shape[2])).reshape(probed.shape[:2])
+        return here + np.einsum("bpf,fp->bp", (points - middle)[..., self.is_free], (ahead - here) / PROBE)
 
     def log_volume(self, box: Box) -> Float[np.ndarray, "*boxes"]:
         return np.log((box.high - box.low + self.least_width).clip(NARROWEST / 10)) @ self.is_free
@@ -110,7 +138,7 @@ class BoxSearch:
         def values(unknowns: np.ndarray) -> np.ndarray:
             boxes = boxes_of(unknowns)
             points, widths = self.points_in(boxes, places), boxes.high - boxes.low
-            margins = self._margins(self.rough, points.reshape(-1, len(moves))).reshape(points.shape[:2])
+            margins = self._margins_nearby(points)
             # No component's range may be wider than the others leave room for.
             rooms = [
                 room[:, None] - widths[:, self.blend]
@@ -127,7 +155,7 @@ class BoxSearch:
             *zip(inner[1], projection.high[moves], strict=True),
         ]
         start = np.concatenate([box.low[moves], box.high[moves]])
-        low, high = (each[0] for each in boxes_of(least_by_slsqp(values, start, (), bounds, 1e-5, 1e-6, STEPS)[None]))
+        low, high = (each[0] for each in boxes_of(least_by_slsqp(values, start, (), bounds, PROBE, 1e-4, STEPS)[None]))
         return Box(np.minimum(low, high), high)
 
     def _grown(self, box: Box, kept: Places, center: np.ndarray, moves: np.ndarray, rounds: int) -> tuple[Box, Places]:
@@ -152,12 +180,13 @@ class BoxSearch:
         middle = np.where(moves, self.points_in(box, np.full((1, len(moves)), 0.5))[0], center)
         anchor = middle if self._holds(Box(middle, middle), kept[:1]) else center
         for _ in range(ROUNDS):
-            worst = self._worst(box, kept)[0]
+            worst = self._worst(box, kept, is_last=True)[0]
             outside = worst[~self.scope.allows(self.points_in(box, worst))]
             if self._holds(box, places := np.vstack([worst[: 2 * SEARCHED], outside])):
                 return box
+            kept = np.vstack([places, kept])
             share, whole = 0.0, box
-            for step in 0.5 ** np.arange(1, 17):
+            for step in 0.5 ** np.arange(1, 13):
                 tried = Box(*(np.where(moves, anchor + (share + step) * (each - anchor), each) for each in whole))
                 share += step * self._holds(tried, places)
             box = Box(*(np.where(moves, anchor + share * (each - anchor), each) for each in whole))
@@ -203,7 +232,7 @@ class BoxSearch:
                 wider = Box(box.low.copy(), box.high.copy())
                 wider[side][j] = (min, max)[side](level, box[side][j])
                 if wider[side][j] != box[side][j] and not self._holds(
-                    wider, self._worst(wider, kept)[0][: 2 * SEARCHED]
+                    wider, self._worst(wider, kept, is_last=True)[0][: 2 * SEARCHED]
                 ):
                     break
                 box = wider

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,8 +16,9 @@ from jaxdoe.analysis.fitting.likelihood_fit import LikelihoodFit
 from jaxdoe.analysis.process.variation import Variation, even_normals
 from jaxdoe.problem.region.points import Points
 
-DRAWS, ROUGH_DRAWS = 1024, 32
+DRAWS, ROUGH_DRAWS = 1024, 16
 NORMAL_SCORES = np.linspace(-5, 5, 41)  # of a predictor's error, for a response that is not normal
+SURE = 20.0  # log odds, beyond which rounding decides
 MOST_CORRELATION = 1 - 1e-9
 NUMBERS_AT_ONCE = 2**21
 
@@ -139,6 +140,7 @@ class Chances:
         self.specifications, self.variation = specifications, variation
         self.correlations = residual_correlations([each.fitted for each in specifications])
         self.root = np.linalg.cholesky(self.correlations)
+        self._rough_draws = ROUGH_DRAWS * (2 if variation else 1)
 
     def draws(self, count: int) -> tuple[Float[np.ndarray, "draws varying"], Float[np.ndarray, "draws responses"]]:
         """Normal ones for the settings, and uniform ones for the responses."""
@@ -168,11 +170,33 @@ class Chances:
             found.append(np.column_stack([each, np.minimum(_all_within(tails, self.root, uniform), each.min(axis=1))]))
         return np.vstack(found)
 
-    def odds(self, points: Points, count: int = ROUGH_DRAWS) -> Float[np.ndarray, " points"]:
-        """The log odds of meeting all. It keeps a slope where the chance is nearly 0 or 1."""
-        found = self(points, count)
+    def clearances(self, points: Points) -> Float[np.ndarray, "points limits"]:
+        """How far each mean lies within each of its limits, in standard deviations of a typical run."""
+        limits = np.array([[each.lower, each.upper] for each in self.specifications])
+        with np.errstate(all="ignore"):
+            means = np.column_stack([each.fitted.predicted(points) for each in self.specifications])
+            gaps = (means[:, :, None] - limits) * [1, -1] / self._deviations[:, None]
+        return np.nan_to_num(gaps[:, np.isfinite(limits)]).clip(-1e9, 1e9)
+
+    @cached_property
+    def _deviations(self) -> Float[np.ndarray, " responses"]:
+        runs = (each.fitted.intervals(each.fitted.fit.runs.points[:16], FurtherRuns()) for each in self.specifications)
+        widths = np.array([np.median(each["upper"] - each["lower"]) for each in runs])
+        return np.where(np.isfinite(widths) & (widths > 0), widths / 4, 1)
+
+    def safety(self, points: Points) -> Float[np.ndarray, " points"]:
+        """The log odds of meeting all, with a slope where the chance is nearly 0. Near 1, the clearance counts."""
+        found = self(points, self._rough_draws)
         chances = np.maximum(found[:, -1], 1e-6 * found[:, :-1].prod(axis=1))
-        return np.log(chances + 1e-300) - np.log(1 - chances + 1e-14)
+        odds = np.log(chances + 1e-300) - np.log(1 - chances + 1e-14)
+        if (is_sure := odds > SURE).any():
+            odds[is_sure] = SURE + np.log1p(self.clearances(points[is_sure]).min(axis=1).clip(0))
+        return odds
+
+    def margin(self, points: Points, wanted: float) -> Float[np.ndarray, " points"]:
+        """Above 0 where the chance is above the wanted one. Chances level off, so its size follows the clearance."""
+        scores = special.ndtri(self(points, self._rough_draws)[:, -1].clip(1e-12, 1 - 1e-12))
+        return (scores - special.ndtri(wanted)) * np.hypot(1, self.clearances(points).min(axis=1)) / np.hypot(1, scores)
 
 
 @lru_cache(maxsize=8)

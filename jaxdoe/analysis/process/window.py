@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy import special
 
 from jaxdoe.analysis.fitting.fitted import Fitted
 from jaxdoe.analysis.fitting.kenward_roger import FurtherRuns
 from jaxdoe.analysis.process.box import Box, BoxSearch
-from jaxdoe.analysis.process.chances import DRAWS, Chances, Specification, run_keys
+from jaxdoe.analysis.process.chances import Chances, Specification, run_keys
 from jaxdoe.analysis.process.variation import Variation
 from jaxdoe.analysis.surface.goals import check_same_region
 from jaxdoe.analysis.surface.optimum import best_by
@@ -32,7 +31,8 @@ from jaxdoe.support.tables.reading import read_table
 
 ALL = "all"
 SHARE_POINTS, SHARE_DRAWS = 2**13, 128
-BOX_STARTS = 3
+ODDS_TOLERANCE = 1e-4
+MARGIN_SPREAD = 3.0  # the most, over the region, that suits the tolerances of the search for a box
 
 
 class Window(Sections):
@@ -68,7 +68,7 @@ class Window(Sections):
 
     @cached_property
     def best_point(self) -> Points:
-        return best_by(self.scope, self.chances.odds, self._starts)
+        return best_by(self.scope, self.chances.safety, self._starts, ODDS_TOLERANCE)
 
     @property
     def best(self) -> pd.DataFrame:
@@ -106,16 +106,18 @@ class Window(Sections):
     def box(self) -> Box | None:
         if not self.exists:
             return None
-        best, is_label, wanted = self.best_point, self.scope.region.is_categorical, special.logit(self.least_chance)
+        best, is_label, wanted = self.best_point, self.scope.region.is_categorical, self.least_chance
         inside, centers = self._inside[0], [best[0]]
         inside = inside[(inside[:, is_label] == best[:, is_label]).all(axis=1)]
         if len(inside):  # one in the thick of the window, and one far from both, in case it has several parts
             centers.append(inside[np.abs(inside - inside.mean(axis=0)).sum(axis=1).argmin()])
             centers.append(inside[np.abs(inside[:, None] - centers).sum(axis=2).min(axis=1).argmax()])
+        unit = max(float(self.chances.clearances(self._starts).min(axis=1).std()) / MARGIN_SPREAD, 1)
         search = BoxSearch(
             self.scope,
-            lambda points: self.chances.odds(points) - wanted,
-            lambda points: self.chances.odds(points, DRAWS) - wanted - 1e-9,
+            lambda points: self.chances.margin(points, wanted) / unit,
+            lambda points: self.chances(points)[:, -1] - wanted - 1e-12,
+            self.chances.clearances,
         )
         return search.largest(np.array([each for each in centers if search.exact(each[None])[0] >= 0] or best))
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxdoe.analysis.surface.climbing import Merit, climbed
 from jaxdoe.analysis.surface.scope import MOST_JUMPS, Scope
-from jaxdoe.analysis.surface.slsqp import least_by_slsqp
+from jaxdoe.analysis.surface.slsqp import TOLERANCE, least_by_slsqp
 from jaxdoe.problem.region.comparisons import comparisons_at
 from jaxdoe.problem.region.points import Points
 
@@ -49,7 +49,12 @@ class _Smooth(NamedTuple):
         return scores[:, 0]
 
 
-def best_by(scope: Scope, function: Callable[[Points], Float[np.ndarray, " points"]], sample: Points) -> Points:
+def best_by(
+    scope: Scope,
+    function: Callable[[Points], Float[np.ndarray, " points"]],
+    sample: Points,
+    tolerance: float = TOLERANCE,
+) -> Points:
     """The best point for a smooth function in NumPy, which JAX cannot climb. It starts from a sample's best."""
     merit = cast(Merit, _Smooth(function))
     sample = scope.sample if scope.is_enumerated else sample
@@ -67,7 +72,7 @@ def best_by(scope: Scope, function: Callable[[Points], Float[np.ndarray, " point
                 )
             if before is not None and np.array_equal(point, before):
                 break
-            before = point = polished(scope, merit, point)
+            before = point = polished(scope, merit, point, tolerance)
         ends.append(point)
     return np.array(ends)[[merit(np.array(ends)).argmax()]]
 
@@ -91,7 +96,9 @@ def _best_of(
     return points[np.nanargmax(merit(points))]
 
 
-def polished(scope: Scope, merit: Merit, point: Float[np.ndarray, " factors"]) -> Float[np.ndarray, " factors"]:
+def polished(
+    scope: Scope, merit: Merit, point: Float[np.ndarray, " factors"], tolerance: float = TOLERANCE
+) -> Float[np.ndarray, " factors"]:
     """By SLSQP, which is given each piece of the merit by itself."""
     region, projection = scope.region, scope.projection
     moves, blend = projection.movable, region.in_mixture
@@ -122,7 +129,9 @@ def polished(scope: Scope, merit: Merit, point: Float[np.ndarray, " factors"]) -
     with np.errstate(all="ignore"):
         start = np.concatenate([point[moves], merit.pieces(point[None])[0].min(axis=1)])
         bounds = [*zip(projection.low[moves], projection.high[moves], strict=True), *[(None, None)] * (len(start) - k)]
-        end = placed(least_by_slsqp(values, start, is_equation, bounds)[None])[0].clip(projection.low, projection.high)
+        end = placed(least_by_slsqp(values, start, is_equation, bounds, tolerance=tolerance)[None])[0].clip(
+            projection.low, projection.high
+        )
         point = _best_of(scope, merit, point, end + np.array([0, 1e-6, 1e-3, 0.1, 0.5])[:, None] * (point - end))
     point = _best_of(
         scope, merit, point, np.array([np.where(moves, point.round(places), point) for places in (9, 7, 5)])

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
 
+TOLERANCE = 1e-13
+
 ValuesAt = Callable[[Float[np.ndarray, "tries unknowns"]], Float[np.ndarray, "tries values"]]
 
 
@@ -17,7 +19,7 @@ def least_by_slsqp(
     is_equation: Sequence[bool],
     bounds: Sequence[tuple[float | None, float | None]] | None = None,
     probe: float = 1e-6,
-    tolerance: float = 1e-13,
+    tolerance: float = TOLERANCE,
     steps: int = 100,
 ) -> Float[np.ndarray, " unknowns"]:
     """The unknowns at which the first of the values is least, while the others are 0 or more.
@@ -26,16 +28,20 @@ def least_by_slsqp(
     """
 
     @lru_cache(maxsize=2)
-    def with_slopes(unknowns: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def slopes(unknowns: tuple[float, ...]) -> np.ndarray:
         steps = probe * np.eye(len(unknowns))
-        here, ahead, behind = np.split(values(unknowns + np.vstack([0 * steps[0], steps, -steps])), [1, 1 + len(steps)])
-        return here[0], np.ascontiguousarray(np.nan_to_num((ahead - behind).T / (2 * probe)))  # SLSQP ignores strides
+        ahead, behind = np.split(values(unknowns + np.vstack([steps, -steps])), 2)
+        return np.ascontiguousarray(np.nan_to_num((ahead - behind).T / (2 * probe)))  # SLSQP ignores strides
+
+    @lru_cache(maxsize=2)
+    def alone(unknowns: tuple[float, ...]) -> np.ndarray:
+        return values(np.array([unknowns]))[0]
 
     def part(rows: np.ndarray | int) -> dict[str, Any]:
-        return {"fun": lambda x: with_slopes(tuple(x))[0][rows], "jac": lambda x: with_slopes(tuple(x))[1][rows]}
+        return {"fun": lambda x: alone(tuple(x))[rows], "jac": lambda x: slopes(tuple(x))[rows]}
 
     with np.errstate(all="ignore"):
-        equations, count = 1 + np.flatnonzero(is_equation), len(with_slopes(tuple(start))[0])
+        equations, count = 1 + np.flatnonzero(is_equation), len(alone(tuple(start)))
         rows = {"eq": equations, "ineq": np.setdiff1d(np.arange(1, count), equations)}
         constraints = [{"type": kind, **part(own)} for kind, own in rows.items() if len(own)]
         options = {"ftol": tolerance, "maxiter": steps}
