@@ -23,7 +23,10 @@ class Example(NamedTuple):
     shown: str  # the output that the page shows below it
 
     def run(self, names: dict[str, Any]) -> str:
-        """In the current folder, with the names of the page's earlier examples. It returns what Python printed."""
+        """In the current folder, with the names of the page's earlier examples. It returns what was printed.
+
+        Of a command's sections, that is only those whose titles the page shows.
+        """
         if self.language == "python":
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 exec(self.code, names)
@@ -31,23 +34,24 @@ class Example(NamedTuple):
 
         if self.language == "toml":
             Path(self.code.split()[1]).write_text(self.code, "utf-8")
-        else:
-            for line in self.code.splitlines():
-                _run_command(shlex.split(line, comments=True))
-        return ""
+            return ""
+        printed = "".join(_run_command(shlex.split(line, comments=True)) for line in self.code.splitlines())
+        titles = {section.splitlines()[0] for section in self.shown.split("\n\n") if section}
+        return "".join(f"{each}\n\n" for each in printed.split("\n\n") if each.partition("\n")[0] in titles).strip()
 
 
 def examples_of(page: Path) -> list[Example]:
     return [Example(*parts) for parts in BLOCK.findall(page.read_text("utf-8"))]
 
 
-def _run_command(words: list[str]) -> None:
+def _run_command(words: list[str]) -> str:
     if words[0] == "python":
         subprocess.run([sys.executable, *words[1:]], check=True)
-        return
-    try:
-        with mock.patch.object(sys, "argv", words), contextlib.redirect_stdout(io.StringIO()):
+        return ""
+    with mock.patch.object(sys, "argv", words), contextlib.redirect_stdout(io.StringIO()) as printed:
+        try:
             cli.main()
-    except SystemExit as end:
-        if end.code:
-            raise
+        except SystemExit as end:
+            if end.code:
+                raise
+    return printed.getvalue()

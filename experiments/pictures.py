@@ -9,6 +9,8 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+from playwright.sync_api import sync_playwright
+
 from experiments.common import DOCS, HERE, PICTURES
 from experiments.manual import BLOCK, Example
 
@@ -17,10 +19,21 @@ WIDTH = 88  # which the site shows without scrolling
 
 def wrapped(printed: str) -> str:
     """Sentences are wrapped, and the rows of a table are left whole."""
-    lines = []
+    lines, printed = (
+        [],
+        re.sub(r"^(?!.*  )(.{90,}[^.\n])\n(?=\S)", r"\1 ", printed, flags=re.MULTILINE),
+    )  # already wrapped
     for line in printed.splitlines():
-        lines += [line.rstrip()] if "  " in line else textwrap.wrap(line, WIDTH, break_on_hyphens=False)
+        lines += [line.rstrip()] if "  " in line or not line else textwrap.wrap(line, WIDTH, break_on_hyphens=False)
     return "\n".join(lines) + "\n"
+
+
+def photograph_profiler(page: Path) -> None:
+    with sync_playwright() as playwright:
+        tab = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(offline=True)
+        tab.set_viewport_size({"width": 860, "height": 1000})
+        tab.goto(page.resolve().as_uri())
+        tab.locator("#profiler").screenshot(path="profiler.png")
 
 
 def refresh(page: Path) -> None:
@@ -37,6 +50,8 @@ def refresh(page: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         shutil.copytree(HERE, "experiments")
         page.write_text(BLOCK.sub(with_output, page.read_text("utf-8")), "utf-8")
+        if Path("tablet.html").exists():
+            photograph_profiler(Path("tablet.html"))
         for picture in Path().glob("*.png"):
             shutil.copy(picture, PICTURES)
 

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from jaxdoe.analysis.analyze import Analysis, analyze
-from jaxdoe.analysis.process.window import Window, window
+from jaxdoe.analysis.process.window import Window, percent, window
 from jaxdoe.analysis.surface.goals import Desire, optimum
 from jaxdoe.designs.display import Section, Sections, setting_digits, significant
 from jaxdoe.errors import DesignError, listing
@@ -42,17 +42,12 @@ class Analyses(Sections, Mapping[str, Analysis]):
     @cached_property
     def optimum(self) -> pd.DataFrame | None:
         """That of `jd.optimum` for the responses that have a goal, within their limits. None if none has a goal."""
-        declared = self.problem.responses
-        goals = {
-            self[name]: Desire(each.goal, low=each.lower, high=each.upper)
-            for name, each in declared.items()
-            if name in self and each.goal is not None and each.goal not in (each.lower, each.upper)
-        }
-        goals |= {
-            self[name]: Desire(each.goal)
-            for name, each in declared.items()
-            if name in self and each.goal is not None and self[name] not in goals
-        }
+        goals = {}
+        for name, analysis in self.items():
+            wanted = self.problem.responses[name]
+            if wanted.goal is not None:  # a target may be one of its own limits
+                low, high = (None if limit == wanted.goal else limit for limit in (wanted.lower, wanted.upper))
+                goals[analysis] = Desire(wanted.goal, low=low, high=high)
         return optimum(goals, **self.scope) if goals else None
 
     def confirm(self, table: Any) -> pd.DataFrame:
@@ -77,16 +72,18 @@ class Analyses(Sections, Mapping[str, Analysis]):
         }
         text = "The settings that serve the goals best on average, by their desirability, and the responses there."
         if self.window is not None:
-            text += (
-                f" The chance of meeting all the limits there is {self.window.chance(self.optimum)['all'].iloc[0]:.0%}."
-            )
+            chance = self.window.chance(self.optimum)["all"].iloc[0]
+            text += f" The chance of meeting all the limits there is {percent(chance)}."
         return [*found, Section("The best settings for the goals", text, pd.DataFrame([shown]))]
 
     def all_sections(self) -> list[Section]:
-        verdicts = [
-            Section(f"Verdict on {name}", "\n".join(each.verdict_on_the_fit()), None) for name, each in self.items()
-        ]
-        return [*verdicts, *self.findings()]
+        """What every verdict says of the runs themselves is said once."""
+        lines = {name: each.verdict_on_the_fit() for name, each in self.items()}
+        first, *others = lines.values()
+        common = [line for line in first[2:] if others and all(line in each for each in others)]
+        verdicts = {f"Verdict on {name}": [line for line in own if line not in common] for name, own in lines.items()}
+        verdicts |= {"For all the responses": common} if common else {}
+        return [*(Section(title, "\n".join(own), None) for title, own in verdicts.items()), *self.findings()]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page with the findings, a profiler, and each response's analysis."""

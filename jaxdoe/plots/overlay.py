@@ -25,6 +25,7 @@ def window(found: Window, factors: Sequence[str] | None = None, at: Any = None, 
     """The window in two numeric factors or three components, with a line where each response's mean meets a limit.
 
     The window keeps clear of the lines by as much as a new run may scatter. A star marks the safest settings.
+    A dotted box shows the ranges, if the other factors are within theirs.
 
     Args:
         found: from `jd.window`.
@@ -64,7 +65,7 @@ def window(found: Window, factors: Sequence[str] | None = None, at: Any = None, 
                     Line2D([], [], color=colour, linestyle=style, label=literal(f"{name} at {word} {limit:g}"))
                 )
 
-    if found.box is not None and len(shown) == 2:
+    if found.box is not None and len(shown) == 2 and np.delete(np.isclose(point.clip(*found.box), point), shown).all():
         low, high = flat(np.array(found.box))
         handles.append(ax.add_patch(Rectangle(low, *(high - low), fill=False, linestyle="dotted", label="the ranges")))
     ax.plot(

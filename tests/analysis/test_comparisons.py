@@ -14,11 +14,11 @@ from scipy import stats
 import jaxdoe as jd
 from jaxdoe.analysis.comparisons.largest_t import LargestT
 from jaxdoe.analysis.comparisons.means import letters_of
-from tests.helpers import ROOT, verdict_of
+from tests.helpers import EXPERIMENTS, verdict_of
 
 pytestmark = [pytest.mark.usefixtures("unoptimised"), pytest.mark.filterwarnings("ignore:.*problem has 36")]
 VARIETIES = ["G1", "G2", "G3", "G4"]
-RICE = pd.read_csv(ROOT / "tests" / "data" / "rice.csv").drop([0, 7, 8, 20, 33, 47]).query("gen in @VARIETIES")
+RICE = pd.read_csv(EXPERIMENTS / "examples" / "rice.csv").drop([0, 7, 8, 20, 33, 47]).query("gen in @VARIETIES")
 RICE = RICE.assign(block=RICE["rep"], plot=RICE["rep"] + RICE["gen"])
 GROUPS = np.random.default_rng(0).normal(size=(4, 6)) + np.array([[0], [0.5], [2], [3]])
 

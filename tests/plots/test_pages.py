@@ -1,18 +1,13 @@
 """The two pages, in a real browser."""
 
-import os
 import re
-import shutil
 
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 import jaxdoe as jd
 
 NAME = "<script>alert(1)</script> $a"
-CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 CUT_CELLS = """[...document.querySelectorAll("table")]
     .filter(table => table.querySelector("th:last-child").textContent == "p")
     .flatMap(table => [...table.querySelectorAll("td")])
@@ -53,24 +48,23 @@ def pages(tmp_path_factory):
     return folder
 
 
-@pytest.mark.skipif(CHROMIUM is None and "CI" not in os.environ, reason="it takes Chromium on the PATH")
 @pytest.mark.parametrize("name", ["report", "analysis"])
-def test_a_page_loads_with_no_error_and_no_request_and_opens_with_its_verdict(pages, name):
-    with sync_playwright() as playwright:
-        page, events = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page(offline=True), []
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda happened: events.append(happened))
-        page.on("request", lambda request: request.url.startswith("data:") or events.append(request.url))
-        page.goto(address := (pages / f"{name}.html").as_uri())
-        assert events == [address]
-        assert page.locator("h2").first.inner_text() == "Verdict"
-        assert page.locator("section").first.locator("table").count() == page.locator("script, i, b").count() == 0
-        assert NAME in page.inner_text("body")
-        assert page.evaluate("document.images.length >= 3 && [...document.images].every(each => each.naturalWidth > 0)")
-        for width in (375, 1280):
-            page.set_viewport_size({"width": width, "height": 800})
-            assert page.evaluate("document.documentElement.scrollWidth") <= width
-            assert page.evaluate(CUT_CELLS) == page.evaluate(BROKEN_NUMBERS) == []
+def test_a_page_loads_with_no_error_and_no_request_and_opens_with_its_verdict(browser, pages, name):
+    page, events = browser.new_page(offline=True), []
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda happened: events.append(happened))
+    page.on("request", lambda request: request.url.startswith("data:") or events.append(request.url))
+    page.goto(address := (pages / f"{name}.html").as_uri())
+    assert events == [address]
+    assert page.locator("h2").first.inner_text() == "Verdict"
+    assert page.locator("section").first.locator("table").count() == page.locator("i, b").count() == 0
+    assert page.locator("script").count() == (name == "analysis")  # the profiler's
+    assert NAME in page.inner_text("body")
+    assert page.evaluate("document.images.length >= 3 && [...document.images].every(each => each.naturalWidth > 0)")
+    for width in (375, 1280):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.evaluate(CUT_CELLS) == page.evaluate(BROKEN_NUMBERS) == []
 
 
 def test_a_report_has_the_weights_of_the_designs_own_criterion(tmp_path):

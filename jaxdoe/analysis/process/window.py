@@ -150,11 +150,11 @@ class Window(Sections):
 
     def verdict(self) -> list[str]:
         """Whether there is a window, where it is safest, and what to worry about."""
-        chances, wanted = self.chances(self.best_point)[0], _percent(self.least_chance)
+        chances, wanted = self.chances(self.best_point)[0], percent(self.least_chance)
         settings = settings_text(self.problem.decode(self.best_point).iloc[0].to_dict(), setting_digits(self.problem))
-        safest = f"The safest settings give {_percent(chances[-1])}: {settings}."
+        safest = f"The safest settings give {percent(chances[-1])}: {settings}."
         if self.exists:
-            share = f"about {_percent(self.share)}" if self.share >= 0.001 else "under 0.1%"
+            share = f"about {percent(self.share)}" if self.share >= 0.001 else "under 0.1%"
             lines = [
                 f"A new run meets all the limits with a chance of at least {wanted} in {share} of the region.",
                 safest,
@@ -186,7 +186,7 @@ class Window(Sections):
         text = f"The {('lower', 'upper')[side]} limit of {own.name}, {(own.lower, own.upper)[side]:g}, is most to blame"
         if len(self._without_each_limit) == 1:
             return f"{text}, as the only one."
-        text += f": without it, the chance would reach {_percent(without)}."
+        text += f": without it, the chance would reach {percent(without)}."
         if math.isfinite(own.upper - own.lower) and own.fitted.problem.family == "normal":
             run = own.fitted.intervals(self.best_point, FurtherRuns())
             if run["upper"][0] - run["lower"][0] > own.upper - own.lower and chances[index] < self.least_chance:
@@ -197,10 +197,12 @@ class Window(Sections):
         rows = {}
         for each, chance in zip(self.specifications, self.chances(self.best_point)[0], strict=False):
             limits = ["" if math.isinf(limit) else significant(limit, 12) for limit in (each.lower, each.upper)]
-            rows[each.name] = [*limits, significant(each.fitted.predicted(self.best_point)[0], 4), _percent(chance)]
+            rows[each.name] = [*limits, significant(each.fitted.predicted(self.best_point)[0], 4), percent(chance)]
         at_best = pd.DataFrame.from_dict(rows, "index", columns=["lower limit", "upper limit", "estimate", "chance"])
         text = "Each factor may be set anywhere in its range, whatever the others are, "
-        text += f"for a chance of at least {_percent(self.least_chance)}."
+        text += f"for a chance of at least {percent(self.least_chance)}."
+        if self.problem.design_region.in_mixture.any():
+            text += " The components must still add up to their total."
         return [
             Section("The window", "\n".join(self.verdict()), None),
             Section("At the safest settings", "", at_best.rename_axis("response")),
@@ -235,7 +237,7 @@ def _inwards(lower: float, upper: float) -> tuple[float, float]:
     return math.ceil(lower / unit - 1e-6) * unit, math.floor(upper / unit + 1e-6) * unit
 
 
-def _percent(chance: float) -> str:
+def percent(chance: float) -> str:
     """Never rounded up to a certainty."""
     if chance > 0.9999:
         return "over 99.99%"

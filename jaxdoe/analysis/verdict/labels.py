@@ -1,5 +1,6 @@
 """Which labels differ, in words and as a table."""
 
+from collections import defaultdict
 from contextlib import suppress
 
 import numpy as np
@@ -38,8 +39,14 @@ def sentence_on(means: LevelMeans) -> str:
         return f"{labels[level]} ({with_error(estimates[level], table['standard error'].iloc[level])})"
 
     if len(labels) <= MOST_SPELLED_OUT:
-        below = {level: [other for other in order[rank:] if differs[level, other]] for rank, level in enumerate(order)}
-        parts = [f"{named(level)} is above {listing(map(named, others))}" for level, others in below.items() if others]
+        above = defaultdict[tuple[int, ...], list[int]](list)  # by the levels that they are above
+        for rank, level in enumerate(order):
+            above[tuple(other for other in order[rank:] if differs[level, other])].append(level)
+        parts = [
+            f"{listing(map(named, higher))} {'is' if len(higher) == 1 else 'are'} above {listing(map(named, lower))}"
+            for lower, higher in above.items()
+            if lower
+        ]
         rest = " No other pair differs." if not differs[np.triu_indices(len(labels), 1)].all() else ""
         return f"{opening}{'; '.join(parts)}.{rest}"
     text = (

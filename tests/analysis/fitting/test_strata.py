@@ -16,7 +16,8 @@ import jaxdoe as jd
 from tests import plain
 from tests.helpers import ROOT
 
-PIPES, PASTRY, RICE = (pd.read_csv(ROOT / "tests" / "data" / f"{name}.csv") for name in ("pipes", "pastry", "rice"))
+RICE = pd.read_csv(ROOT / "experiments" / "examples" / "rice.csv")
+PIPES, PASTRY = (pd.read_csv(ROOT / "tests" / "data" / f"{name}.csv") for name in ("pipes", "pastry"))
 PIPE_PROBLEM = jd.Problem(dict.fromkeys("ABPQ", (-1, 0, 1)), 48, strata={"WP": jd.Stratum(12, factors=["A", "B"])})
 PASTRY_PROBLEM = jd.Problem(jd.cube(3), 28, strata={"Block": jd.Stratum(7)})
 

@@ -40,7 +40,7 @@ def test_runs_at_the_edge_meet_their_limits_as_often_as_it_says(plot_sd):
         noise = (rng.normal(size=(36, 2)) + plot_sd * rng.normal(size=(12, 2))[runs["plot"]]) @ ROOT.T / spread
         table = runs.assign(u=2 * runs["x1"] + noise[:, 0], v=2 * runs["x1"] + runs["x2"] + noise[:, 1])
         u, v = (jd.analyze(problem, table, name, error="residual") for name in "uv")
-        chances = jd.window({"u": (u, None, 1.5), "v": (v, -9, 2)}, 0.8).chance(line)["all"]
+        chances = jd.window({"u": (u, None, 1.5), "v": (v, -9, 2)}, 0.8, hold={"x1": -1, "x2": -1}).chance(line)["all"]
         edge = np.interp(-0.8, -chances, line["x1"])
         new = rng.normal(size=(2000, 2)) @ ROOT.T + [2 * edge, 2 * edge + 0.5]
         shares.append(np.mean((new < [1.5, 2]).all(axis=1)))

@@ -13,7 +13,8 @@ import jaxdoe as jd
 from jaxdoe.analysis.fitting.kenward_roger import FurtherRuns
 from tests.helpers import ROOT
 
-REACTION, TREAD = (pd.read_csv(ROOT / "tests" / "data" / f"{name}.csv") for name in ("reaction", "tread"))
+REACTION = pd.read_csv(ROOT / "tests" / "data" / "reaction.csv")
+TREAD = pd.read_csv(ROOT / "experiments" / "examples" / "tread.csv")
 REACTOR = jd.Problem({"Time": jd.Continuous(80, 90), "Temp": jd.Continuous(170, 180)}, 14, blocks=2)
 PLANE = {"a": jd.Continuous(0, 10), "b": jd.Continuous(100, 200)}
 
