@@ -10,6 +10,7 @@ from jaxdoe.analysis.fitting.box_cox import BoxCox
 from jaxdoe.analysis.fitting.fitted import Fitted
 from jaxdoe.analysis.fitting.lenth import pseudo_standard_error
 from jaxdoe.analysis.selection.contrasts import contrasts_of_a_fraction
+from jaxdoe.designs.fractions.confounding import confounding_of
 from jaxdoe.errors import DesignError
 from jaxdoe.plots.common import axes_or_new, grid_of_axes, literal
 
@@ -69,6 +70,8 @@ def half_normal(analysis: Fitted, ax: Axes | None = None) -> Axes:
     'half-normal quantile'
     """
     ax, chains = axes_or_new(ax), contrasts_of_a_fraction(analysis)
+    confounding = None if chains is None else confounding_of(analysis.problem, analysis.fit.runs.points)
+    names_all = chains is not None and len(chains) <= MOST_CHAINS and bool(confounding and confounding.generators)
     contrasts = analysis.lenth if chains is None else chains
     for index, (stratum, table) in enumerate(contrasts.groupby("stratum")):
         table = table.sort_values("standardized", key=abs, kind="stable")
@@ -77,7 +80,7 @@ def half_normal(analysis: Fitted, ax: Axes | None = None) -> Axes:
         ax.plot([0, quantiles[-1]], [0, pseudo_standard_error(sizes) * quantiles[-1]], color=f"C{index}", linewidth=0.8)
 
         is_clear = (table["estimate"].abs() > table["margin"]).to_numpy()
-        for position in np.flatnonzero(is_clear | (chains is not None and len(chains) <= MOST_CHAINS))[-MOST_CHAINS:]:
+        for position in np.flatnonzero(is_clear | names_all)[-MOST_CHAINS:]:
             place: dict[str, Any] = {"xytext": (-6, 0), "ha": "right", "va": "center"}
             if not is_clear[position]:  # these lie close together along the line
                 place = {

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxdoe.errors import DesignError, shortened, true_or_false, unknown, whole_number
@@ -21,7 +22,7 @@ from jaxdoe.problem.responses import checked_responses
 from jaxdoe.problem.units.columns import UnitColumns, block_sizes
 from jaxdoe.problem.units.covariates import only_names, read_covariates
 from jaxdoe.problem.units.network import Network
-from jaxdoe.problem.units.order import checked_covariance
+from jaxdoe.problem.units.order import RunOrder, checked_covariance
 from jaxdoe.problem.units.strata import checked_strata
 
 MAX_RUNS = 5_000
@@ -63,7 +64,10 @@ def checked_arguments(given: Any) -> dict[str, Any]:
         given.responses, [*factors, *strata, *([] if covariates is None else covariates)]
     )
     if given.fixed is not None:
-        checked["fixed"] = UnitColumns(factors, blocks, strata, covariates, network).read_fixed(given.fixed)
+        order = RunOrder(np.arange(checked["runs"]), checked["covariance"]) if checked["ordered"] else None
+        checked["fixed"] = UnitColumns(factors, blocks, strata, covariates, network, order=order).read_fixed(
+            given.fixed
+        )
     if given.candidates is not None:
         unit_columns = [*strata, *([] if covariates is None else covariates)]
         checked["candidates"] = read_candidates(given.candidates, factors, unit_columns)

@@ -102,10 +102,9 @@ def test_the_half_normal_plot_of_box_hunter_and_hunters_half_fraction_has_every_
     effects = {name: heights[name] / 2 for name in ("B", "D", "E", "B:D", "D:E")}
     assert effects == pytest.approx({"B": 20.5, "D": 12.25, "E": 6.25, "B:D": 10.75, "D:E": 9.5})
 
-    quarter = jd.analyze(
-        jd.Problem({name: [-1, 1] for name in "ABCDE"}, 8, "linear"), runs.query("A * B * D == -1"), error="residual"
-    )
-    assert "A - B:D" in [text.get_text() for text in jd.plots.half_normal(quarter).texts]
+    eight = runs.query("A * B * D == -1").drop(columns="E")
+    smaller = jd.analyze(jd.Problem({name: [-1, 1] for name in "ABCD"}, 8, "linear"), eight, error="residual")
+    assert "A - B:D" in [text.get_text() for text in jd.plots.half_normal(smaller).texts]
 
 
 @pytest.mark.parametrize(
