@@ -29,6 +29,7 @@ FIRST_ROUNDS, ROUNDS, STEPS = 2, 12, 8
 MOST_KEPT = 6  # places for each factor
 NEAR_ENOUGH = 0.01  # by which a margin may fall short before the last shrinking
 FEASIBILITY_WEIGHT = 20.0  # of a constraint's excess, over its range in the region
+AT_THE_EDGE, MOST_OF_IT = 1e-3, 0.98
 NARROWEST = PROBE = 1e-6
 
 
@@ -43,7 +44,7 @@ class BoxSearch:
     def __init__(self, scope: Scope, rough: Margin, exact: Margin, clearances: Margin) -> None:
         region = scope.region
         self.scope, self.rough, self.exact, self.blend = scope, rough, exact, region.in_mixture
-        self.clearances = clearances
+        self.clearances, self.edges = clearances, np.array([scope.projection.low, scope.projection.high])
         self.is_listed = np.array([isinstance(each, Discrete) for each in region.factors.values()]) & ~scope.is_held
         self.is_free = ~region.is_categorical & (scope.projection.high - scope.projection.low > NARROWEST)
         # A listed factor counts by its levels, so even one level has some width.
@@ -175,8 +176,20 @@ class BoxSearch:
         points = self.points_in(box, places)
         return bool(self.scope.allows(points).all() and (self.exact(points) >= 0).all())
 
+    def _part_that_holds(self, box: Box, anchor: np.ndarray, places: Places, moves: np.ndarray) -> tuple[float, Box]:
+        """The share of their distance from the anchor that the ends which move may keep, and that box."""
+
+        def part(share: float) -> Box:
+            return Box(*np.where(moves, anchor + share * (np.array(box) - anchor), box))
+
+        share = 0.0
+        for step in 0.5 ** np.arange(1, 13):
+            share += step * self._holds(part(share + step), places)
+        return share, part(share)
+
     def _shrunk(self, box: Box, center: np.ndarray, kept: Places, moves: np.ndarray) -> Box:
         """Towards its middle, or else the center, until its worst places hold."""
+        box = Box(*np.where(moves & (np.abs(box - self.edges) < AT_THE_EDGE), self.edges, box))
         middle = np.where(moves, self.points_in(box, np.full((1, len(moves)), 0.5))[0], center)
         anchor = middle if self._holds(Box(middle, middle), kept[:1]) else center
         for _ in range(ROUNDS):
@@ -185,11 +198,11 @@ class BoxSearch:
             if self._holds(box, places := np.vstack([worst[: 2 * SEARCHED], outside])):
                 return box
             kept = np.vstack([places, kept])
-            share, whole = 0.0, box
-            for step in 0.5 ** np.arange(1, 13):
-                tried = Box(*(np.where(moves, anchor + (share + step) * (each - anchor), each) for each in whole))
-                share += step * self._holds(tried, places)
-            box = Box(*(np.where(moves, anchor + share * (each - anchor), each) for each in whole))
+            # An end at the region's edge stays there if it can, so that an inert factor keeps its whole range.
+            share, smaller = self._part_that_holds(box, anchor, places, moves & (np.array(box) != self.edges))
+            if share < MOST_OF_IT:
+                share, smaller = self._part_that_holds(box, anchor, places, moves)
+            box = smaller
             moves = moves if share else self.is_free
         return Box(center, center)
 

@@ -58,6 +58,14 @@ def test_correlated_responses_are_joined_as_normal_ones_are():
     assert found["all"][0] < found["u"][0] * found["v"][0] - 0.05
 
 
+@pytest.mark.parametrize("limit", [-0.4, 0, 0.3, 0.6])
+def test_a_factor_that_does_not_matter_keeps_its_whole_range(limit):
+    (analysis,) = analyses(PLANE.replace(primary="x1"), GRID, noise=0.1, y="x1")
+    ranges = jd.window({"y": (analysis, None, limit)}).ranges
+    assert ranges.loc["x2"].tolist() == [-1, 1]
+    assert ranges.loc["x1", "lower"] == -1
+
+
 @pytest.mark.parametrize("noise", [1e-7, 1e-3])
 def test_the_ranges_and_the_share_of_a_triangle_are_as_geometry_has_them(noise):
     (analysis,) = analyses(PLANE, GRID, noise=noise, y="x1 + 2 * x2")
