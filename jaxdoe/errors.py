@@ -81,9 +81,9 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def probability(name: str, value: Any) -> float:
+def probability(name: str, value: Any, example: float = 0.05) -> float:
     if not 0 < finite_number(name, value) < 1:
-        raise DesignError(f"{name} must lie between 0 and 1, such as 0.05; you gave {shortened(value)}.")
+        raise DesignError(f"{name} must lie between 0 and 1, such as {example}; you gave {shortened(value)}.")
     return float(value)
 
 

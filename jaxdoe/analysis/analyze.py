@@ -17,7 +17,7 @@ from jaxdoe.analysis.fitting.confirmation import confirmation_of
 from jaxdoe.analysis.fitting.draws import posterior_draws
 from jaxdoe.analysis.fitting.fitted import Fitted
 from jaxdoe.analysis.fitting.kenward_roger import FurtherRuns
-from jaxdoe.analysis.fitting.observed import exposure_or_trials
+from jaxdoe.analysis.fitting.observed import as_declared, exposure_or_trials
 from jaxdoe.analysis.fitting.response import fitted_response
 from jaxdoe.analysis.fitting.sheets import read_sheet
 from jaxdoe.analysis.process.variation import Variation, in_use, robust_point
@@ -35,7 +35,7 @@ from jaxdoe.analysis.verdict.tables import tables_of
 from jaxdoe.designs.display import Section, Sections
 from jaxdoe.designs.saved_format import with_floats_changed
 from jaxdoe.errors import DesignError, whole_number
-from jaxdoe.problem.problem import Problem, checked_problem
+from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.points import Points
 from jaxdoe.problem.responses import checked_goal
 
@@ -118,7 +118,8 @@ class Analysis(Fitted, Sections):
 
         Args:
             table (DataFrame, mapping or path): the runs, with their responses. Those at one setting are taken to share
-                one new unit of each random stratum, unless the table has that stratum's column.
+                one new unit of each random stratum, unless the table has that stratum's column. Fixed blocks are
+                averaged.
 
         Returns:
             A row for each setting: its `runs`, their `observed` mean, the `estimate`, `lower`, `upper` and `agrees`.
@@ -243,6 +244,7 @@ class Analysis(Fitted, Sections):
     def _verdict_with(self, best: list[str]) -> list[str]:
         findings = [verdict.of_the_fit(self), *verdict.of_curvature(self), verdict.of_the_terms(self)]
         findings += [*map(sentence_on, self._labels), *verdict.of_untested_terms(self), *verdict.of_the_units(self)]
+        findings += verdict.of_exposure(self)
         return [*findings, *self._missing_terms, *verdict.of_covariates(self), *best, *verdict.worries(self)]
 
     def all_sections(self) -> list[Section]:
@@ -347,13 +349,8 @@ def analyze(
     >>> analysis.optimum("max")[["temp", "estimate"]].round(2).to_numpy().tolist()
     [[181.25, 80.75]]
     """
-    declared = checked_problem(problem).responses or {}
-    if response == "y" and response not in declared and len(declared) == 1:
-        response = next(iter(declared))
-    if isinstance(response, str) and response in declared:
-        goal = declared[response].goal if goal is None else goal
-        transform = declared[response].transform if transform is None else transform
-    goal, trials = None if goal is None else checked_goal(goal), exposure_or_trials(problem, exposure, trials)
+    response, goal, transform = as_declared(problem, response, goal, transform)
+    trials = exposure_or_trials(problem, exposure, trials)
     Scope(problem.design_region, limits, hold)
     fitted = fitted_response(problem, read_sheet(problem, table, response, trials), error, alpha, transform)
     if goal is not None:

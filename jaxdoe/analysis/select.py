@@ -12,7 +12,7 @@ from jaxtyping import Bool
 
 from jaxdoe.analysis.analyze import Analysis, analysis_of
 from jaxdoe.analysis.fitting.box_cox import scale_for
-from jaxdoe.analysis.fitting.observed import Observed, read_responses
+from jaxdoe.analysis.fitting.observed import Observed, as_declared, read_responses
 from jaxdoe.analysis.fitting.response import fitted_response
 from jaxdoe.analysis.selection import explanations
 from jaxdoe.analysis.selection.exploration import Weighed, weighed
@@ -27,7 +27,6 @@ from jaxdoe.designs.display import Section, Sections, model_remarks
 from jaxdoe.errors import DesignError, listing, positive_number, probability, unknown, whole_number
 from jaxdoe.problem.models.estimability import first_dependent_column
 from jaxdoe.problem.problem import Problem, checked_problem
-from jaxdoe.problem.responses import checked_goal
 from jaxdoe.support.tables.writing import check_writable
 
 LEAST_TAU2, MOST_TAU2, MOST_MIXED = 1e-4, 1e4, 20
@@ -186,7 +185,8 @@ def select(
     Args:
         problem: the experiment.
         table (DataFrame, Design, mapping or path): the runs in natural units, with their responses.
-        response: the column that holds the responses.
+        response: the column that holds the responses. One that the problem declares has its own goal and
+            transformation by default.
         heredity: "weak" makes a term unlikely without the main effects of its factors, "strong" rules it out, and
             "none" gives every term the same chance.
         by: "terms", or "factors" for Box and Meyer's models, which have all the terms of a set of factors.
@@ -211,7 +211,7 @@ def select(
         if not isinstance(given, str) or given not in known:
             raise unknown(name, given, known)
     chance, variances, seed = probability("chance", chance), _checked_tau2(tau2), whole_number("seed", seed, 0)
-    goal = None if goal is None else checked_goal(goal)
+    response, goal, transform = as_declared(problem, response, goal, transform)
     observed = read_responses(problem, table, response)
     observed.check_varies()
     responses = scale_for(transform, None, observed).predictor(observed.responses)

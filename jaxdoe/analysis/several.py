@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from jaxdoe.analysis.surface.goals import Desire, optimum
 from jaxdoe.designs.display import Section, Sections, setting_digits, significant
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.problem.problem import Problem, checked_problem
+from jaxdoe.support.tables.reading import Table, read_table
 
 
 class Analyses(Sections, Mapping[str, Analysis]):
@@ -51,8 +52,10 @@ class Analyses(Sections, Mapping[str, Analysis]):
         return optimum(goals, **self.scope) if goals else None
 
     def confirm(self, table: Any) -> pd.DataFrame:
-        """The rows of each analysis's `confirm`, after a column `response`."""
-        parts = {name: each.confirm(table) for name, each in self.items()}
+        """The rows of each analysis's `confirm`, after a column `response`. An empty response is left out."""
+        with warnings.catch_warnings(action="ignore"):  # each confirmation gives them
+            sheet = read_table(table, [*self.problem.factors, *self], (), "the table of confirmation runs")
+        parts = {name: self[name].confirm(table) for name in _filled(sheet, self)}
         return (
             pd.concat(parts, names=["response_" if "response" in self.problem.factors else "response"])
             .reset_index(0)
@@ -100,6 +103,15 @@ class Analyses(Sections, Mapping[str, Analysis]):
         }
 
 
+def _filled(sheet: Table, responses: Collection[str]) -> list[str]:
+    filled = [name for name in responses if sheet.cells[name].notna().any()]
+    if not filled:
+        raise DesignError(f"The responses' columns of {sheet.source} are empty. Fill them in.")
+    if empty := [name for name in responses if name not in filled]:
+        warnings.warn(f"These responses are empty, and are left out: {listing(empty)}.", stacklevel=3)
+    return filled
+
+
 def analyze_all(
     problem: Problem,
     table: Any,
@@ -135,15 +147,8 @@ def analyze_all(
         raise DesignError("The problem declares no responses. Give it responses=, or use analyze for one.")
     with warnings.catch_warnings(action="ignore"):  # each analysis gives them
         sheet = problem.read(table, declared)
-    if len(filled := [name for name in declared if sheet.cells[name].notna().any()]) < len(declared):
-        if not filled:
-            raise DesignError(f"The responses' columns of {sheet.source} are empty. Fill them in.")
-        warnings.warn(
-            f"These responses are empty, and are left out: {listing(each for each in declared if each not in filled)}.",
-            stacklevel=2,
-        )
 
-    analyses, scope = {}, {"limits": limits, "hold": hold}
+    filled, analyses, scope = _filled(sheet, declared), {}, {"limits": limits, "hold": hold}
     for name in filled:
         with warnings.catch_warnings(record=True, action="always") as given:
             analyses[name] = analyze(problem, table, name, limits=limits, hold=hold, **options)

@@ -1,6 +1,7 @@
 """The commands that plan runs, and that judge a plan."""
 
 import re
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -81,6 +82,7 @@ def classical(
     """Lay out a classical design for the problem's factors, runs and blocks."""
     from jaxdoe.criteria.scoring import plainest_criterion
     from jaxdoe.designs.design import SUFFIXES
+    from jaxdoe.designs.fractions.confounding import confounding_of
     from jaxdoe.support.tables.writing import check_writable
 
     read, name = read_problem(spec), kind.lower().replace("_", "-")
@@ -102,6 +104,9 @@ def classical(
         options = {"fit_runs": True} if name in ("central-composite", "box-behnken") else {}
         table = getattr(jd, name.replace("-", "_"))(problem, **options, **({} if axial is None else {"axial": axial}))
         design = jd.Design.from_table(problem, table, criterion)
+    if confounding := confounding_of(design.problem, design.problem.code_quietly(design.table)):
+        lines = [*confounding.verdict(), *filter(None, [confounding.generators_text, confounding.chains_text("; ")])]
+        design = replace(design, notes=(*lines, *design.notes))
     try:
         save_all([(partial(design.save, seed=seed), path) for path in output or []])
     finally:
@@ -194,10 +199,17 @@ def run_sizes(
     as_json: Json = False,
 ) -> None:
     """Find how many runs it takes: the best design at each size, and its power."""
-    sizes, power, read = _sizes(runs), probability("--power", power), read_problem(spec, output)
+    from jaxdoe.criteria.compound import as_compound
+    from jaxdoe.criteria.default import default_criterion
+
+    sizes, power, read = _sizes(runs), probability("--power", power, 0.8), read_problem(spec, output)
+    if (criterion := read.criterion) is None:
+        criterion = as_compound(default_criterion(read.problem)[0])
+        message = f"No criterion was given, so every size takes {criterion}, the default for {read.problem.runs} runs."
+        warnings.warn(message, stacklevel=1)
     result = jd.run_sizes(
         read.problem,
-        stated_criterion(read, spec),
+        criterion,
         sizes,
         effect,
         alpha,

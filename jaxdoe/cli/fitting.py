@@ -1,5 +1,6 @@
 """The commands that take a run sheet with its responses."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -11,6 +12,7 @@ from jaxdoe.cli.commands import (
     Alpha,
     Command,
     Error,
+    Exposure,
     Heredity,
     Json,
     Outputs,
@@ -42,9 +44,7 @@ def analyze(
     error: Error = "auto",
     trials: TrialsOfRuns = None,
     transform: Transform = None,
-    exposure: Annotated[
-        str | None, Option(help="For counts: the column by which each run's mean is multiplied.")
-    ] = None,
+    exposure: Exposure = None,
     hold: Annotated[list[str] | None, Option(help="Keep a factor at one setting, as in time=40. Repeatable.")] = None,
     limits: Annotated[
         list[str] | None, Option(help="Keep a factor within time=30:40, or time=:40. Repeatable.")
@@ -52,13 +52,16 @@ def analyze(
     variation: Annotated[
         list[str] | None, Option(help="A factor's standard deviation in use, as in temp=2. Repeatable.")
     ] = None,
-    chance: Annotated[float, Option(help="With which a run in the window meets all the responses' limits.")] = 0.9,
+    chance: Annotated[
+        float | None, Option(help="With which a run in the window meets all the responses' limits. By default 0.9.")
+    ] = None,
     confirm: Annotated[
         Path | None, Option(help="A sheet of confirmation runs, to set against the predictions.")
     ] = None,
     as_json: Json = False,
 ) -> None:
     """Fit the model to a filled-in run sheet, and find the best settings and where the limits hold."""
+    from jaxdoe.analysis.process.window import declared_window
     from jaxdoe.designs.display import Section, rough
     from jaxdoe.support.tables.writing import check_writable
 
@@ -75,21 +78,27 @@ def analyze(
     }
     options |= {"hold": _by_factor("--hold", hold, problem), "limits": _by_factor("--limits", limits, problem)}
     deviations, result = _by_factor("--variation", variation, problem), cast(Any, None)
+    scope = {"hold": options["hold"], "limits": options["limits"], "variation": deviations}
+    wanted: dict[str, Any] = {} if chance is None else {"chance": chance}
     if declared and response is None and aim is None:
-        result = jd.analyze_all(problem, runs, chance=chance, variation=deviations, **options)
-        analyses = dict(result)
+        result = jd.analyze_all(problem, runs, variation=deviations, **wanted, **options)
+        analyses, window, save = dict(result), result.window, result.save
     elif len(declared) > 1 and response is None:
         raise DesignError("--goal is for one response. Name it in --response, or give each its goal in [responses].")
     else:
         result = jd.analyze(problem, runs, response or "y", goal=aim, **options)
-        analyses = {result.response: result}
+        analyses, window = {result.response: result}, declared_window(result, **wanted, **scope)
+        save = partial(_save_analysis, result, window)
+    if chance is not None and window is None:
+        raise DesignError("--chance is that of meeting limits, and there are none. Give some in [responses].")
 
     sections, record = [], result.to_dict()
-    if isinstance(result, jd.Analysis) and (options["hold"] or options["limits"] or deviations) and result.goal is None:
+    if isinstance(result, jd.Analysis) and any(scope.values()) and result.goal is None and window is None:
         raise DesignError("--hold, --limits and --variation are for the best settings. Give a --goal as well.")
-    if isinstance(result, jd.Analysis) and deviations:
-        scope = {"hold": options["hold"], "limits": options["limits"], "variation": deviations}
-        robust = result.optimum(cast(Any, result.goal), **scope)
+    if isinstance(result, jd.Analysis) and window is not None:
+        sections, record["window"] = window.sections(), window.to_dict()
+    if isinstance(result, jd.Analysis) and deviations and result.goal is not None:
+        robust = result.optimum(result.goal, **scope)
         sections.append(Section("Robust settings", "The best ones when the factors vary in use.", rough(robust, 6)))
         record["robust_optimum"] = robust.iloc[0].to_dict()
     if predict is not None:
@@ -105,7 +114,13 @@ def analyze(
         sections.append(Section("Confirmation", _of_confirmation(table["agrees"].tolist(), alpha), rough(table, 5)))
         record["confirmation"] = table.to_dict("records")
     show("\n\n".join([str(result), *(each.as_text() for each in sections)]), record, as_json)
-    save_all([] if output is None else [(result.save, output)])
+    save_all([] if output is None else [(save, output)])
+
+
+def _save_analysis(analysis: Any, window: Any, path: Path) -> None:
+    from jaxdoe.plots.pages.analysis import save_analysis
+
+    save_analysis(path, analysis, window)
 
 
 def _of_confirmation(agrees: list[bool], alpha: float) -> str:
@@ -177,21 +192,26 @@ def follow_up(
     heredity: Heredity = "weak",
     transform: Transform = None,
     trials: TrialsOfRuns = None,
+    exposure: Exposure = None,
     output: Outputs = None,
     as_json: Json = False,
 ) -> None:
     """Plan the next runs: to settle the doubtful terms or a curve, or with --goal to find the best settings."""
+    from jaxdoe.analysis.fitting.observed import exposure_or_trials
     from jaxdoe.designs.design import SUFFIXES
     from jaxdoe.support.tables.writing import check_writable
 
     read, scale = read_problem(spec), number_or_text(transform)
     for path in output or []:
         check_writable(path, SUFFIXES, [spec, sheet, *read.table_paths, *filter(None, [covariates])])
+    exposure_or_trials(read.problem, exposure, trials)  # a selection would not refuse it
     if selected or (goal is None and read.problem.likelihood is None):
         selection = jd.select(read.problem, sheet, response, heredity, transform=scale)
         result = selection if goal is None else selection.best
     else:
-        result = jd.analyze(read.problem, sheet, response, trials=number_or_text(trials), transform=scale)
+        result = jd.analyze(
+            read.problem, sheet, response, trials=number_or_text(trials), transform=scale, exposure=exposure
+        )
     design = jd.follow_up(result, runs, goal=number_or_text(goal), move=move, covariates=covariates, **options)
     try:
         save_all([(design.save, path) for path in output or []])

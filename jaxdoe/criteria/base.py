@@ -1,7 +1,7 @@
 """What every criterion is: a pure function of a summary, with options."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
@@ -205,7 +205,7 @@ def _checked_correction(option: str, given: Any) -> str:
     return correction
 
 
-_OPTION_CHECKS = {
+_OPTION_CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "alpha": probability,
     "correction": _checked_correction,
     "W": _checked_weights,

@@ -35,4 +35,12 @@ def default_criterion(problem: Problem) -> tuple[Any, str]:
             "LoF_DP": 1,
             "MSE_D": 1,
         }, "for precise estimates from replicates, a test of lack of fit, and low bias"
+    if _takes_two_levels(problem):  # replicates would cost it its resolution
+        return "D", "for the most precise estimates. Give DP for replicates, at the price of more aliasing"
     return "DP", "for precise estimates from replicates. To test the model as well, state potential terms"
+
+
+def _takes_two_levels(problem: Problem) -> bool:
+    region = problem.design_region
+    has_powers = any(len(each.parts) > len(each.factors) for each in problem.primary_columns)
+    return not (has_powers or region.in_mixture.any() or (region.grid.counts[region.is_categorical] > 2).any())

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdoe.criteria.matrices import DesignMatrices
+from jaxdoe.designs.fractions.confounding import signs_in
 from jaxdoe.errors import listing
 from jaxdoe.problem.models.estimability import SPANNED, unexplained
 from jaxdoe.problem.models.terms import model_columns
@@ -53,7 +54,10 @@ def aliased_products(problem: Problem, points: Points, design: DesignMatrices) -
     if not products:
         return []
     matrix = np.hstack([design.primary, problem.models.coding.polynomial(products)(points)])
-    left = unexplained(matrix, np.asarray(design.blocks))
+    # A center run must have some label, which sets that apart from a product, but only a little.
+    two_level = signs_in(problem, points) if problem.design_region.is_categorical.any() else None
+    runs = slice(None) if two_level is None else two_level[1]
+    left = unexplained(matrix[runs], np.asarray(design.blocks)[runs])
     lengths, names = np.linalg.norm(left, axis=0), np.array([each.name for each in (*columns, *products)])
     shows = np.flatnonzero(lengths > SPANNED)
     groups = [shows[each] for each in _parallel_columns(left[:, shows] / lengths[shows])]

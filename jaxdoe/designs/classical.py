@@ -134,14 +134,14 @@ def _fractions(k: int, begun: Fraction) -> Iterator[Fraction]:
             yield from _fractions(k, begun._replace(words=(*begun.words, word)))
 
 
-def blocking_words(count: int, free: list[int]) -> tuple[int, ...] | None:
+def _blocking_words(count: int, free: list[int]) -> tuple[int, ...] | None:
     """So many independent words, all of whose products are `free`."""
     if count == 0:
         return ()
     for position, word in enumerate(free):
         later = set(free[position + 1 :])
         still_free = [each for each in free[position + 1 :] if each ^ word in later]
-        if (rest := blocking_words(count - 1, still_free)) is not None:
+        if (rest := _blocking_words(count - 1, still_free)) is not None:
             return (word, *rest)
     return None
 
@@ -155,7 +155,7 @@ def _composite_plans(k: int, axial: Points, n_blocks: int) -> Iterator[list[Poin
         basic = Fraction(n_basic, tuple(2**j for j in range(n_basic)))
         for fraction in itertools.islice(_fractions(k, basic), MOST_FRACTIONS):
             in_model = fraction.products(2)
-            words = blocking_words(n_words, [word for word in _longest_first(n_basic) if word not in in_model])
+            words = _blocking_words(n_words, [word for word in _longest_first(n_basic) if word not in in_model])
             if words is None:
                 continue
             cube, blocks = fraction.signs(fraction.words), (fraction.signs(words) > 0) @ 2 ** np.arange(n_words)

@@ -70,7 +70,7 @@ def half_normal(analysis: Fitted, ax: Axes | None = None) -> Axes:
     'half-normal quantile'
     """
     ax, chains = axes_or_new(ax), contrasts_of_a_fraction(analysis)
-    confounding = None if chains is None else confounding_of(analysis.problem, analysis.fit.runs.points)
+    confounding = None if chains is None else confounding_of(analysis.problem, analysis.fit.runs)
     names_all = chains is not None and len(chains) <= MOST_CHAINS and bool(confounding and confounding.generators)
     contrasts = analysis.lenth if chains is None else chains
     for index, (stratum, table) in enumerate(contrasts.groupby("stratum")):

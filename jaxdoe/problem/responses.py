@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
-from jaxdoe.errors import DesignError, as_float, finite_number, is_number, shortened, unknown
+from jaxdoe.errors import DesignError, as_float, is_number, shortened, unknown
+from jaxdoe.problem.models.transforms import checked_transform
 from jaxdoe.support.tables.reading import loose
 
 MOST_RESPONSES = 50
@@ -19,14 +20,14 @@ def checked_goal(goal: Any) -> str | float:
     return goal
 
 
-def checked_limits(name: str, lower: Any, upper: Any) -> tuple[float, float]:
+def checked_limits(whose: str, lower: Any, upper: Any) -> tuple[float, float]:
     """A missing one is infinite."""
     limits = [-math.inf if lower is None else lower, math.inf if upper is None else upper]
     for limit in (each for each in limits if not is_number(each) or math.isnan(as_float(each))):
-        raise DesignError(f"A limit of {name!r} is a number, or None for no limit; you gave {shortened(limit)}.")
+        raise DesignError(f"A limit of {whose} is a number, or None for no limit; you gave {shortened(limit)}.")
     if limits[0] >= limits[1]:
         raise DesignError(
-            f"The limits of {name!r} are in the wrong order: the lower, {shortened(limits[0])}, must be below the "
+            f"The limits of {whose} are in the wrong order: the lower, {shortened(limits[0])}, must be below the "
             f"upper, {shortened(limits[1])}. Swap them."
         )
     return as_float(limits[0]), as_float(limits[1])
@@ -57,7 +58,7 @@ class Response:
     transform: Any = None
 
     def __post_init__(self) -> None:
-        lower, upper = checked_limits("the response", self.lower, self.upper)
+        lower, upper = checked_limits("a response", self.lower, self.upper)
         object.__setattr__(self, "lower", None if math.isinf(lower) else lower)
         object.__setattr__(self, "upper", None if math.isinf(upper) else upper)
         object.__setattr__(self, "goal", None if self.goal is None else checked_goal(self.goal))
@@ -65,8 +66,7 @@ class Response:
             raise DesignError(f"The goal {self.goal:g} lies outside the limits. Change one or the other.")
         if not isinstance(self.unit, str):
             raise DesignError(f'unit is text, such as "mg"; you gave {shortened(self.unit)}.')
-        if not isinstance(self.transform, str | None):
-            object.__setattr__(self, "transform", finite_number("transform", self.transform))
+        object.__setattr__(self, "transform", checked_transform(self.transform))
 
     @property
     def has_limits(self) -> bool:
@@ -100,19 +100,17 @@ def checked_responses(given: Any, taken: list[str]) -> dict[str, Response] | Non
             )
         names.add(loose(name))
         try:
-            for key in (
-                set(each) - set(known := [field.name for field in fields(Response)])
-                if isinstance(each, Mapping)
-                else ()
-            ):
-                raise unknown("key", key, known)
-            checked[name] = (
-                Response(**each)
-                if isinstance(each, Mapping)
-                else each
-                if isinstance(each, Response)
-                else Response(each)
-            )
+            checked[name] = _as_response(each)
         except DesignError as error:
             raise DesignError(f"Response {name!r}: {error}") from None
     return checked
+
+
+def _as_response(given: Any) -> Response:
+    if not isinstance(given, Mapping):
+        return given if isinstance(given, Response) else Response(given)
+    known = [field.name for field in fields(Response)]
+    for key in given:
+        if key not in known:
+            raise unknown("key", key, known)
+    return Response(**given)

@@ -1,6 +1,7 @@
 """Declared responses, from the problem file to the page, and the commands that need no Python."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -64,6 +65,30 @@ def test_the_command_analyzes_every_response_within_hold_and_limits(filled, caps
 def test_an_empty_response_is_left_out_with_a_warning(filled):
     with pytest.warns(UserWarning, match="left out: assay"):
         assert list(jd.analyze_all(jd.read_spec(SPEC).problem, filled.assign(assay=np.nan))) == ["=cost"]
+    analyses = jd.analyze_all(jd.read_spec(SPEC).problem, filled)
+    with pytest.warns(UserWarning, match="left out: assay"):
+        assert set(analyses.confirm(filled.assign(assay=np.nan))["response"]) == {"=cost"}
+
+
+def test_one_response_keeps_its_limits_and_a_selection_its_transformation(filled, capsys):
+    problem = jd.read_spec(SPEC).problem
+    assert jd.select(problem, filled, "=cost").best.scale_name == "log(=cost)"
+    expected = jd.window({"assay": (jd.analyze(problem, filled, "assay"), 95, 105)}, 0.99)
+    found = printed_json(capsys, "analyze", SPEC, "runs.csv", "--response", "assay", "--chance", 0.99, "-o", "a.html")
+    assert found["window"]["ranges"] == expected.ranges.to_dict("index")
+    assert "a chance of at least 99%" in Path("a.html").read_text("utf-8")
+
+
+def test_a_follow_up_takes_the_exposure_and_a_verdict_names_it(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("p.toml").write_text('runs = 4\nprimary = "linear"\nfamily = "poisson"\nprior = {a = 0}\nfactors.a = [0, 1]\n')
+    Path("runs.csv").write_text("a,hours,y\n0,100,90\n0,100,110\n1,1,95\n1,1,105\n")
+    flags = ["p.toml", "runs.csv", "--exposure", "hours"]
+    assert "for y in a run with hours = 1" in " ".join(printed_json(capsys, "analyze", *flags)["verdict"])
+    assert run_in_process("follow-up", *flags, "--runs", 2, "-o", "next.json") == 0
+    problem = jd.load("next.json").problem
+    assert np.median(problem.prior["a"]) == pytest.approx(np.log(100) / 2, abs=0.05)
+    assert run_in_process("analyze", *flags, "--chance", 0.9) == 2
 
 
 @pytest.mark.parametrize(
@@ -86,6 +111,7 @@ def test_a_bad_flag_is_named(filled, capsys, flags, message):
         ({"y": {"lower": 2, "upper": 1}}, "wrong order"),
         ({"y": {"goal": 5, "upper": 1}}, "outside the limits"),
         ({"y": {"lowr": 2}}, "Unknown key 'lowr'"),
+        ({"y": {"transform": "ln"}}, "Unknown transform"),
         ({"y": "most"}, "Unknown goal"),
         ({"X1": "max"}, "another column"),
     ],
@@ -110,12 +136,13 @@ def test_a_new_problem_file_works_with_and_without_its_comments_and_replaces_no_
     assert path.read_text() == text
 
 
-def test_the_classical_command_keeps_the_responses_of_the_runs_that_it_folds(tmp_path, monkeypatch):
+def test_the_classical_command_keeps_the_responses_of_the_runs_that_it_folds(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "p.toml").write_text(
         'runs = 4\nprimary = "linear"\n[factors]\na = [0, 1]\nb = [0, 1]\nc = ["p", "q"]\n'
     )
     assert run_in_process("classical", "p.toml", "fractional-factorial", "-o", "first.csv") == 0
+    assert "Generators: c = a:b." in capsys.readouterr().out
     first = pd.read_csv("first.csv").assign(y=[4, 3, 2, 1])
     first.to_csv("made.csv", index=False)
     assert run_in_process("classical", "p.toml", "foldover", "--runs", "made.csv", "-o", "both.csv") == 0
@@ -127,7 +154,8 @@ def test_the_classical_command_keeps_the_responses_of_the_runs_that_it_folds(tmp
 @pytest.mark.parametrize(
     ("changes", "criterion"),
     [
-        ({}, "DP"),
+        ({}, "D"),
+        ({"primary": "quadratic"}, "DP"),
         ({"runs": 4}, "D"),
         ({"runs": 4, "potential": "quadratic"}, "Bayes_D"),
         ({"potential": "quadratic"}, "DP^0.333 * LoF_DP^0.333 * MSE_D^0.333"),

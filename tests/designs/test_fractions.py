@@ -119,3 +119,62 @@ def test_the_half_normal_plot_of_box_hunter_and_hunters_half_fraction_has_every_
 def test_bad_input_is_refused_by_name(call, message):
     with pytest.raises(jd.DesignError, match=message):
         call()
+
+
+def lost_to_blocks(table, length):
+    """By brute force: the products of so many factors that are constant in each block, but not in all runs."""
+    products = (table[list(each)].prod(axis=1) for each in itertools.combinations(table.columns.drop("block"), length))
+    return sum(each.nunique() == 2 and each.groupby(table["block"]).nunique().max() == 1 for each in products)
+
+
+@pytest.mark.parametrize(("k", "blocks"), [(4, 4), (5, 4), (5, 8), (6, 4), (6, 8)])
+def test_the_blocks_of_a_factorial_lose_as_little_as_any_choice_of_words(k, blocks):
+    def lengths(words):
+        span = [0]
+        for word in words:
+            span += [each ^ word for each in span]
+        return np.bincount(np.bitwise_count(span[1:]), minlength=k + 1).tolist()
+
+    least = min(map(lengths, itertools.combinations(range(1, 2**k), blocks.bit_length() - 1)))
+    table = jd.fractional_factorial(linear(k, 2**k, blocks=blocks))
+    assert [lost_to_blocks(table, length) for length in range(1, k + 1)] == least[1:]
+
+
+@pytest.mark.parametrize(
+    ("k", "model", "blocks"), [(7, "interactions", 16), *((4, f"x1 + x2 + x3 + x4 + x{j}:x4", 4) for j in (1, 2, 3))]
+)
+def test_the_blocks_spare_the_models_interactions(k, model, blocks):
+    problem = jd.Problem(jd.cube(k, 2), 2**k, model, blocks=blocks)
+    assert jd.evaluate(problem, jd.fractional_factorial(problem))["D"] == pytest.approx(2.0**-k)
+
+
+def test_a_large_factorial_goes_into_pairs_of_mirror_images():
+    table = jd.fractional_factorial(linear(10, 1024, blocks=512))
+    assert not table.groupby("block").sum().to_numpy().any()
+
+
+def test_the_diagnosis_names_what_the_blocks_confound():
+    problem = linear(3, 8, blocks=2)
+    runs = pd.DataFrame(itertools.product([-1, 1], repeat=3), columns=list(problem.factors))
+    for product in ("x1:x2", "x1:x2:x3"):
+        blocked = runs.assign(block=(runs[product.split(":")].prod(axis=1) > 0) + 1)
+        assert f"with the blocks, and cannot be estimated: {product}." in verdict_of(jd.diagnose(problem, blocked))
+
+
+@pytest.mark.parametrize("constraint", ["x1 + x2 + x3 + x4 + x5 <= 4", "x1 + x2 + x3 + x4 + x5 >= -4"])
+def test_a_constraint_picks_the_half_that_keeps_to_it(constraint):
+    problem = linear(5, 16, constraints=[constraint])
+    for table in (jd.fractional_factorial(problem), jd.search(problem).table):
+        assert table.eval(constraint).all()
+        assert jd.diagnose(problem, table).resolution == 5
+
+
+def test_a_foldover_that_frees_nothing_says_so():
+    with pytest.warns(UserWarning, match="only repeat the runs"):
+        jd.foldover(linear(4, 8), jd.fractional_factorial(linear(4, 8)))
+
+
+def test_center_points_do_not_hide_a_labels_alias():
+    problem = jd.Problem(jd.cube(2) | {"c": ["u", "v"]}, 8, "linear", center_points=4)
+    runs = jd.fractional_factorial(problem).eval("y = 5 * x1 * x2 + index % 3 / 10")
+    assert "c[v] with x1:x2" in verdict_of(jd.analyze(problem, runs))

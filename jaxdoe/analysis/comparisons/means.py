@@ -17,6 +17,7 @@ from jaxdoe.errors import DesignError, is_number, unknown
 from jaxdoe.problem.region.factors import Categorical, Component
 from jaxdoe.problem.region.points import Points, natural_values
 from jaxdoe.problem.units.pinning import middle_of
+from jaxdoe.support.tables.cells import as_number
 
 MOST_AVERAGED = 200_000  # combinations of levels
 ANGLES = np.linspace(0, 2 * np.pi, 721)
@@ -107,15 +108,21 @@ class LevelMeans:
         differs[np.triu_indices(len(self.levels), 1)] = self._of_all_pairs["p"] < self.fitted.error.alpha
         return differs | differs.T
 
+    def _position_of(self, control: Any) -> int:
+        """A number may be given as text, and a label that is a number in any of its spellings."""
+        if isinstance(self.factor, Categorical) and str(control) in self.levels:
+            return self.levels.index(str(control))
+        numbers = [as_number(each) for each in self.levels]
+        if isinstance(control, str) or is_number(control):
+            wanted = as_number(control)
+            if wanted is not None and numbers.count(wanted) == 1:
+                return numbers.index(wanted)
+        raise unknown(f"control among the levels of {self.name!r}:", control, self.levels)
+
     def comparisons(self, control: Any = None) -> pd.DataFrame:
         if control is None:
             return self._of_all_pairs.copy()
-        wanted = (
-            str(control) if isinstance(self.factor, Categorical) else float(control) if is_number(control) else None
-        )
-        if wanted not in self.levels:
-            raise unknown(f"control among the levels of {self.name!r}:", control, self.levels)
-        first = np.delete(np.arange(len(self.levels)), position := self.levels.index(wanted))
+        first = np.delete(np.arange(len(self.levels)), position := self._position_of(control))
         covariance = self.fitted.inference.covariance(self.rows[first] - self.rows[position])
         is_real = np.diagonal(covariance) > 1e-20 * covariance.max()
         largest = (

@@ -11,10 +11,9 @@ from scipy.optimize import brentq, minimize_scalar
 
 from jaxdoe.analysis.fitting.least_squares import LinearFit
 from jaxdoe.analysis.fitting.observed import Observed
-from jaxdoe.errors import DesignError, finite_number, is_number, unknown
-from jaxdoe.problem.models.transforms import Transform
+from jaxdoe.errors import DesignError
+from jaxdoe.problem.models.transforms import Transform, checked_transform
 
-NAMED = ("log", "sqrt", "logit", "box-cox")
 POWERS = np.linspace(-5, 5, 201)
 LEVEL = 0.95
 
@@ -77,9 +76,8 @@ def box_cox_of(fit: LinearFit, responses: Float[np.ndarray, " n"], without: int 
 
 def scale_for(given: Any, fit: LinearFit | None, observed: Observed) -> Transform:
     """Box and Cox's power takes a `fit`."""
-    if not is_number(given) and given is not None and (not isinstance(given, str) or given not in NAMED):
-        raise unknown("transform", given, [*NAMED, "a power such as -1"])
-    power = finite_number("transform", given) if is_number(given) else {None: 1.0, "log": 0.0, "sqrt": 0.5}.get(given)
+    given = checked_transform(given)
+    power = given if isinstance(given, float) else {None: 1.0, "log": 0.0, "sqrt": 0.5}.get(given)
     responses = observed.responses
     if power == 1:
         return Transform()

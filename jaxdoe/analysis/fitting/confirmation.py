@@ -8,12 +8,17 @@ import pandas as pd
 
 from jaxdoe.analysis.fitting.fitted import Fitted
 from jaxdoe.analysis.fitting.kenward_roger import FurtherRuns
-from jaxdoe.analysis.fitting.observed import Exposure, check_possible, trials_in
+from jaxdoe.analysis.fitting.observed import TRIALS, check_possible, trials_in
 from jaxdoe.errors import DesignError
 from jaxdoe.problem.region.points import code_table, natural_table, numeric_names, treatment_labels
 from jaxdoe.problem.units.units import combined
 from jaxdoe.support.tables import cells
-from jaxdoe.support.tables.reading import Table, read_table
+from jaxdoe.support.tables.reading import Table, matching, read_table
+
+IN_BLOCKS = (
+    "The intervals are for the average block, whatever block these runs were made in, so a shift between blocks counts "
+    "against them. To allow for one, state the blocks as a random stratum."
+)
 
 
 def confirmation_of(fitted: Fitted, table: Any) -> pd.DataFrame:
@@ -25,9 +30,8 @@ def confirmation_of(fitted: Fitted, table: Any) -> pd.DataFrame:
         )
     strata = [each.name for each in fitted.fit.runs.units.random]
     needed = [*problem.factors, name, *filter(None, [fitted.observed.exposure])]
-    sheet = read_table(
-        table, needed, [*strata, *problem.unit_columns.fitted_covariates, "trials"], "the confirmation runs"
-    )
+    optional = [*strata, *problem.unit_columns.fitted_covariates, fitted.observed.trials_column or TRIALS]
+    sheet = read_table(table, needed, optional, "the table of confirmation runs")
     responses = cells.numbers(sheet, name, numeric_names(problem.factors), may_be_missing=True)
     if (is_empty := np.isnan(responses)).all():
         raise DesignError(f"The column {name!r} of {sheet.source} is empty. Fill in the responses.")
@@ -52,7 +56,7 @@ def confirmation_of(fitted: Fitted, table: Any) -> pd.DataFrame:
         numbers = {key: float(found[key][0]) for key in ("estimate", "lower", "upper")}
         rows.append({"runs": len(own), "observed": _mean_of(fitted, responses[own], sizes[own]), **numbers})
     firsts, numbers = np.unique(groups, return_index=True)[1], pd.DataFrame(rows)
-    for caution in fitted.cautions_at(points[firsts]):
+    for caution in fitted.cautions_at(points[firsts]) + ([IN_BLOCKS] if problem.is_blocked else []):
         warnings.warn(caution, stacklevel=3)
     numbers["agrees"] = numbers["observed"].between(numbers["lower"] - 1e-12, numbers["upper"] + 1e-12)
     return fitted.beside(pd.concat([settings, given], axis=1).iloc[firsts].reset_index(drop=True), numbers)
@@ -61,12 +65,13 @@ def confirmation_of(fitted: Fitted, table: Any) -> pd.DataFrame:
 def _sizes_of(fitted: Fitted, sheet: Table) -> np.ndarray:
     """Each run's exposure or trials. Without a column of those, trials are as in the experiment."""
     problem, observed = fitted.problem, fitted.observed
-    if observed.exposure is not None:
-        return trials_in(problem, sheet, Exposure(observed.exposure))
-    if problem.family != "binomial" or "trials" in sheet.cells:
+    if observed.trials_column in sheet.cells:
+        return trials_in(problem, sheet, observed.trials_column)
+    if problem.family != "binomial" or matching(TRIALS, list(sheet.cells)):
         return trials_in(problem, sheet, None)
     if np.ptp(observed.trials):
-        raise DesignError(f"The runs differed in their trials, so {sheet.source} needs a column 'trials'. Add it.")
+        column = observed.trials_column or TRIALS
+        raise DesignError(f"The runs differed in their trials, so {sheet.source} needs a column {column!r}. Add it.")
     return np.full(len(sheet.cells), observed.trials[0])
 
 

@@ -12,6 +12,7 @@ from jaxdoe.designs.run_sheet import sheet_columns
 from jaxdoe.errors import DesignError, listing, shortened, whole_number
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.region.points import numeric_names
+from jaxdoe.problem.responses import checked_goal
 from jaxdoe.problem.units.columns import places_by_run
 from jaxdoe.problem.units.covariates import holds_numbers
 from jaxdoe.problem.units.discrepancies import discrepancies
@@ -48,7 +49,12 @@ class Observed(NamedTuple):
     whole_sheet: Table | None = None  # on a network, a run without a response still reaches its neighbours
     outputs: Int[np.ndarray, " n"] | None = None  # with several, there is a row for each, and this says whose it is
     is_opt_out: Bool[np.ndarray, " n"] | None = None  # such a row has the settings of another of its set
-    exposure: str | None = None  # the column that `trials` then comes from
+    trials_column: str | None = None  # if the user named one
+
+    @property
+    def exposure(self) -> str | None:
+        """The name of that column, if it holds exposures."""
+        return str(self.trials_column) if isinstance(self.trials_column, Exposure) else None
 
     def under(self, problem: Problem) -> "Observed":
         """For other models of the same experiment. On a network, those decide what a run receives."""
@@ -79,6 +85,17 @@ class Observed(NamedTuple):
 def _refuse(sheet: Table, column: str, is_wrong: Bool[np.ndarray, " n"], reason: str) -> None:
     if is_wrong.any():
         raise sheet.error(sheet.cells.index[is_wrong.argmax()], column, reason)
+
+
+def as_declared(problem: Problem, response: Any, goal: Any, transform: Any) -> tuple[Any, str | float | None, Any]:
+    """The response, its goal and its transformation. What is not given is as the problem declares it."""
+    declared = checked_problem(problem).responses or {}
+    if response == "y" and response not in declared and len(declared) == 1:
+        response = next(iter(declared))
+    if isinstance(response, str) and response in declared:
+        goal = declared[response].goal if goal is None else goal
+        transform = declared[response].transform if transform is None else transform
+    return response, None if goal is None else checked_goal(goal), transform
 
 
 def read_responses(problem: Problem, table: Any, response: str, trials: Any = None) -> Observed:
@@ -114,7 +131,7 @@ def read_responses(problem: Problem, table: Any, response: str, trials: Any = No
         warnings.warn(note, stacklevel=1)
     notes = (*discrepancies(problem.unit_columns, sheet, runs.units), *of_places)
     observed = Observed(response, sheet, runs, responses / counts, counts, covariates, left_out, notes, whole)
-    observed = observed._replace(exposure=str(trials) if isinstance(trials, Exposure) else None)
+    observed = observed._replace(trials_column=trials if isinstance(trials, str) else None)
     observed = _with_a_row_for_each_run(observed, problem.family, problem.runs)
     return observed._replace(covariates=observed.covariates.set_axis(run_names(observed.sheet)))
 

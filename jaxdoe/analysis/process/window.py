@@ -154,7 +154,7 @@ class Window(Sections):
         settings = settings_text(self.problem.decode(self.best_point).iloc[0].to_dict(), setting_digits(self.problem))
         safest = f"The safest settings give {percent(chances[-1])}: {settings}."
         if self.exists:
-            share = f"about {percent(self.share)}" if self.share >= 0.001 else "under 0.1%"
+            share = "under 0.1%" if self.share < 0.001 else f"about {round(100 * self.share, 1):g}%"
             lines = [
                 f"A new run meets all the limits with a chance of at least {wanted} in {share} of the region.",
                 safest,
@@ -283,11 +283,19 @@ def window(
     _check_same_runs(specifications)
     region = fits[0].problem.design_region
     found = Window(
-        specifications, probability("chance", chance), Variation(region, variation), Scope(region, limits, hold)
+        specifications, probability("chance", chance, 0.9), Variation(region, variation), Scope(region, limits, hold)
     )
     if not found.exists:
         warnings.warn(" ".join(found.verdict()[:3]), stacklevel=2)
     return found
+
+
+def declared_window(fitted: Fitted, **options: Any) -> Window | None:
+    """Of the limits that the problem declares for this one response, if it has any."""
+    declared = (fitted.problem.responses or {}).get(fitted.response)
+    if declared is None or not declared.has_limits:
+        return None
+    return window({fitted.response: (fitted, declared.lower, declared.upper)}, **options)
 
 
 def _specification(name: Any, given: Any) -> Specification:
@@ -299,7 +307,7 @@ def _specification(name: Any, given: Any) -> Specification:
         raise DesignError(
             f"{name!r} takes (analysis, lower, upper), with None for no limit; you gave {shortened(given)}."
         )
-    fitted, (lower, upper) = given[0], checked_limits(name, *given[1:])
+    fitted, (lower, upper) = given[0], checked_limits(repr(name), *given[1:])
     if math.isinf(lower) and math.isinf(upper):
         raise DesignError(f"{name!r} has neither a lower nor an upper limit. Give it one, or leave it out.")
     fitted = fitted.of_output(name) if len(fitted.outputs) > 1 and name in fitted.outputs else fitted

@@ -118,6 +118,12 @@ def of_the_units(fitted: Fitted) -> list[str]:
     return [f"The variances: {listing(described, 12)}."]
 
 
+def of_exposure(fitted: Fitted) -> list[str]:
+    if (exposure := fitted.observed.exposure) is None:
+        return []
+    return [f"All the estimates, and any limits, are for {fitted.response} in a run with {exposure} = 1."]
+
+
 def of_covariates(fitted: Fitted) -> list[str]:
     tests = fitted.covariate_terms
     if tests is None or not len(clear := tests.index[tests["p"] < fitted.error.alpha]):

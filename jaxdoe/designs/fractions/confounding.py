@@ -7,13 +7,17 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from jaxdoe.designs.display import Section, significant
 from jaxdoe.designs.fractions.aberration import Signs, word_lengths
+from jaxdoe.errors import listing
 from jaxdoe.problem.models.scatter import at_their_levels
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.grid import SAME_SETTING
 from jaxdoe.problem.region.points import Points
+from jaxdoe.problem.units.runs import Runs
+from jaxdoe.problem.units.units import Labels
 
 ROMAN = ["I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X"]
 MEANINGS = {
@@ -45,12 +49,17 @@ def signs_in(problem: Problem, points: Points) -> tuple[Signs, np.ndarray] | Non
     return None
 
 
+def _as_bits(is_set: Bool[np.ndarray, " n"]) -> int:
+    return int.from_bytes(np.packbits(is_set, bitorder="little").tobytes(), "little")
+
+
 class Confounding:
     """Of two-level runs. A contrast is held as a whole number, with a bit for each run in which it is low."""
 
-    def __init__(self, names: list[str], signs: Signs) -> None:
+    def __init__(self, names: list[str], signs: Signs, blocks: Labels | None = None) -> None:
         self.names, self.signs, self.everywhere = names, signs, 2 ** len(signs) - 1
-        self.columns = [int.from_bytes(np.packbits(~each, bitorder="little").tobytes(), "little") for each in signs.T]
+        self.columns = [_as_bits(~each) for each in signs.T]
+        self.blocks = [] if blocks is None else [_as_bits(blocks == each) for each in np.unique(blocks)]
 
     def name_of(self, term: Term) -> str:
         return ":".join(self.names[j] for j in term) or "intercept"
@@ -134,19 +143,37 @@ class Confounding:
             latest = [term for term in longer if found.setdefault(self.contrast_of(term)[0], own := [term]) is own]
         return {bits: terms for bits, terms in found.items() if bits}
 
-    def verdict(self) -> list[str]:
-        if len(self.names) < 3:
+    @property
+    def lost_to_blocks(self) -> list[Term]:
+        """The terms that are constant in each block, from the shortest. A longer product stands for its aliases."""
+        if len(self.blocks) < 2:
             return []
+        contrasts = self.every_contrast() if self.is_regular else self.short_terms
+        lost = [
+            terms
+            for bits, terms in contrasts.items()
+            if bits and all(bits & block in (0, block) for block in self.blocks)
+        ]
+        return sorted(itertools.chain(*lost), key=lambda term: (len(term), term))
+
+    def verdict(self) -> list[str]:
+        lines = [self._of_resolution()] if len(self.names) >= 3 else []
+        if lost := self.lost_to_blocks:
+            names = listing(map(self.name_of, lost), 15)
+            lines.append(f"These terms are confounded with the blocks, and cannot be estimated: {names}.")
+        return lines
+
+    def _of_resolution(self) -> str:
         if math.isinf(resolution := self.resolution):
-            return ["The runs are a full two-level factorial, so no interaction is aliased with another."]
+            return "The runs are a full two-level factorial, so no interaction is aliased with another."
         name, meaning = (
             ROMAN[int(resolution) - 1] if resolution <= len(ROMAN) else resolution,
             MEANINGS[min(int(resolution), 5)],
         )
         if self.is_regular:
-            return [f"The runs are a regular two-level fraction of resolution {name}: {meaning}."]
+            return f"The runs are a regular two-level fraction of resolution {name}: {meaning}."
         partly = meaning.replace("are aliased", "are partly or fully aliased")
-        return [f"The runs are a two-level design of resolution {name}, and no regular fraction: {partly}."]
+        return f"The runs are a two-level design of resolution {name}, and no regular fraction: {partly}."
 
     def sections(self) -> list[Section]:
         if len(self.names) < 3 or math.isinf(self.resolution):
@@ -154,19 +181,23 @@ class Confounding:
         shown = list(self.word_lengths.items())[int(self.resolution) - 1 :][:SHOWN_LENGTHS]
         lengths = pd.DataFrame([{f"length {length}": significant(count, 6) for length, count in shown}])
         text = "How many products of so many factors are constant, or how nearly. Fewer short ones are better."
-        text += f"\nGenerators: {', '.join(self.generators)}." if self.generators else ""
+        found = [Section("Word lengths", f"{text}\n{self.generators_text}".strip(), lengths)]
+        return [*found, Section("Alias chains", self.chains_text("\n"), None)] if self.chains else found
+
+    @property
+    def generators_text(self) -> str:
+        return f"Generators: {', '.join(self.generators)}." if self.generators else ""
+
+    def chains_text(self, between: str) -> str:
+        if not self.chains:
+            return ""
         lines = [self.chain_text(each, SHOWN_TERMS) for each in self.chains[:SHOWN_CHAINS]]
-        if max([len(self.chains) / SHOWN_CHAINS, *(len(each) / SHOWN_TERMS for each in self.chains)]) > 1:
+        if len(self.chains) > SHOWN_CHAINS or max(map(len, self.chains)) > SHOWN_TERMS:
             lines.append("The diagnosis has them all in alias_chains.")
-        opening = (
-            "The runs cannot tell the terms of a line apart, and estimate only their sum. Longer products are left out."
-        )
-        return [
-            Section("Word lengths", text, lengths),
-            *[Section("Alias chains", "\n".join([opening, *lines]), None)] * bool(lines),
-        ]
+        opening = "The runs cannot tell the terms of a chain apart, and estimate only their sum. Longer products are left out."
+        return f"{opening}\n{between.join(lines)}"
 
 
-def confounding_of(problem: Problem, points: Points) -> Confounding | None:
-    found = signs_in(problem, points)
-    return found and Confounding(list(problem.factors), found[0])
+def confounding_of(problem: Problem, runs: Runs) -> Confounding | None:
+    found = signs_in(problem, runs.points)
+    return found and Confounding(list(problem.factors), found[0], runs.units.blocks.labels[found[1]])

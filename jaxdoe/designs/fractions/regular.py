@@ -1,6 +1,6 @@
 """Regular two-level fractions, and foldovers, as tables of runs."""
 
-import itertools
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -8,24 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdoe.designs.classical import blocking_words, table_of
-from jaxdoe.designs.fractions.aberration import least_aberration, signs_of
+from jaxdoe.designs.classical import table_of
+from jaxdoe.designs.fractions.aberration import Signs, least_aberration, signs_of
+from jaxdoe.designs.fractions.blocking import block_columns
 from jaxdoe.errors import DesignError, RunCountError, shortened, unknown
 from jaxdoe.problem.models.estimability import first_dependent_column
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.region.factors import Categorical, Component, Discrete
-from jaxdoe.problem.region.points import Points, code_table, natural_table, nearest_index
+from jaxdoe.problem.region.points import Points, code_table, first_of_each, natural_table, nearest_index
 from jaxdoe.support.tables.cells import typed_column
 
 ARRANGEMENTS = 2000  # of the factors among the columns, that are tried for a model with some interactions
-MOST_BLOCKINGS = 20_000
+SIGN_CHANGES = 256  # that are tried under constraints
 
 
 def fractional_factorial(problem: Problem) -> pd.DataFrame:
     """The regular two-level fraction of least aberration that is found for the problem's factors and runs.
 
     A number takes the two ends of its range. With as many runs as settings it is the full factorial, and with more it
-    repeats that. Blocks are confounded with the longest interactions that can be found. Constraints are not applied.
+    repeats that. Blocks are confounded with the longest interactions that can be found. Under constraints, it takes
+    the signs with which the fewest runs break one, and warns of any that do.
 
     Args:
         problem: its runs, less any center points, and its blocks must each number a power of two.
@@ -42,7 +44,8 @@ def fractional_factorial(problem: Problem) -> pd.DataFrame:
     plan, is_estimable = fraction_in_blocks(checked_problem(problem))
     if not is_estimable:
         message = (
-            "This fraction cannot estimate every term of the primary model. Use a smaller model, more runs, or search."
+            "This fraction cannot estimate every term of the primary model. Use a smaller model, more runs, "
+            "fewer blocks, or search."
         )
         warnings.warn(message, stacklevel=2)
     centers = np.split(problem.pinned.points, len(plan))
@@ -57,28 +60,34 @@ def fraction_in_blocks(problem: Problem) -> tuple[list[Points], bool]:
     n, k, n_blocks = _checked_size(problem), len(problem.factors), len(problem.blocks)
     n_basic = min(n.bit_length() - 1, k)
     columns = least_aberration(k, n_basic)
-    signs = signs_of((*columns, *_block_columns(columns, n, n_blocks)), n.bit_length() - 1)
+    signs = signs_of((*columns, *block_columns(columns, n, n_blocks)), n.bit_length() - 1)
     blocks, (low, high) = signs[:, k:] @ 2 ** np.arange(signs.shape[1] - k), problem.design_region.coded_ranges.T
 
+    def can_estimate(order: np.ndarray) -> bool:
+        rows = problem.models.own_rows(np.vstack([np.where(signs[:, order], high, low), problem.pinned.points]))
+        in_block = np.eye(n_blocks)[np.append(blocks, problem.pinned.blocks)]
+        return first_dependent_column(np.hstack([in_block, rows])) is None
+
     orders, rng = [np.arange(k)], np.random.default_rng(0)
-    if (
-        len(problem.models.own_columns) + n_blocks <= n
-        and k > n_basic
-        and any(len(each.factors) > 1 for each in problem.primary_columns)
-    ):
+    has_products = any(len(each.factors) > 1 for each in problem.primary_columns)
+    if has_products and len(problem.models.own_columns) + n_blocks <= n and (k > n_basic or n_blocks > 1):
         orders += [rng.permutation(k) for _ in range(min(ARRANGEMENTS, 2**23 // n**2))]
-    for order in orders:
-        points = np.where(signs[:, order], high, low)
-        rows = problem.models.own_rows(np.vstack([points, problem.pinned.points]))
-        if (
-            is_estimable := first_dependent_column(
-                np.hstack([np.eye(n_blocks)[np.append(blocks, problem.pinned.blocks)], rows])
-            )
-            is None
-        ):
+    order = next(filter(can_estimate, orders), None)
+    points = _most_feasible(problem, signs[:, :k] if order is None else signs[:, order], rng)
+    return [points[blocks == block] for block in range(n_blocks)], order is not None
+
+
+def _most_feasible(problem: Problem, signs: Signs, rng: np.random.Generator) -> Points:
+    """Changing some factors' signs gives another fraction with the same words, which may keep to the constraints."""
+    region, fewest = problem.design_region, math.inf
+    low, high = region.coded_ranges[:, 0], region.coded_ranges[:, 1]
+    for is_turned in [False, *rng.integers(2, size=(SIGN_CHANGES, signs.shape[1]), dtype=bool)]:
+        points = np.where(signs ^ is_turned, high, low)
+        if (broken := np.sum(~region.constraints.known(points))) < fewest:
+            best, fewest = points, broken
+        if not broken:
             break
-    points = points if is_estimable else np.where(signs[:, :k], high, low)
-    return [points[blocks == block] for block in range(n_blocks)], is_estimable
+    return best
 
 
 def _checked_size(problem: Problem) -> int:
@@ -104,32 +113,6 @@ def _checked_size(problem: Problem) -> int:
             f"A fraction has 1, 2, 4 or 8 blocks and so on, of one size, and not {list(problem.blocks)}. Use search."
         )
     return n
-
-
-def _block_columns(columns: tuple[int, ...], n: int, n_blocks: int) -> tuple[int, ...]:
-    """No product of them is a factor's column. Of those that are tried, they confound the fewest short interactions."""
-    if not (count := n_blocks.bit_length() - 1):
-        return ()
-    ways = np.zeros((4, n))  # of writing each column as a product of 0, 1, 2 and 3 factors
-    ways[0, 0] = 1
-    for column in columns:
-        ways[1:] += ways[:-1, np.arange(n) ^ column]
-    free = [each for each in np.lexsort(ways[::-1]).tolist() if each and not ways[1, each]]
-
-    def spanned(words: tuple[int, ...]) -> list[int]:
-        found = [0]
-        for word in words:
-            found += [each ^ word for each in found]
-        return found[1:]
-
-    tried = itertools.islice(itertools.combinations(free, count), MOST_BLOCKINGS)
-    first = blocking_words(count, free) if n <= 128 else None
-    allowed = [each for each in [*tried, *filter(None, [first])] if not ways[:2, spanned(each)].any()]
-    if not allowed:
-        raise DesignError(
-            f"No way was found to make {n_blocks} blocks without confounding a factor. Use fewer, or search."
-        )
-    return min(allowed, key=lambda each: ways[2:, spanned(each)].sum(axis=1).tolist())
 
 
 def foldover(problem: Problem, table: Any, factors: Iterable[str] | None = None) -> pd.DataFrame:
@@ -162,13 +145,17 @@ def foldover(problem: Problem, table: Any, factors: Iterable[str] | None = None)
             "A foldover cannot lay out strata, covariates or a network. Use follow_up, or search with fixed=."
         )
     made = natural_table(read, problem.factors)
-    points = code_table(made, problem.factors)
+    before = code_table(made, problem.factors)
+    points = before.copy()
     for name in dict.fromkeys(chosen):
         if name not in names:
             raise unknown("factor", name, names)
         points[:, names.index(name)] = _mirrored(name, problem.factors[name], points[:, names.index(name)])
     if broken := int(np.sum(~problem.design_region.constraints.known(points))):
         warnings.warn(f"{broken} of the mirror images break a constraint. Use follow_up to keep to it.", stacklevel=2)
+    if len(first_of_each(np.vstack([before, points]).round(9))) == len(first_of_each(before.round(9))):
+        message = "The mirror images only repeat the runs, and free no term. Mirror fewer factors, with factors=."
+        warnings.warn(message, stacklevel=2)
 
     made.insert(0, "block", problem.unit_columns.natural(read)["block"] if problem.is_blocked else 1)
     for name in read.cells.columns.difference(made.columns, sort=False):

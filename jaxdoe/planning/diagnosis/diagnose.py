@@ -15,7 +15,6 @@ from jaxdoe.planning.diagnosis.diagnosis import Diagnosis
 from jaxdoe.planning.diagnosis.incomplete_blocks import incomplete_blocks_of
 from jaxdoe.planning.diagnosis.over_prior import diagnosis_over_prior
 from jaxdoe.planning.diagnosis.power import f_test_power, term_power
-from jaxdoe.planning.diagnosis.spacing import Spacing
 from jaxdoe.problem.problem import Problem, checked_problem
 from jaxdoe.problem.region.sampling import region_sample
 
@@ -75,7 +74,7 @@ def diagnose(
 
     return Diagnosis(
         problem=problem,
-        _spacing=Spacing(problem, fit.runs.points),
+        _runs=fit.runs,
         _aliasing=tuple(fit.aliasing),
         _incomplete=incomplete_blocks_of(problem, fit.runs),
         alpha=alpha,

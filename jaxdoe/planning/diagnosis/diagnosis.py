@@ -12,6 +12,7 @@ from jaxdoe.errors import listing
 from jaxdoe.planning.diagnosis.incomplete_blocks import NO_INCOMPLETE_BLOCKS, BlockComparisons
 from jaxdoe.planning.diagnosis.spacing import Spacing
 from jaxdoe.problem.problem import Problem
+from jaxdoe.problem.units.runs import Runs
 
 GOOD_POWER = 0.8
 
@@ -52,16 +53,16 @@ class Diagnosis(Sections):
     variance_ratios: pd.DataFrame
     _aliasing: tuple[str, ...] = ()
     _incomplete: BlockComparisons = NO_INCOMPLETE_BLOCKS
-    _spacing: Spacing | None = field(default=None, kw_only=True)
+    _runs: Runs | None = field(default=None, kw_only=True)
 
-    @property
+    @cached_property
     def spacing(self) -> Spacing:
-        assert self._spacing is not None
-        return self._spacing
+        assert self._runs is not None
+        return Spacing(self.problem, self._runs.points)
 
     @cached_property
     def _confounding(self) -> Confounding | None:
-        return confounding_of(self.problem, self.spacing.points)
+        return None if self._runs is None else confounding_of(self.problem, self._runs)
 
     @property
     def word_lengths(self) -> dict[int, float]:

@@ -16,7 +16,6 @@ from jaxdoe.errors import listing
 from jaxdoe.planning.diagnosis.diagnosis import Diagnosis
 from jaxdoe.planning.diagnosis.information import RELATIVE, Planned
 from jaxdoe.planning.diagnosis.simulation import Simulator
-from jaxdoe.planning.diagnosis.spacing import Spacing
 from jaxdoe.problem.curves.stated import StatedCurve
 from jaxdoe.problem.problem import Problem
 from jaxdoe.problem.region.sampling import spread_points
@@ -178,7 +177,7 @@ def diagnosis_over_prior(
         np.hsplit(design.whitened(columns), [len(names)]),
     )
     return PriorDiagnosis(
-        _spacing=Spacing(problem, planned.runs.points),
+        _runs=planned.runs,
         problem=problem,
         alpha=alpha,
         effect=effect,

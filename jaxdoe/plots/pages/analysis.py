@@ -12,7 +12,7 @@ import pandas as pd
 from jaxdoe import plots
 from jaxdoe.analysis.analyze import Analysis, analysis_of
 from jaxdoe.analysis.fitting.fitted import Fitted
-from jaxdoe.analysis.process.window import Window, window
+from jaxdoe.analysis.process.window import Window, declared_window
 from jaxdoe.analysis.verdict.labels import labels_that_matter
 from jaxdoe.designs.display import Section, rough
 from jaxdoe.errors import DesignError, listing
@@ -34,14 +34,13 @@ def analysis_html(
     return "\n".join([*parts, residuals])
 
 
-def save_analysis(path: str | os.PathLike[str], analysis: Analysis) -> None:
-    """With the window of any limits that its problem declares."""
+def save_analysis(path: str | os.PathLike[str], analysis: Analysis, found: Window | None = None) -> None:
+    """With a window, which is by default that of any limits that its problem declares."""
     check_writable(path, SUFFIXES)
-    (best, findings, tables), found = analysis.page_parts(), None
-    declared = (analysis.problem.responses or {}).get(analysis.response)
-    if declared is not None and declared.has_limits:
-        with suppress(DesignError), warnings.catch_warnings(action="ignore"):  # the page itself says if there is none
-            found = window({analysis.response: (analysis, declared.lower, declared.upper)})
+    best, findings, tables = analysis.page_parts()
+    with suppress(DesignError), warnings.catch_warnings(action="ignore"):  # the page itself says if there is none
+        found = found or declared_window(analysis)
+    findings += [] if found is None else found.sections()
     buttons = {"Best settings": best, "Safest settings": None if found is None else found.best_point}
     profiler = profiler_html({analysis.response: analysis}, found, buttons)
     write_page(path, f"Analysis of {analysis.response}", analysis_html(analysis, best, findings, tables, profiler))

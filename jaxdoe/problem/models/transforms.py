@@ -1,14 +1,24 @@
 """Scales on which a linear model may suit a response better than on its own. In NumPy or in JAX."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxdoe.errors import finite_number, is_number, unknown
 from jaxdoe.problem.models.families import LIMITS, Link, Numbers
 from jaxdoe.support.arrays import namespace
 
 TINY = 1e-30
+NAMED = ("log", "sqrt", "logit", "box-cox")
+
+
+def checked_transform(given: Any) -> str | float | None:
+    if is_number(given):
+        return finite_number("transform", given)
+    if given is not None and (not isinstance(given, str) or given not in NAMED):
+        raise unknown("transform", given, [*NAMED, "a power such as -1"])
+    return given
 
 
 class Transform(NamedTuple):

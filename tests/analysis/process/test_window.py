@@ -164,6 +164,19 @@ def test_confirmation_runs_get_the_prediction_interval_of_their_mean():
     assert found["agrees"].tolist() == [True, False]
 
 
+def test_confirmation_runs_have_their_own_trials_in_the_column_that_the_fit_took():
+    problem = jd.Problem({"g": ["a", "b"]}, 4, "linear", family="binomial", prior={"intercept": 0})
+    analysis = jd.analyze(problem, {"g": list("aabb"), "y": [5, 7, 14, 16], "n": [20] * 4}, trials="n")
+    for made, share in (({"n": [50]}, 0.3), ({"Trials": [30]}, 0.5), ({}, 0.75)):
+        assert analysis.confirm({"g": ["a"], "y": [15], **made})["observed"].tolist() == [share]
+
+
+def test_a_confirmation_in_blocks_says_that_it_is_for_the_average_one():
+    (analysis,) = analyses(PLANE.replace(blocks=3), GRID.assign(block=np.repeat([1, 2, 3], 9)), y="x1")
+    with pytest.warns(UserWarning, match="average block"):
+        analysis.confirm({"x1": [0], "x2": [0], "block": [2], "y": [0]})
+
+
 def test_bad_input_is_refused_by_name():
     (u,) = analyses(PLANE, GRID, u="x1")
     (other,) = analyses(jd.Problem(jd.cube(1), 27, "linear"), GRID, v="x1")
