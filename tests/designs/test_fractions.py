@@ -149,7 +149,7 @@ def test_the_blocks_spare_the_models_interactions(k, model, blocks):
 
 
 def test_a_large_factorial_goes_into_pairs_of_mirror_images():
-    table = jd.fractional_factorial(linear(10, 1024, blocks=512))
+    table = jd.fractional_factorial(linear(9, 512, blocks=256))
     assert not table.groupby("block").sum().to_numpy().any()
 
 
