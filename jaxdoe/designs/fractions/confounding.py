@@ -194,9 +194,7 @@ class Confounding:
         lines = [self.chain_text(each, SHOWN_TERMS) for each in self.chains[:SHOWN_CHAINS]]
         if len(self.chains) > SHOWN_CHAINS or max(map(len, self.chains)) > SHOWN_TERMS:
             lines.append("The diagnosis has them all in alias_chains.")
-        opening = (
-            "The runs cannot tell a chain's terms apart, and estimate only their sum. Longer products are left out."
-        )
+        opening = "The runs estimate only the sum of each chain's terms. Longer products are left out."
         return f"{opening}\n{between.join(lines)}"
 
 
