@@ -9,8 +9,10 @@ from typing import Any
 import pandas as pd
 
 from jaxdoe.analysis.analyze import Analysis, analyze
-from jaxdoe.analysis.process.window import Window, percent, window
+from jaxdoe.analysis.process.chances import percent
+from jaxdoe.analysis.process.window import Window, window
 from jaxdoe.analysis.surface.goals import Desire, optimum
+from jaxdoe.analysis.surface.scope import Scope
 from jaxdoe.designs.display import Section, Sections, setting_digits, significant
 from jaxdoe.errors import DesignError, listing
 from jaxdoe.problem.problem import Problem, checked_problem
@@ -77,6 +79,8 @@ class Analyses(Sections, Mapping[str, Analysis]):
         if self.window is not None:
             chance = self.window.chance(self.optimum)["all"].iloc[0]
             text += f" The chance of meeting all the limits there is {percent(chance)}."
+            if self.window.chances.variation:
+                text += " That allows for the variation in use, but the choice of these settings does not."
         return [*found, Section("The best settings for the goals", text, pd.DataFrame([shown]))]
 
     def all_sections(self) -> list[Section]:
@@ -92,7 +96,8 @@ class Analyses(Sections, Mapping[str, Analysis]):
         """Write one HTML page with the findings, a profiler, and each response's analysis."""
         from jaxdoe.plots.pages.analysis import save_responses  # matplotlib is slow to import
 
-        save_responses(path, self, self.window, self.findings(), self.optimum)
+        scope = Scope(self.problem.design_region, **self.scope)
+        save_responses(path, self, self.window, self.findings(), scope, self.optimum)
 
     def to_dict(self) -> dict[str, Any]:
         """The findings and the tables."""
@@ -128,7 +133,7 @@ def analyze_all(
         problem: with `responses`. One whose column is still empty is left out, with a warning.
         table (DataFrame, Design, mapping or path): the runs in natural units, with their responses.
         chance: as in `window`.
-        variation: as in `window`.
+        variation: as in `window`. The `optimum` does not allow for it.
         limits: for some factors, `(low, high)`, with None for no limit.
         hold: for some factors, the one setting that they keep.
         options: those of `analyze`, for every response.

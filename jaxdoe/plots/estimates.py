@@ -117,6 +117,10 @@ def observed_against_fitted(analysis: Fitted, ax: Axes | None = None) -> Axes:
     """
     ax, table = axes_or_new(ax, (4.8, 4.4)), analysis.residuals
     name = analysis.scale_name if analysis.problem.likelihood is None else analysis.response
+    if analysis.observed.exposure is not None:
+        name = f"{name} / {analysis.observed.exposure}"
+    elif analysis.problem.family == "binomial":
+        name = f"share of {name}"
     for output, own in table.groupby("output", sort=False) if "output" in table else [(name, table)]:
         ax.plot(own["fitted"], own["observed"], "o", markersize=5, label=literal(output))
     ax.axline((table["fitted"].mean(),) * 2, slope=1, color="0.5", linewidth=0.8, zorder=0)

@@ -25,7 +25,8 @@ def window(found: Window, factors: Sequence[str] | None = None, at: Any = None, 
     """The window in two numeric factors or three components, with a line where each response's mean meets a limit.
 
     The window keeps clear of the lines by as much as a new run may scatter. A star marks the safest settings.
-    A dotted box shows the ranges, if the other factors are within theirs.
+    A dotted box shows the ranges, if the other factors are within theirs. Grey parts are not feasible, or lie
+    beyond the factors' `limits`.
 
     Args:
         found: from `jd.window`.
@@ -49,7 +50,9 @@ def window(found: Window, factors: Sequence[str] | None = None, at: Any = None, 
     ax = axes_or_new(ax, (7.5, 5.2))
     points, flat = slice_of(problem, shown, point, ax)
     grid, (x, y) = points.reshape(STEPS, STEPS, -1), (each.reshape(STEPS, STEPS) for each in flat(points).T)
-    feasible, thin = is_feasible(problem, points).reshape(x.shape), (slice(None, None, THINNING),) * 2
+    limited = [j for j in shown if not found.scope.is_held[j]]
+    is_allowed = np.isclose(points, points.clip(found.scope.low, found.scope.high))[:, limited].all(axis=1)
+    feasible, thin = (is_feasible(problem, points) & is_allowed).reshape(x.shape), (slice(None, None, THINNING),) * 2
 
     chances = found.chances(grid[thin].reshape(-1, len(point)), SHARE_DRAWS)[:, -1].reshape(x[thin].shape)
     ax.contourf(x[thin], y[thin], chances, [found.least_chance, 2], colors=GREEN)
@@ -62,7 +65,7 @@ def window(found: Window, factors: Sequence[str] | None = None, at: Any = None, 
                 colour = COLOURS[index % len(COLOURS)]
                 ax.contour(x, y, means, [limit], colors=colour, linestyles=style)
                 handles.append(
-                    Line2D([], [], color=colour, linestyle=style, label=literal(f"{name} at {word} {limit:g}"))
+                    Line2D([], [], color=colour, linestyle=style, label=literal(f"{name} at {word} {limit:.12g}"))
                 )
 
     if found.box is not None and len(shown) == 2 and np.delete(np.isclose(point.clip(*found.box), point), shown).all():
@@ -71,7 +74,13 @@ def window(found: Window, factors: Sequence[str] | None = None, at: Any = None, 
     ax.plot(
         *flat(found.best_point).T, "*", color="red", markersize=15, markeredgecolor="black", clip_on=False, zorder=3
     )
-    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, fontsize="small")
+    ax.legend(
+        handles=handles,
+        loc="upper left",
+        bbox_to_anchor=(1.02 if len(shown) == 2 else 0.75, 1),
+        frameon=False,
+        fontsize="small",
+    )
     others = problem.decode(point[None]).iloc[0].drop([list(problem.factors)[j] for j in shown]).to_dict()
     ax.set_title(literal(f"at {settings_text(others)}") if 0 < len(others) <= 4 else "", fontsize=10)
     return ax
@@ -81,5 +90,5 @@ def _most_cut(found: Window) -> list[str] | None:
     region = found.problem.design_region
     if found.box is None or region.in_mixture.sum() >= 3:
         return None
-    narrowest = np.argsort(found.box.high - found.box.low, stable=True)
+    narrowest = np.argsort(np.where(found.scope.is_held, np.inf, found.box.high - found.box.low), stable=True)
     return [list(region.factors)[j] for j in np.sort(narrowest[region.is_process[narrowest]][:2])]

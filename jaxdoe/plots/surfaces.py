@@ -149,9 +149,15 @@ def ternary(design: Design, factors: Sequence[str] | None = None, ax: Axes | Non
             f"A ternary plot takes three components of a mixture. There are: {listing(components) or 'none'}."
         )
     shown, ax = [names.index(name) for name in chosen], axes_or_new(ax, (6.4, 5.4))
-    points, flat = _triangle(problem, shown, held_point(problem, None), ax)
-    x, y = (each.reshape(STEPS, STEPS) for each in flat(points).T)
-    ax.contourf(x, y, 1.0 * is_feasible(problem, points).reshape(x.shape), [-0.5, 0.5], colors=GREY)
+    point, region = held_point(problem, None).copy(), problem.design_region
+    point[region.in_mixture] = region.coded_ranges[region.in_mixture, 0]
+    point[shown[0]] += 1 - point[region.in_mixture].sum()
+    points, flat = _triangle(problem, shown, point, ax)
+    if others := [name for name in components if name not in chosen]:
+        ax.set_title(literal(f"each blend with {listing(others)} at the least, and these in proportion"), fontsize=10)
+    else:
+        x, y = (each.reshape(STEPS, STEPS) for each in flat(points).T)
+        ax.contourf(x, y, 1.0 * is_feasible(problem, points).reshape(x.shape), [-0.5, 0.5], colors=GREY)
 
     runs = problem.code_quietly(design.table).points
     runs = runs[(runs[:, shown] > problem.design_region.coded_ranges[shown, 0] + 1e-9).any(axis=1)]

@@ -372,3 +372,9 @@ def test_no_stationary_point_is_shown_along_a_factor_that_has_no_square():
     runs = pd.DataFrame({"x": [-1, 0, 1] * 4, "T": [100, 200] * 6})
     runs["y"] = runs.eval("T / 100 - 2 * x**2") + np.random.default_rng(0).normal(0, 0.1, 12)
     assert "stationary" not in str(jd.analyze(jd.Problem({"x": [-1, 0, 1], "T": [100, 200]}, 12), runs))
+
+
+def test_the_settings_that_a_verdict_gives_for_a_target_still_hit_it():
+    runs = {"a": [0, 0, 10, 10], "y": [0.09, 0.11, 20.09, 20.11]}
+    analysis = jd.analyze(jd.Problem({"a": jd.Continuous(0, 10)}, 4, "linear"), runs, goal=8)
+    assert "set a = 3.95." in " ".join(analysis.verdict())

@@ -84,7 +84,7 @@ def test_a_follow_up_takes_the_exposure_and_a_verdict_names_it(tmp_path, monkeyp
     Path("p.toml").write_text('runs = 4\nprimary = "linear"\nfamily = "poisson"\nprior = {a = 0}\nfactors.a = [0, 1]\n')
     Path("runs.csv").write_text("a,hours,y\n0,100,90\n0,100,110\n1,1,95\n1,1,105\n")
     flags = ["p.toml", "runs.csv", "--exposure", "hours"]
-    assert "for y in a run with hours = 1" in " ".join(printed_json(capsys, "analyze", *flags)["verdict"])
+    assert "rates: y for each unit of hours" in " ".join(printed_json(capsys, "analyze", *flags)["verdict"])
     assert run_in_process("follow-up", *flags, "--runs", 2, "-o", "next.json") == 0
     problem = jd.load("next.json").problem
     assert np.median(problem.prior["a"]) == pytest.approx(np.log(100) / 2, abs=0.05)

@@ -54,6 +54,8 @@ def families():
             jd.analyze(jd.Problem(FACTORS, 48, LINEAR, family=family), runs.assign(y=values), trials=trials),
             *own,
         )
+    counts = runs.assign(hours=2.5, y=rng.poisson(2.5 * means))
+    limits["rate"] = (jd.analyze(jd.Problem(FACTORS, 48, LINEAR, family="poisson"), counts, exposure="hours"), 3.5, 9)
     return limits, None, MOVES
 
 
@@ -116,3 +118,27 @@ def test_moving_the_sliders_gives_the_numbers_of_predict_and_window(browser, tmp
         page.goto(path.as_uri())
         assert page.locator("#profiler").is_hidden()
         assert window.verdict()[0] in page.inner_text("body")
+
+
+def test_a_page_keeps_to_hold_and_limits_and_leaves_a_phone_room_for_the_sliders(browser, tmp_path):
+    names = [f"Tensile strength number {each} (MPa)" for each in range(8)]
+    problem = jd.Problem(jd.mixture(list("abcd")), 48, "linear", responses={name: {"lower": 1} for name in names})
+    runs, rng = runs_of(problem), np.random.default_rng(1)
+    runs = runs.assign(**{name: 5 * runs["a"] + rng.normal(0, 0.1, 48) for name in names})
+    scope = {"hold": {"d": 0.1}, "limits": {"a": (None, 0.5)}}
+    jd.analyze(problem, runs, names[0], **scope).save(tmp_path / "one.html")
+    jd.analyze_all(problem, runs, **scope).save(tmp_path / "all.html")
+    for name in ("one.html", "all.html"):
+        page = browser.new_page(offline=True, viewport={"width": 375, "height": 667})
+        page.goto((tmp_path / name).as_uri())
+        assert "of the region with d = 0.1, a at most 0.5" in page.inner_text("body")
+        page.get_by_label("a", exact=True).fill("0.7")
+        assert page.get_by_label("d", exact=True).get_attribute("aria-valuetext") == "0.1"
+        assert "do not keep to" in page.get_by_role("status").inner_text()
+        assert page.locator(".readout").bounding_box()["height"] < 667 / 2
+
+
+def test_a_ternary_plot_of_four_components_has_a_pure_one_at_1():
+    runs = dict(zip("abcd", np.eye(4), strict=True))
+    ax = jd.plots.ternary(jd.Design.from_table(jd.Problem(jd.mixture(list("abcd")), 4, "linear"), runs, "D"))
+    assert [text.get_text() for text in ax.texts].count("1") == 3

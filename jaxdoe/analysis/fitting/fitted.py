@@ -158,6 +158,13 @@ class Fitted:
         lower, upper = link.interval(found["lower"], found["upper"])
         return found | {"estimate": means, "standard error": errors, "lower": lower, "upper": upper}
 
+    @property
+    def typical_size(self) -> float:
+        """The trials or the exposure of a new run. They are the median of the runs', and 1 for any other response."""
+        if self.observed.exposure is not None:
+            return float(np.median(self.observed.trials))
+        return int(np.median(self.observed.trials)) if self.problem.family == "binomial" else 1
+
     def _of_new_runs(self, points: Points, predictors: np.ndarray, errors: np.ndarray, new: FurtherRuns) -> np.ndarray:
         """The interval of their mean in one new unit, by simulation unless it is normal."""
         fit, rng, alpha = cast(LikelihoodFit, self.fit), np.random.default_rng(0), self.error.alpha
@@ -173,7 +180,7 @@ class Fitted:
         inflation = df / rng.chisquare(df, (RUN_DRAWS, 1))  # of the variance, which is only an estimate
         drawn = predictors + errors * np.sqrt(inflation) * rng.normal(size=(RUN_DRAWS, 1))
         family, variance = estimator.family, self.error.variance
-        sizes, total = new.sizes or (fit.typical_trials,) * new.number, 0
+        sizes, total = new.sizes or (self.typical_size,) * new.number, 0
         for size in sizes:
             dispersion = variance * inflation * stated if family.has_dispersion else variance
             dispersion = min(dispersion, size - 1e-6) if family.name == "binomial" else dispersion

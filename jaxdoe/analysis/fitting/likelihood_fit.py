@@ -42,11 +42,6 @@ class LikelihoodFit(Fit):
         other.mean = self.estimator.likelihood.mean.only(output)
         return other
 
-    @property
-    def typical_trials(self) -> int:
-        """Of a new binomial run. Any other has 1, as its exposure."""
-        return int(np.median(self.estimator.trials)) if self.estimator.family.name == "binomial" else 1
-
     def between_units(self, points: Points) -> Float[np.ndarray, " points"]:
         """The variance of a new unit's predictor about the typical one's, to first order."""
         return np.zeros(len(points))

@@ -226,14 +226,11 @@ class BoxSearch:
                 np.where(self.is_free, np.minimum(center + reach, projection.high), center),
             )
             box, kept = self._grown(first, self.places[:1], center, self.is_free, FIRST_ROUNDS)
-            begun.append(
-                (
-                    self.log_volume(box) + self.is_free.sum() * min(self._worst(box, kept)[1][0], 0) / 4,
-                    box,
-                    kept,
-                    center,
-                )
-            )
+            judged, its_places = box, kept
+            if self.is_listed.any():
+                judged, its_places = self._grown(self._on_levels(box), kept, center, ranges, FIRST_ROUNDS)
+            shortfall = min(self._worst(judged, its_places)[1][0], 0)
+            begun.append((self.log_volume(judged) + self.is_free.sum() * shortfall / 4, box, kept, center))
         _, box, kept, center = max(begun, key=lambda each: each[0])
 
         box, kept = self._grown(box, kept, center, self.is_free, ROUNDS)

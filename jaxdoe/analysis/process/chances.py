@@ -70,9 +70,9 @@ class Specification(NamedTuple):
         return stats.t.ppf(special.ndtr(NORMAL_SCORES), min(self.fitted.error.df, 1e9)), weights / weights.sum()
 
     def _tail(self, means: np.ndarray, dispersion: np.ndarray, is_upper: bool) -> np.ndarray:
-        """Given the true means. A count that equals a limit meets it."""
+        """Given the true means. A count's limits are on its share or its rate, and one that equals a limit meets it."""
         fit, limit = cast(LikelihoodFit, self.fitted.fit), self.upper if is_upper else self.lower
-        family, trials, means = fit.estimator.family.name, fit.typical_trials, np.nan_to_num(means)
+        family, trials, means = fit.estimator.family.name, self.fitted.typical_size, np.nan_to_num(means)
         if math.isinf(limit):
             return np.zeros_like(means)
         if family == "normal":
@@ -87,11 +87,12 @@ class Specification(NamedTuple):
         return 1 - below if is_upper else below
 
 
-def _at_most(count: int, family: str, means: np.ndarray, trials: int, dispersion: float) -> np.ndarray:
+def _at_most(count: int, family: str, means: np.ndarray, trials: float, dispersion: float) -> np.ndarray:
     """Overdispersed counts are negative binomial or beta-binomial, as in a simulation."""
     if count < 0 or (family == "binomial" and count >= trials):
         return np.full(means.shape, float(count >= 0))
     if family == "poisson":
+        means = means * trials
         return (
             special.gammaincc(count + 1, means)
             if dispersion <= 1
@@ -104,6 +105,13 @@ def _at_most(count: int, family: str, means: np.ndarray, trials: int, dispersion
         sum(stats.betabinom.pmf(each, trials, size * means, size * (1 - means)) for each in range(count + 1))
         + 0 * means
     )
+
+
+def percent(chance: float) -> str:
+    """Never rounded up to a certainty."""
+    if chance > 0.9999:
+        return "over 99.99%"
+    return f"{round(100 * chance, 2 if chance > 0.999 else 1):g}%"
 
 
 def run_keys(fitted: Fitted) -> pd.Index:

@@ -1,6 +1,5 @@
 """The settings at which a new run meets all its limits with a stated chance."""
 
-import itertools
 import math
 import os
 import warnings
@@ -14,8 +13,9 @@ from jaxtyping import Float
 
 from jaxdoe.analysis.fitting.fitted import Fitted
 from jaxdoe.analysis.fitting.kenward_roger import FurtherRuns
+from jaxdoe.analysis.process.blame import SIDES, Blame
 from jaxdoe.analysis.process.box import Box, BoxSearch
-from jaxdoe.analysis.process.chances import Chances, Specification, run_keys
+from jaxdoe.analysis.process.chances import Chances, Specification, percent, run_keys
 from jaxdoe.analysis.process.variation import Variation
 from jaxdoe.analysis.surface.goals import check_same_region
 from jaxdoe.analysis.surface.optimum import best_by
@@ -24,7 +24,8 @@ from jaxdoe.analysis.verdict import cautions
 from jaxdoe.designs.display import Section, Sections, setting_digits, settings_text, significant
 from jaxdoe.errors import DesignError, listing, probability, shortened
 from jaxdoe.problem.problem import Problem
-from jaxdoe.problem.region.points import Points, code_table, natural_table, natural_values
+from jaxdoe.problem.region.factors import Component
+from jaxdoe.problem.region.points import Points, code_table, natural_table, natural_values, treatment_labels
 from jaxdoe.problem.region.sampling import region_sample
 from jaxdoe.problem.responses import checked_limits
 from jaxdoe.support.tables.reading import read_table
@@ -32,6 +33,7 @@ from jaxdoe.support.tables.reading import read_table
 ALL = "all"
 SHARE_POINTS, SHARE_DRAWS = 2**13, 128
 ODDS_TOLERANCE = 1e-4
+LEVELS_TRIED = 6  # combinations of listed levels, from which a box is grown
 MARGIN_SPREAD = 3.0  # the most, over the region, that suits the tolerances of the search for a box
 
 
@@ -50,10 +52,14 @@ class Window(Sections):
 
     def chance(self, table: Any) -> pd.DataFrame:
         """At settings in natural units: the chance of meeting each response's limits, and in `all`, all of them."""
-        factors = self.problem.factors
-        points = code_table(natural_table(read_table(table, list(factors), (), "the settings"), factors), factors)
+        factors, exposures = self.problem.factors, (each.fitted.observed.exposure for each in self.specifications)
+        of_the_unit = list(dict.fromkeys([*self._covariates, *filter(None, exposures)]))
+        read = read_table(table, list(factors), of_the_unit, "the settings")
+        points = code_table(natural_table(read, factors), factors)
         for caution in self._cautions_at(points):
             warnings.warn(caution, stacklevel=2)
+        if unused := [name for name in of_the_unit if name in read.cells]:
+            warnings.warn(f"The chances are for a typical run, and do not use: {listing(unused)}.", stacklevel=2)
         return self._chances_at(points)
 
     def _chances_at(self, points: Points) -> pd.DataFrame:
@@ -110,7 +116,7 @@ class Window(Sections):
         inside, centers = self._inside[0], [best[0]]
         inside = inside[(inside[:, is_label] == best[:, is_label]).all(axis=1)]
         if len(inside):  # one in the thick of the window, and one far from both, in case it has several parts
-            centers.append(inside[np.abs(inside - inside.mean(axis=0)).sum(axis=1).argmin()])
+            centers.append(_most_central(inside))
             centers.append(inside[np.abs(inside[:, None] - centers).sum(axis=2).min(axis=1).argmax()])
         unit = max(float(self.chances.clearances(self._starts).min(axis=1).std()) / MARGIN_SPREAD, 1)
         search = BoxSearch(
@@ -119,6 +125,9 @@ class Window(Sections):
             lambda points: self.chances(points)[:, -1] - wanted - 1e-12,
             self.chances.clearances,
         )
+        if search.is_listed.any() and len(inside):  # a box keeps the levels that it grows from
+            groups = pd.Series(treatment_labels(inside[:, search.is_listed]))
+            centers += [_most_central(inside[groups == each]) for each in groups.value_counts().index[:LEVELS_TRIED]]
         return search.largest(np.array([each for each in centers if search.exact(each[None])[0] >= 0] or best))
 
     @property
@@ -131,67 +140,62 @@ class Window(Sections):
         return pd.DataFrame(list(ends.values()), pd.Index(list(ends), name="factor"), ["lower", "upper"])
 
     @cached_property
-    def _without_each_limit(self) -> dict[tuple[int, int], float]:
-        """The greatest chance that is found if one limit is dropped."""
-        points, found = np.vstack([self.best_point, self._starts]), {}
-        for (index, each), side in itertools.product(enumerate(self.specifications), (0, 1)):
-            if math.isfinite((each.lower, each.upper)[side]):
-                best = points[[self.chances(points, 32, without=(index, side))[:, -1].argmax()]]
-                found[index, side] = float(self.chances(best, without=(index, side))[0, -1])
-        return found
+    def _blame(self) -> Blame:
+        return Blame(self.chances, self.best_point, self._starts)
 
     @property
     def blame(self) -> tuple[str, str] | None:
         """Without a window: the response, and "lower" or "upper", of the limit whose removal would gain most."""
         if self.exists:
             return None
-        index, side = max(self._without_each_limit, key=self._without_each_limit.__getitem__)
-        return self.specifications[index].name, ("lower", "upper")[side]
+        index, side = self._blame.limit
+        return self.specifications[index].name, SIDES[side]
 
     def verdict(self) -> list[str]:
         """Whether there is a window, where it is safest, and what to worry about."""
-        chances, wanted = self.chances(self.best_point)[0], percent(self.least_chance)
+        chance, wanted = self.chances(self.best_point)[0, -1], percent(self.least_chance)
         settings = settings_text(self.problem.decode(self.best_point).iloc[0].to_dict(), setting_digits(self.problem))
-        safest = f"The safest settings give {percent(chances[-1])}: {settings}."
+        safest = f"The safest settings give {percent(chance)}: {settings}."
+        within = f" with {self.scope}" if str(self.scope) else ""
         if self.exists:
             share = "under 0.1%" if self.share < 0.001 else f"about {round(100 * self.share, 1):g}%"
-            lines = [
-                f"A new run meets all the limits with a chance of at least {wanted} in {share} of the region.",
-                safest,
-            ]
+            opening = f"A new run meets all the limits with a chance of at least {wanted}"
+            lines = [f"{opening} in {share} of the region{within}.", safest]
         else:
             lines = [
-                f"There is no window: nowhere does a new run meet all the limits with a chance of {wanted}.",
+                f"There is no window: nowhere{within} does a new run meet all the limits with a chance of {wanted}.",
                 safest,
-                self._of_blame(chances),
+                self._blame.sentence(self.least_chance),
             ]
+        return [*lines, *self._assumptions(), *self._cautions_at(self.best_point)]
+
+    def _assumptions(self) -> list[str]:
+        lines, lacking, fits = [], [], [each.fitted for each in self.specifications]
         if deviations := self.chances.variation.deviations:
             lines.append(f"The chances allow for these standard deviations in use: {settings_text(deviations)}.")
-        lacking = [
-            each.name
-            for each in self.specifications
-            if each.fitted.anova.loc["lack of fit", "p"] < each.fitted.error.alpha
-        ]
+        if any(isinstance(self.problem.factors[name], Component) for name in deviations):
+            lines.append("A component's is that of its dose, before the blend is scaled to its total.")
+        for name, fitted, *_ in self.specifications:
+            if fitted.observed.exposure is not None:
+                size = f"{fitted.observed.exposure} = {fitted.typical_size:g}"
+                lines.append(f"The limits of {name} are on its rate, in one run with {size}.")
+            elif fitted.problem.family == "binomial":
+                size = "1 trial" if fitted.typical_size == 1 else f"{fitted.typical_size} trials"
+                lines.append(f"The limits of {name} are on its share of successes, in one run of {size}.")
+            if fitted.anova.loc["lack of fit", "p"] < fitted.error.alpha:
+                lacking.append(name)
         if lacking:
             lines.append(f"The chances hold only if the models do, and these show lack of fit: {listing(lacking)}.")
-        if any(each.fitted.problem.is_blocked for each in self.specifications):
-            lines.append(
-                "They are for the average block. To allow for a new one, state the blocks as a random stratum."
-            )
-        return lines + self._cautions_at(self.best_point)
+        if any(each.problem.is_blocked for each in fits):
+            lines.append("The chances are for the average block. To allow for a new one, make it a random stratum.")
+        if self._covariates:
+            lines.append(f"The chances are for a unit that is average in {listing(self._covariates)}.")
+        return lines
 
-    def _of_blame(self, chances: Float[np.ndarray, " responses+1"]) -> str:
-        (index, side), without = max(self._without_each_limit.items(), key=lambda each: each[1])
-        own = self.specifications[index]
-        text = f"The {('lower', 'upper')[side]} limit of {own.name}, {(own.lower, own.upper)[side]:g}, is most to blame"
-        if len(self._without_each_limit) == 1:
-            return f"{text}, as the only one."
-        text += f": without it, the chance would reach {percent(without)}."
-        if math.isfinite(own.upper - own.lower) and own.fitted.problem.family == "normal":
-            run = own.fitted.intervals(self.best_point, FurtherRuns())
-            if run["upper"][0] - run["lower"][0] > own.upper - own.lower and chances[index] < self.least_chance:
-                text += f" The runs of {own.name} scatter too widely for its two limits, wherever they are centered."
-        return text
+    @property
+    def _covariates(self) -> list[str]:
+        names = (name for each in self.specifications for name in each.fitted.problem.unit_columns.fitted_covariates)
+        return list(dict.fromkeys(names))
 
     def all_sections(self) -> list[Section]:
         rows = {}
@@ -222,7 +226,9 @@ class Window(Sections):
         """Write one HTML page with the window, a profiler, and each response's analysis."""
         from jaxdoe.plots.pages.analysis import save_responses  # matplotlib is slow to import
 
-        save_responses(path, {each.name: each.fitted for each in self.specifications}, self, self.sections())
+        save_responses(
+            path, {each.name: each.fitted for each in self.specifications}, self, self.sections(), self.scope
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The findings and the tables."""
@@ -230,18 +236,15 @@ class Window(Sections):
         return record | {"best": self.best.iloc[0].to_dict(), "ranges": self.ranges.to_dict("index")}
 
 
+def _most_central(points: Points) -> Float[np.ndarray, " factors"]:
+    return points[np.abs(points - points.mean(axis=0)).sum(axis=1).argmin()]
+
+
 def _inwards(lower: float, upper: float) -> tuple[float, float]:
     if upper <= lower:
         return float(f"{lower:.6g}"), float(f"{upper:.6g}")
     unit = 10.0 ** (math.floor(math.log10(min(upper - lower, 10 * lower if lower > 0 else math.inf))) - 2)
     return math.ceil(lower / unit - 1e-6) * unit, math.floor(upper / unit + 1e-6) * unit
-
-
-def percent(chance: float) -> str:
-    """Never rounded up to a certainty."""
-    if chance > 0.9999:
-        return "over 99.99%"
-    return f"{round(100 * chance, 2 if chance > 0.999 else 1):g}%"
 
 
 def window(
@@ -316,6 +319,8 @@ def _specification(name: Any, given: Any) -> Specification:
         raise DesignError("A choice depends on its whole set, so one run has no limits to meet. Use predict.")
     if fitted.problem.family == "binomial" and max(abs(each) for each in (lower, upper) if math.isfinite(each)) > 1:
         raise DesignError(f"The limits of {name!r} are shares of a run's trials, and so lie from 0 to 1. Divide them.")
+    if fitted.mean.link.name == "logit" and any(1 < each < math.inf for each in (lower, upper)):
+        raise DesignError(f"{name!r} is fitted as a proportion, so its limits lie from 0 to 1. Divide them.")
     run = fitted.intervals(fitted.fit.runs.points[:1], FurtherRuns())
     if not fitted.error.variance > 0 or np.isnan(run["lower"][0]) or cautions.zero_error(fitted):
         raise DesignError(

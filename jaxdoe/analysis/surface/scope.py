@@ -32,6 +32,7 @@ class Scope:
     def __init__(self, region: Region, limits: Any = None, hold: Any = None) -> None:
         self.region, whole = region, Projection.of(region)
         limits, hold = _by_factor("limits", limits, region), _by_factor("hold", hold, region)
+        self._limits, self._hold = dict(limits), dict(hold)
         self.low, self.high = np.full(len(region.factors), -math.inf), np.full(len(region.factors), math.inf)
         for j, (name, factor) in enumerate(region.factors.items()):
             if name in limits:
@@ -48,6 +49,15 @@ class Scope:
         self.is_held = self.low == self.high
         low, high = np.clip(whole.low, self.low, self.high), np.clip(whole.high, self.low, self.high)
         self.projection = replace(whole, movable=whole.movable & ~self.is_held, low=low, high=high)
+
+    def __str__(self) -> str:
+        """What the user gave, in natural units. It is empty for the whole region."""
+        parts = [f"{name} = {_as_text(setting)}" for name, setting in self._hold.items()]
+        for name, limits in self._limits.items():
+            ends = zip(("at least", "at most"), limits, strict=True)
+            if text := " and ".join(f"{words} {_as_text(end)}" for words, end in ends if end is not None):
+                parts.append(f"{name} {text}")
+        return ", ".join(parts)
 
     @property
     def is_enumerated(self) -> bool:
@@ -121,6 +131,10 @@ class Scope:
                 return points[:0]
             points[:, j] = np.where(is_inside[:, j], points[:, j], others)
         return run(Projection.__call__, (), (projection, points)) if projection.movable.any() else points
+
+
+def _as_text(setting: Any) -> str:
+    return setting if isinstance(setting, str) else f"{float(setting):.12g}"
 
 
 def _is_enumerated(region: Region) -> bool:

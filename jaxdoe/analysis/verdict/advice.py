@@ -25,6 +25,7 @@ EVERYONE_ALIKE = "That is for treating every unit alike, so it includes what the
 ROUNDED = "As rounded here, the settings just miss a constraint or a total: optimum gives all their digits."
 BY_THE_UNIT = "To choose for a particular unit, give predict its covariates."
 NO_ADVICE = "So these runs give no grounds for choosing the settings."
+MOST_SHIFT, MOST_DIGITS = 0.25, 6  # of a prediction by rounding, in its standard errors; and of a range
 
 
 def supports_advice(fitted: Fitted) -> bool:
@@ -144,7 +145,17 @@ def _rounding_breaks_a_rule(fitted: Fitted, point: Points) -> bool:
 
 
 def _rounded(fitted: Fitted, point: Points) -> pd.Series:
-    """Each number to about a thousandth of its range."""
+    """Each number to a hundredth of its range or less, and so finely that the prediction still holds."""
+    exact, factors = fitted.intervals(point), fitted.problem.factors
+    for digits in range(2, MOST_DIGITS):
+        settings = _to_digits(fitted, point, digits)
+        moved = fitted.predicted(code_table(pd.DataFrame([settings.to_dict()]), factors)) - exact["estimate"]
+        if not abs(moved[0]) > MOST_SHIFT * exact["standard error"][0]:
+            break
+    return settings
+
+
+def _to_digits(fitted: Fitted, point: Points, digits: int) -> pd.Series:
     settings = fitted.problem.decode(point).astype(object).iloc[0].copy()
     for name, setting in settings.items():
         if isinstance(factor := fitted.problem.factors[name], Categorical):
@@ -152,7 +163,7 @@ def _rounded(fitted: Fitted, point: Points) -> pd.Series:
         width = setting if is_logarithmic(factor) else float(np.ptp(factor.settings))
         if isinstance(factor, Discrete) or fitted.problem.candidates is not None:  # what is listed keeps its digits
             width /= 1e6
-        settings[name] = round(setting, 2 - int(np.floor(np.log10(width))))
+        settings[name] = round(setting, digits - int(np.floor(np.log10(width))))
     return settings
 
 

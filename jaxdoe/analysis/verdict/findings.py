@@ -121,7 +121,10 @@ def of_the_units(fitted: Fitted) -> list[str]:
 def of_exposure(fitted: Fitted) -> list[str]:
     if (exposure := fitted.observed.exposure) is None:
         return []
-    return [f"All the estimates, and any limits, are for {fitted.response} in a run with {exposure} = 1."]
+    return [
+        f"The estimates and any limits are rates: {fitted.response} for each unit of {exposure}. "
+        f"A new run is taken to have {exposure} = {fitted.typical_size:g}."
+    ]
 
 
 def of_covariates(fitted: Fitted) -> list[str]:

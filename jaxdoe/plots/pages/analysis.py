@@ -13,6 +13,7 @@ from jaxdoe import plots
 from jaxdoe.analysis.analyze import Analysis, analysis_of
 from jaxdoe.analysis.fitting.fitted import Fitted
 from jaxdoe.analysis.process.window import Window, declared_window
+from jaxdoe.analysis.surface.scope import Scope
 from jaxdoe.analysis.verdict.labels import labels_that_matter
 from jaxdoe.designs.display import Section, rough
 from jaxdoe.errors import DesignError, listing
@@ -39,10 +40,11 @@ def save_analysis(path: str | os.PathLike[str], analysis: Analysis, found: Windo
     check_writable(path, SUFFIXES)
     best, findings, tables = analysis.page_parts()
     with suppress(DesignError), warnings.catch_warnings(action="ignore"):  # the page itself says if there is none
-        found = found or declared_window(analysis)
+        found = found or declared_window(analysis, **analysis._scope)
     findings += [] if found is None else found.sections()
     buttons = {"Best settings": best, "Safest settings": None if found is None else found.best_point}
-    profiler = profiler_html({analysis.response: analysis}, found, buttons)
+    scope = Scope(analysis.problem.design_region, **analysis._scope)
+    profiler = profiler_html({analysis.response: analysis}, found, buttons, scope)
     write_page(path, f"Analysis of {analysis.response}", analysis_html(analysis, best, findings, tables, profiler))
 
 
@@ -51,6 +53,7 @@ def save_responses(
     fits: Mapping[str, Fitted],
     found: Window | None,
     findings: list[Section],
+    scope: Scope,
     optimum: pd.DataFrame | None = None,
 ) -> None:
     """What holds for them all comes first, and then each one's own analysis."""
@@ -60,7 +63,7 @@ def save_responses(
         "Safest settings": None if found is None else found.best_point,
         "Best for the goals": None if optimum is None else code_table(optimum, factors),
     }
-    parts.append(profiler_html(fits, found, buttons))
+    parts.append(profiler_html(fits, found, buttons, scope))
     if found is not None:
         with suppress(DesignError):  # it takes two numeric factors
             text = (

@@ -15,6 +15,7 @@ from jaxdoe.analysis.fitting.mixed import MixedFit
 from jaxdoe.analysis.process.chances import DRAWS, Specification
 from jaxdoe.analysis.process.variation import LEAST_SHARE
 from jaxdoe.analysis.process.window import Window
+from jaxdoe.analysis.surface.scope import Scope
 from jaxdoe.designs.display import setting_digits
 from jaxdoe.designs.saved_format import to_json
 from jaxdoe.plots.surfaces import held_point
@@ -40,7 +41,9 @@ def has_profiler(fitted: Fitted) -> bool:
     )
 
 
-def profiler_html(fits: Mapping[str, Fitted], window: Window | None, buttons: Mapping[str, Points | None]) -> str:
+def profiler_html(
+    fits: Mapping[str, Fitted], window: Window | None, buttons: Mapping[str, Points | None], scope: Scope
+) -> str:
     """Hidden where scripts do not run. Each button sets the sliders to a point, and they start at the first."""
     problem = next(iter(fits.values())).problem
     if not all(map(has_profiler, fits.values())) or len(fits) * len(problem.factors) > MOST_PANELS:
@@ -49,7 +52,8 @@ def profiler_html(fits: Mapping[str, Fitted], window: Window | None, buttons: Ma
     specifications = {each.name: each for each in window.specifications} if window else {}
     region = problem.design_region
     data = {
-        "factors": _factors(problem),
+        "factors": _factors(problem, scope),
+        "scope": str(scope),
         "digits": setting_digits(problem),
         "constraints": region.constraints.expressions,
         "radius": region.grid.radius,
@@ -58,9 +62,12 @@ def profiler_html(fits: Mapping[str, Fitted], window: Window | None, buttons: Ma
         "responses": [_response(name, each, specifications.get(name)) for name, each in fits.items()],
         "window": window and _window(window),
     }
-    level = 100 * (1 - next(iter(fits.values())).error.alpha)
+    levels = {name: f"{100 * (1 - each.error.alpha):g}%" for name, each in fits.items()}
+    interval = f"{next(iter(levels.values()))} interval"
+    if len(set(levels.values())) > 1:
+        interval = f"interval ({', '.join(levels.values())}, in the table's order)"
     text = "Move a slider, or use the arrow keys. "
-    text += f"Each curve shows a mean response, with its {level:g}% interval, as that factor alone moves."
+    text += f"Each curve shows a fitted response, with its {interval}, as that factor alone moves."
     text += " Dashed lines are the limits." * bool(window)
     text += " The other components keep their proportions." * bool(region.in_mixture.any())
     text += " This page cannot check constraints that are functions, or candidates." * bool(
@@ -82,7 +89,7 @@ def _plain(record: Any) -> Any:
     return record.tolist() if isinstance(record, np.ndarray) else record
 
 
-def _factors(problem: Problem) -> list[dict[str, Any]]:
+def _factors(problem: Problem, scope: Scope) -> list[dict[str, Any]]:
     bounds, found = Projection.of(problem.design_region), []
     for j, (name, factor) in enumerate(problem.factors.items()):
         levels = (
@@ -99,6 +106,7 @@ def _factors(problem: Problem) -> list[dict[str, Any]]:
                 "codes": levels and factor.code(factor.settings),
                 "low": bounds.low[j],
                 "high": bounds.high[j],
+                "allowed": [max(scope.low[j], -1e300), min(scope.high[j], 1e300)],
                 "atZero": factor.decode(0.0),
                 "atOne": factor.decode(1.0),
                 "isLog": is_logarithmic(factor),
@@ -130,7 +138,7 @@ def _response(name: str, fitted: Fitted, specification: Specification | None) ->
         "covariance": fitted.inference.covariance(np.eye(len(fitted.estimates))),
         "df": fitted.error.df,
         "family": fitted.problem.family,
-        "trials": fit.typical_trials,
+        "trials": fitted.typical_size,
         "betweenUnits": fit.unit_variances if isinstance(fit, MixedFit) else np.zeros(len(fitted.estimates)),
         "rule": specification and specification.scores_and_weights,
     }

@@ -115,6 +115,38 @@ def test_without_a_window_it_names_the_limit_that_is_to_blame():
     assert "lower limit of v, 1.1, is most to blame" in verdict_of(found)
 
 
+def test_a_limit_that_is_always_met_is_never_to_blame():
+    w, u, v = analyses(PLANE, GRID, w="5 + x1", u="x1", v="x2")
+    with pytest.warns(UserWarning, match="dropping any one limit would not help.*within limits: u, v"):
+        assert jd.window({"w": (w, 0, None), "u": (u, 5, 6), "v": (v, 50, 60)}).blame == ("v", "lower")
+
+
+def test_the_verdict_names_the_part_of_the_region_that_it_is_of():
+    (u,) = analyses(PLANE, GRID, u="x1")
+    found = jd.window({"u": (u, None, 0.9)}, limits={"x1": (None, 0)}, hold={"x2": 0.5})
+    assert "in about 100% of the region with x2 = 0.5, x1 at most 0." in verdict_of(found)
+
+
+def test_the_ranges_take_the_listed_levels_that_leave_most_room():
+    runs = pd.DataFrame({"a": [0, 5, 10] * 8, "n": np.repeat([1, 2, 4, 8], 6)})
+    problem = jd.Problem({"a": jd.Continuous(0, 10), "n": [1, 2, 4, 8]}, 24, "linear")
+    (y,) = analyses(problem, runs, y="a + n")
+    ranges = jd.window({"y": (y, 6, 12)}).ranges
+    assert ranges.loc["n", "upper"] > ranges.loc["n", "lower"]
+    assert np.ptp(ranges.loc["a"]) > 2.5
+
+
+def test_with_an_exposure_the_limits_are_on_the_rate_of_a_typical_run():
+    runs = pd.DataFrame({"x1": [-1, 1] * 300, "hours": 1000})
+    runs["y"] = np.random.default_rng(0).poisson(40 * 2.0 ** runs["x1"])
+    analysis = jd.analyze(jd.Problem(jd.cube(1), 600, "linear", family="poisson"), runs, exposure="hours")
+    found = jd.window({"y": (analysis, None, 0.045)})
+    assert found.chance({"x1": [0]})["all"][0] == pytest.approx(stats.poisson.cdf(45, 40), abs=0.03)
+    assert "on its rate, in one run with hours = 1000" in verdict_of(found)
+    with pytest.warns(UserWarning, match="do not use: hours"):
+        found.chance({"x1": [0], "hours": [5]})
+
+
 def test_a_varying_factor_widens_a_run_by_its_slope():
     (analysis,) = analyses(PLANE, GRID, noise=1e-4, y="3 * x1")
     found = jd.window({"y": (analysis, None, 0.6)}, variation={"x1": 0.2})

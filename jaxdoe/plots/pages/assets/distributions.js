@@ -93,7 +93,7 @@ function tCritical(df, alpha) {
 function countAtMost(count, family, mean, trials, dispersion) {
   if (count < 0 || (family === "binomial" && count >= trials)) return count < 0 ? 0 : 1;
   if (family === "poisson") {
-    return dispersion <= 1 ? gammaAbove(count + 1, mean) : betaBelow(mean / (dispersion - 1), count + 1, 1 / dispersion);
+    return dispersion <= 1 ? gammaAbove(count + 1, mean * trials) : betaBelow((mean * trials) / (dispersion - 1), count + 1, 1 / dispersion);
   }
   if (dispersion <= 1 || trials === 1) return betaBelow(trials - count, count + 1, 1 - mean);
   const size = Math.max(trials - dispersion, 1e-6) / (dispersion - 1);

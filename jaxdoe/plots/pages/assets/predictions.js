@@ -135,6 +135,9 @@ function valueOf(data, point, [, operation, parts]) {
   return results[operation];
 }
 
+// By `limits` and `hold`.
+const isAllowed = (data, point) => data.factors.every(({ allowed }, j) => point[j] > allowed[0] - 1e-7 && point[j] < allowed[1] + 1e-7);
+
 function isFeasible(data, point) {
   const squares = point.filter((_, j) => !data.factors[j].isLabel && !data.factors[j].isComponent).map((each) => each ** 2);
   return (

@@ -17,17 +17,28 @@ const percent = (chance) => (chance > 0.9995 ? "over 99.9%" : `${(100 * chance).
 const titleOf = (response) => (response.unit ? `${response.name} (${response.unit})` : response.name);
 const levelOf = (factor, coded) => factor.codes.map((each) => Math.abs(each - coded)).reduce((best, gap, index, gaps) => (gap < gaps[best] ? index : best), 0);
 
+// Rounding must not turn a zero into 1e-16.
+function settingOf(factor, coded) {
+  const setting = decode(factor, coded);
+  return !factor.isLog && Math.abs(setting) < 1e-9 * Math.abs(factor.atOne - factor.atZero) ? 0 : setting;
+}
+
+const tickText = (value) => (withDigits(value, 5).length > 7 ? (+value.toPrecision(5)).toExponential().replace("+", "") : withDigits(value, 5));
+
 // To the second digit of the interval's width, and with four digits at least.
 function shown(value, { lower, upper }) {
   const digits = Math.ceil(Math.log10(Math.abs(value) / (upper - lower))) + 2;
   return withDigits(value, Number.isFinite(digits) ? clip(digits, 4, 12) : 4);
 }
 
-// With one factor at a new setting. The other components of a mixture keep their proportions.
+// With one factor at a new setting. The other components of a mixture keep their proportions, but for those that are held.
 function moved(data, point, j, coded) {
-  const isOther = (factor, index) => data.factors[j].isComponent && factor.isComponent && index !== j;
+  const isBeside = (factor, index) => data.factors[j].isComponent && factor.isComponent && index !== j;
+  const isFree = (factor, index) => isBeside(factor, index) && factor.allowed[0] < factor.allowed[1];
+  const isOther = data.factors.some(isFree) ? isFree : isBeside;
+  const held = sum(data.factors.map((factor, index) => (isBeside(factor, index) && !isOther(factor, index) ? point[index] : 0)));
   const shares = data.factors.map((factor, index) => (isOther(factor, index) ? Math.max(point[index] - factor.low, 1e-12) : 0));
-  const spare = 1 - coded - sum(data.factors.filter(isOther).map((factor) => factor.low));
+  const spare = 1 - coded - held - sum(data.factors.filter(isOther).map((factor) => factor.low));
   return point.map((each, index) => (index === j ? coded : shares[index] ? data.factors[index].low + (spare * shares[index]) / sum(shares) : each));
 }
 
@@ -54,12 +65,12 @@ function drawn(response, slider, curve, [low, high], now) {
   return [
     ...curve.settings.filter((_, index) => !curve.feasible[index]).map((coded) => element("rect", { class: "infeasible", x: x(coded) - half, width: 2 * half + 0.5, ...box })),
     element("rect", { class: "frame", x: PLOT.left, width: PLOT.right - PLOT.left, ...box }),
-    element("path", { class: "band", d: curve.factor.isLabel ? bars(upper, lower) : line([...lower, ...upper.reverse()]) }),
-    element("path", { class: "curve", d: curve.factor.isLabel ? bars(estimate, estimate) : line(estimate) }),
+    element("path", { class: "band", d: curve.factor.levels ? bars(upper, lower) : line([...lower, ...upper.reverse()]) }),
+    element("path", { class: "curve", d: curve.factor.levels ? bars(estimate, estimate) : line(estimate) }),
     ...(response.limits || []).filter((each) => each !== null).map((each) => element("line", { class: "limit", x1: PLOT.left, x2: PLOT.right, y1: y(each), y2: y(each) })),
     element("line", { class: "now", x1: x(now), x2: x(now), y1: PLOT.top, y2: PLOT.bottom }),
     element("text", { x: PLOT.left, y: PLOT.top - 5 }, titleOf(response)),
-    ...[[high, 8], [low, 0]].map(([value, drop]) => element("text", { x: PLOT.left - 3, y: y(value) + drop, "text-anchor": "end" }, withDigits(value, 5))),
+    ...[[high, 8], [low, 0]].map(([value, drop]) => element("text", { x: PLOT.left - 3, y: y(value) + drop, "text-anchor": "end" }, tickText(value))),
   ];
 }
 
@@ -84,6 +95,7 @@ function readoutOf(data, point) {
   });
   const head = element("thead", {}, element("tr", {}, ...headers.map((each) => element("th", {}, each))));
   const sentences = isFeasible(data, point) ? [] : ["These settings lie outside the region."];
+  if (!isAllowed(data, point)) sentences.push(`These settings do not keep to ${data.scope}.`);
   const isPoor = sentences.length > 0 || Boolean(chances && chances.all < data.window.least);
   if (chances) sentences.push(`Chance of meeting all the limits: ${percent(chances.all)}`);
   return { table: element("table", {}, head, element("tbody", {}, ...rows)), text: sentences.join(" "), isPoor };
@@ -92,7 +104,7 @@ function readoutOf(data, point) {
 function startProfiler(section) {
   const data = JSON.parse(section.dataset.models);
   let point = data.start;
-  const [table, status] = [element("div"), element("p", { role: "status" })];
+  const [table, status] = [element("div", { tabindex: 0 }), element("p", { role: "status" })];
   const panels = data.factors.map((factor, j) => {
     const [slider, setting] = [sliderOf(factor), element("strong")];
     const plots = data.responses.map(() => element("svg", { viewBox: `0 0 ${PLOT.width} ${PLOT.height}`, "aria-hidden": true }));
@@ -107,12 +119,12 @@ function startProfiler(section) {
     point = next;
     const curves = panels.map(({ factor, slider, setting }, j) => {
       const isListed = factor.levels && Math.abs(factor.codes[levelOf(factor, point[j])] - point[j]) < 1e-7;
-      setting.textContent = isListed ? factor.levels[levelOf(factor, point[j])] : withDigits(+decode(factor, point[j]).toFixed(12), data.digits);
+      setting.textContent = isListed ? factor.levels[levelOf(factor, point[j])] : withDigits(settingOf(factor, point[j]), data.digits);
       slider.input.value = slider.toSlider(point[j]);
       slider.input.setAttribute("aria-valuetext", setting.textContent);
       const settings = factor.codes || range(CURVE_POINTS).map((step) => factor.low + ((factor.high - factor.low) * step) / (CURVE_POINTS - 1));
       const points = settings.map((coded) => moved(data, point, j, coded));
-      return { factor, settings, points, feasible: points.map((each) => isFeasible(data, each)) };
+      return { factor, settings, points, feasible: points.map((each) => isFeasible(data, each) && isAllowed(data, each)) };
     });
     data.responses.forEach((response, index) => {
       const own = curves.map((curve) => ({ ...curve, predictions: curve.points.map((each) => predict(response, each)) }));
