@@ -51,7 +51,7 @@ def window(found: Window, factors: Sequence[str] | None = None, at: Any = None, 
     points, flat = slice_of(problem, shown, point, ax)
     grid, (x, y) = points.reshape(STEPS, STEPS, -1), (each.reshape(STEPS, STEPS) for each in flat(points).T)
     limited = [j for j in shown if not found.scope.is_held[j]]
-    is_allowed = np.isclose(points, points.clip(found.scope.low, found.scope.high))[:, limited].all(axis=1)
+    is_allowed = found.scope.are_within_limits(points)[:, limited].all(axis=1)
     feasible, thin = (is_feasible(problem, points) & is_allowed).reshape(x.shape), (slice(None, None, THINNING),) * 2
 
     chances = found.chances(grid[thin].reshape(-1, len(point)), SHARE_DRAWS)[:, -1].reshape(x[thin].shape)

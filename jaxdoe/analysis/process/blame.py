@@ -11,7 +11,7 @@ from jaxdoe.errors import listing
 from jaxdoe.problem.region.points import Points
 
 SIDES = ("lower", "upper")
-ROUGH_DRAWS = 32
+RANKING_DRAWS = 32
 DIGITS = 2  # beyond which chances tie
 
 Limit = tuple[int, int]  # the position of its response, and its side
@@ -25,7 +25,7 @@ class Blame:
         self.without: dict[Limit, float] = {}  # the greatest chance that is found if that limit is dropped
         for (index, each), side in itertools.product(enumerate(chances.specifications), (0, 1)):
             if math.isfinite((each.lower, each.upper)[side]):
-                best = points[[chances(points, ROUGH_DRAWS, without=(index, side))[:, -1].argmax()]]
+                best = points[[chances(points, RANKING_DRAWS, without=(index, side))[:, -1].argmax()]]
                 self.without[index, side] = float(chances(best, without=(index, side))[0, -1])
         self.most_clearance = dict(zip(self.without, chances.clearances(points).max(axis=0), strict=True))
 
@@ -34,13 +34,10 @@ class Blame:
         """The one whose removal gains most, and of those that tie, the one that is hardest to meet."""
         return max(self.without, key=lambda each: (round(self.without[each], DIGITS), -self.most_clearance[each]))
 
-    def _named(self, limit: Limit) -> str:
-        own, side = self.chances.specifications[limit[0]], limit[1]
-        return f"{SIDES[side]} limit of {own.name}, {(own.lower, own.upper)[side]:.12g}"
-
     def sentence(self, wanted: float) -> str:
-        own, without = self.chances.specifications[self.limit[0]], self.without[self.limit]
-        text = f"The {self._named(self.limit)}, is most to blame"
+        index, side = self.limit
+        own, without = self.chances.specifications[index], self.without[index, side]
+        text = f"The {SIDES[side]} limit of {own.name}, {(own.lower, own.upper)[side]:.12g}, is most to blame"
         if len(self.without) == 1:
             return f"{text}, as the only one."
         if round(without, DIGITS):
@@ -53,6 +50,6 @@ class Blame:
         if math.isfinite(own.upper - own.lower) and own.fitted.problem.family == "normal":
             run = own.fitted.intervals(self.safest, FurtherRuns())
             is_too_wide = run["upper"][0] - run["lower"][0] > own.upper - own.lower
-            if is_too_wide and self.chances(self.safest)[0, self.limit[0]] < wanted:
+            if is_too_wide and self.chances(self.safest)[0, index] < wanted:
                 text += f" The runs of {own.name} scatter too widely for its two limits, wherever they are centered."
         return text

@@ -170,7 +170,7 @@ class Window(Sections):
         return [*lines, *self._assumptions(), *self._cautions_at(self.best_point)]
 
     def _assumptions(self) -> list[str]:
-        lines, lacking, fits = [], [], [each.fitted for each in self.specifications]
+        lines, lacking = [], []
         if deviations := self.chances.variation.deviations:
             lines.append(f"The chances allow for these standard deviations in use: {settings_text(deviations)}.")
         if any(isinstance(self.problem.factors[name], Component) for name in deviations):
@@ -186,7 +186,7 @@ class Window(Sections):
                 lacking.append(name)
         if lacking:
             lines.append(f"The chances hold only if the models do, and these show lack of fit: {listing(lacking)}.")
-        if any(each.problem.is_blocked for each in fits):
+        if any(each.fitted.problem.is_blocked for each in self.specifications):
             lines.append("The chances are for the average block. To allow for a new one, make it a random stratum.")
         if self._covariates:
             lines.append(f"The chances are for a unit that is average in {listing(self._covariates)}.")

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdoe.analysis.surface.climbing import Jumps
+from jaxdoe.designs.display import settings_text, significant
 from jaxdoe.errors import DesignError, finite_number, shortened, unknown
 from jaxdoe.problem.region.constraints import Constraints
 from jaxdoe.problem.region.factors import Categorical, Continuous, Factor, is_logarithmic
@@ -52,10 +53,10 @@ class Scope:
 
     def __str__(self) -> str:
         """What the user gave, in natural units. It is empty for the whole region."""
-        parts = [f"{name} = {_as_text(setting)}" for name, setting in self._hold.items()]
+        parts = [settings_text(self._hold, 12)] if self._hold else []
         for name, limits in self._limits.items():
             ends = zip(("at least", "at most"), limits, strict=True)
-            if text := " and ".join(f"{words} {_as_text(end)}" for words, end in ends if end is not None):
+            if text := " and ".join(f"{words} {significant(end, 12)}" for words, end in ends if end is not None):
                 parts.append(f"{name} {text}")
         return ", ".join(parts)
 
@@ -65,11 +66,11 @@ class Scope:
         return _is_enumerated(self.region) and (not self.is_limited.any() or _is_enumerated(self._unconstrained))
 
     def allows(self, points: Points) -> Bool[np.ndarray, " points"]:
-        allowed = self.region.is_within_bounds(points, SLACK) & self._are_within_limits(points).all(axis=1)
+        allowed = self.region.is_within_bounds(points, SLACK) & self.are_within_limits(points).all(axis=1)
         allowed[allowed] = self.region.constraints(points[allowed])
         return allowed
 
-    def _are_within_limits(self, points: Points) -> Bool[np.ndarray, "points factors"]:
+    def are_within_limits(self, points: Points) -> Bool[np.ndarray, "points factors"]:
         return (points >= self.low - SLACK) & (points <= self.high + SLACK)
 
     def levels(self, factor: int) -> Float[np.ndarray, " levels"]:
@@ -121,7 +122,7 @@ class Scope:
 
     def _moved_inside(self, points: Points) -> Points:
         rng, projection = np.random.default_rng(0), self.projection
-        points, is_inside = points.copy(), self._are_within_limits(points)
+        points, is_inside = points.copy(), self.are_within_limits(points)
         for j in np.flatnonzero(self.is_limited).tolist():
             if projection.movable[j]:
                 others = rng.uniform(projection.low[j], projection.high[j], len(points))
@@ -131,10 +132,6 @@ class Scope:
                 return points[:0]
             points[:, j] = np.where(is_inside[:, j], points[:, j], others)
         return run(Projection.__call__, (), (projection, points)) if projection.movable.any() else points
-
-
-def _as_text(setting: Any) -> str:
-    return setting if isinstance(setting, str) else f"{float(setting):.12g}"
 
 
 def _is_enumerated(region: Region) -> bool:

@@ -62,10 +62,10 @@ def profiler_html(
         "responses": [_response(name, each, specifications.get(name)) for name, each in fits.items()],
         "window": window and _window(window),
     }
-    levels = {name: f"{100 * (1 - each.error.alpha):g}%" for name, each in fits.items()}
-    interval = f"{next(iter(levels.values()))} interval"
-    if len(set(levels.values())) > 1:
-        interval = f"interval ({', '.join(levels.values())}, in the table's order)"
+    levels = [f"{100 * (1 - each.error.alpha):g}%" for each in fits.values()]
+    interval = f"{levels[0]} interval"
+    if len(set(levels)) > 1:
+        interval = f"interval ({', '.join(levels)}, in the table's order)"
     text = "Move a slider, or use the arrow keys. "
     text += f"Each curve shows a fitted response, with its {interval}, as that factor alone moves."
     text += " Dashed lines are the limits." * bool(window)
